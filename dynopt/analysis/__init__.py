@@ -1,0 +1,1 @@
+"""The analyses, one to a file, each written against the System interface."""

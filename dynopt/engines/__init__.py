@@ -1,0 +1,1 @@
+"""The driver, and the steppers that it runs systems on."""

@@ -1,0 +1,39 @@
+"""The errors that bad input raises. A run that goes wrong returns a status instead."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """An argument, formula or file that cannot be used. The message names the cause."""
+
+
+class FormulaError(InputError):
+    """A formula that cannot be read. `position` counts characters from 1, where one is known."""
+
+    def __init__(self, message: str, text: str | None = None, offset: int | None = None) -> None:
+        self.position = None if offset is None else offset + 1
+        if text is not None and offset is not None:
+            first = max(0, offset - 30)
+            excerpt = "".join(c if c.isprintable() else " " for c in text[first : offset + 30])
+            message = f"{message} (at position {offset + 1})\n    {excerpt}\n    {' ' * (offset - first)}^"
+        super().__init__(message)
+
+
+class LimitError(InputError):
+    """Input beyond one of the limits in `dynopt.limits`."""
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """' Did you mean ...?' for the choice nearest to a mistyped word, or '' when none is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(word)[:100].lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names joined for a message, cut short when there are many."""
+    words = [str(name) for name in names]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most} more"
+    return ", ".join(words) or "none"

@@ -1,0 +1,1 @@
+"""Text or SymPy in; derivatives, numeric kernels and interval enclosures out."""

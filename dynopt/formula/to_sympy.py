@@ -1,0 +1,67 @@
+"""The way out: the expression graph as SymPy objects, with plain symbols of the same names."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+
+from dynopt.formula.graph import Node, walk
+
+_RENAMED = {"abs": "Abs", "min": "Min", "max": "Max", "add": "Add", "mul": "Mul"}
+
+
+def to_sympy(roots: Sequence[Node]) -> list[Any]:
+    converted: dict[Node, Any] = {}
+    for node in walk(roots):
+        converted[node] = _convert(node, [converted[arg] for arg in node.args])
+    return [converted[root] for root in roots]
+
+
+def to_matrix(rows: Sequence[Sequence[Node]]) -> Any:
+    return sympy.ImmutableMatrix(len(rows), len(rows[0]), to_sympy([node for row in rows for node in row]))
+
+
+def sympy_number(value: float) -> Any:
+    """A whole number where it is one, and otherwise a Float that prints enough digits to read back."""
+    if math.isnan(value):
+        return sympy.nan
+    if value.is_integer() and abs(value) < 2**53:
+        return sympy.Integer(int(value))
+    return sympy.Float(value) if float(f"{value:.15g}") == value else sympy.Float(value, 17)
+
+
+def _convert(node: Node, args: list[Any]) -> Any:
+    match node.op:
+        case "const":
+            return sympy_number(node.value)
+        case "pi":
+            return sympy.pi
+        case "symbol":
+            return sympy.Symbol(node.value)
+        case "neg":
+            return -args[0]
+        case "div":
+            return args[0] / args[1]
+        case "pow" | "powi":
+            return _power(args[0], args[1] if node.op == "pow" else sympy.Integer(node.value))
+        case "select":
+            return sympy.Piecewise((args[1], sympy.Gt(args[0], 0)), (args[2], True))
+        case "guard":
+            return args[1]
+        case "sinc":
+            u = sympy.Dummy()
+            return (sympy.diff(sympy.sin(u) / u, u, node.value) if node.value else sympy.sinc(u)).subs(
+                u, args[0]
+            )
+        case "abs":
+            return sympy.Abs(args[0], evaluate=args[0].is_number)  # evaluating would assume complex symbols
+    return getattr(sympy, _RENAMED.get(node.op, node.op))(*args)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    # SymPy raises a rational coefficient exactly, which for nested powers has no end.
+    coefficient, rest = base.as_coeff_Mul(rational=True)
+    if exponent.is_Number and max(abs(coefficient.p), coefficient.q).bit_length() * abs(exponent) > 4096:
+        return (sympy.Float(coefficient) * rest) ** exponent if abs(coefficient) != 1 else base**exponent
+    return base**exponent

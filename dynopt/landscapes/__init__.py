@@ -1,0 +1,1 @@
+"""Penalties and couplings: the functions that methods descend."""

@@ -1,0 +1,1 @@
+"""A plot for each result. Nothing here calls `show`."""

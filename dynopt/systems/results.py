@@ -1,0 +1,109 @@
+"""The results of `simulate` and `ensemble`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.systems.base import System
+from dynopt.systems.report import Result, describe
+from dynopt.systems.status import Status
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Trajectory(Result):
+    """One run. Pass it as the `start` of `simulate` to go on from its end.
+
+    Attributes:
+        t: the times, or the step numbers, `(T,)`.
+        states: the state at each of them, `(T, size)`. Positions come first, point by point, and then
+            any velocities or multipliers.
+        points: the final positions, `(points, n)`.
+        x, fun: the best final point, and the problem's own objective there. A system with no problem
+            has `fun` None.
+        violation: by how much `x` breaks the bounds or constraints; 0 when it is feasible.
+        nfev: evaluations of the right-hand side, or of the objective for a search.
+        status, message: how the run ended, and why.
+        engine: what ran it.
+        state: a search's final state, with the records that are particular to the method.
+    """
+
+    system: System
+    t: Array
+    states: Array
+    points: Array
+    x: Array
+    fun: float | None
+    violation: float
+    nfev: int
+    status: Status
+    message: str
+    engine: str
+    state: Any = None
+
+    @property
+    def path(self) -> Array:
+        """The positions along the run, `(T, points, n)`."""
+        return self.states[:, : self.points.size].reshape(len(self.t), *self.points.shape)
+
+    def summary(self) -> dict[str, Any]:
+        rows = {"status": self.status, "message": self.message, "t": self.t[-1], "points": self.points}
+        return rows | {"x": self.x, "fun": self.fun, "violation": self.violation, "nfev": self.nfev}
+
+    def table(self) -> dict[str, Any]:
+        names = getattr(self.system, "state_names", None) or _coordinate_names(
+            self.system, self.points.shape[0]
+        )
+        return _columns({"t": self.t}, names, self.states)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Ensemble(Result):
+    """The ends of N runs.
+
+    Attributes:
+        starts, points: the first and final positions, `(N, points, n)`.
+        states: the whole final states, `(N, size)`.
+        t: the time or step at which each run ended.
+        status: how each run ended.
+        nfev: the evaluations that each run took.
+        engine: what ran them.
+    """
+
+    system: System
+    starts: Array
+    points: Array
+    states: Array
+    t: Array
+    status: Any
+    nfev: Any
+    engine: str
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def counts(self) -> dict[Status, int]:
+        """How many runs ended with each status that occurs."""
+        return {status: total for status in Status if (total := int(np.count_nonzero(self.status == status)))}
+
+    def summary(self) -> dict[str, Any]:
+        return {"runs": len(self), "counts": describe(self.counts), "engine": self.engine}
+
+    def table(self) -> dict[str, Any]:
+        names = _coordinate_names(self.system, self.points.shape[1])
+        return _columns({"status": self.status, "t": self.t}, names, self.points.reshape(len(self), -1))
+
+
+def _coordinate_names(system: System, points: int) -> list[str]:
+    if points == 1:
+        return list(system.variables)
+    return [f"{name}[{point}]" for point in range(points) for name in system.variables]
+
+
+def _columns(first: dict[str, Any], names: Any, values: Array) -> dict[str, Any]:
+    table = dict(first)
+    for name, column in zip(names, values.T, strict=False):
+        table[f"{name} (state)" if name in first else name] = column
+    return table
