@@ -1,0 +1,231 @@
+"""The simplex method of Nelder and Mead, with a check on the point at which it stops."""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dynopt import checks, limits
+from dynopt.checks import Array
+from dynopt.errors import InputError
+from dynopt.methods.persistent import Log
+from dynopt.methods.simplex import (
+    COEFFICIENT_CHECKS,
+    Coefficients,
+    Move,
+    moved,
+    ranked,
+    regular_simplex,
+    spread,
+)
+from dynopt.methods.simplex_rates import simplex_linearization
+from dynopt.problem import Problem
+from dynopt.systems.base import Linearization
+from dynopt.systems.probe import Ending, Halt, Probe
+from dynopt.systems.search import Search, SearchState
+from dynopt.systems.status import Status
+
+_FAR = 1e100
+_CHECK_REACH = 1e3  # in units of xtol: far enough for a slope to show above tol
+_EPSILON = float(np.finfo(float).eps)
+
+
+def nelder_mead(
+    problem: Problem,
+    *,
+    size: float | None = None,
+    reflection: float = 1.0,
+    expansion: float = 2.0,
+    contraction: float = 0.5,
+    shrink: float = 0.5,
+    tol: float = 1e-10,
+    xtol: float = 1e-8,
+    radius: float | None = None,
+    restart: bool | None = None,
+) -> "NelderMead":
+    """Move a simplex of n + 1 points downhill. Start it from one point, or from a whole simplex.
+
+    Args:
+        problem: its bounds and inequalities are infinite barriers, never evaluated beyond.
+        size: the edge of the regular start simplex. By default it suits the start and the bounds.
+        reflection, expansion, contraction, shrink: the coefficients of the moves.
+        tol, xtol: stop when the values agree to `tol` (root mean square), the vertices agree to `xtol`
+            (relative), and no step along an axis finds a lower value.
+        radius: keep inside the ball of this radius around the start.
+        restart: whether to build a new simplex when the old one has shrunk onto a point that is no
+            minimum, or to report failure. By default it restarts unless it was given a whole simplex.
+    """
+    return NelderMead(problem, size, reflection, expansion, contraction, shrink, tol, xtol, radius, restart)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SimplexState(SearchState):
+    """`points` are the vertices, best first.
+
+    Attributes:
+        values: the objective at each vertex, infinite beyond a barrier.
+        moves: every Move so far.
+        centre: the start, which is the centre of the ball barrier.
+        restarting: whether a stalled simplex is rebuilt.
+        last_stop: the best value when the simplex was last rebuilt.
+        outcome: "minimum" or "stalled" once the shrunken simplex has been checked.
+    """
+
+    values: Array
+    centre: Array
+    restarting: bool
+    moves: Log[Move] = field(default_factory=Log)
+    last_stop: float = math.inf
+    outcome: str | None = None
+
+    def findings(self) -> dict[str, Any]:
+        return {"restarts": sum(move.name == "restart" for move in self.moves)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NelderMead(Search[SimplexState]):
+    size: float | None
+    reflection: float
+    expansion: float
+    contraction: float
+    shrink: float
+    tol: float
+    xtol: float
+    radius: float | None
+    restart: bool | None
+
+    name = "nelder_mead"
+    numeric = COEFFICIENT_CHECKS | dict.fromkeys(("size", "tol", "xtol", "radius"), checks.positive)
+    optional = ("size", "radius")
+    stopping = ("tol", "xtol")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.refuse()
+        limits.enforce("Entries of the simplex", math.prod(self.shape), limits.DERIVATIVE_ENTRIES)
+        if self.restart not in (None, True, False):
+            raise InputError(f"restart must be True, False or None, not {self.restart!r:.60}.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.variables) + 1, len(self.variables)
+
+    @property
+    def default_steps(self) -> int:
+        return min(5_000 * len(self.variables), 200_000)
+
+    def blank(self, start: Any) -> SimplexState:
+        if start is None:
+            lower, upper = self.problem.box("nelder_mead without a start")
+            start = lower / 2 + upper / 2
+        whole = checks.array("start", start).size == math.prod(self.shape)
+        if whole:
+            points = np.array([self.start_point(vertex) for vertex in self.positions(start)])
+            edges = points[1:] - points[0]
+            rank = np.linalg.matrix_rank(edges / np.maximum(np.abs(edges).max(axis=0), 1e-300))
+            if rank < np.count_nonzero(self.problem.upper > self.problem.lower):
+                raise InputError("start is a flat simplex: its vertices must span every direction.")
+        else:
+            points = self._simplex_at(self.start_point(start))
+        return SimplexState(
+            system=self,
+            points=points,
+            x=points[0],
+            centre=points[0],
+            values=np.full(len(points), math.inf),
+            restarting=not whole if self.restart is None else self.restart,
+        )
+
+    def begin(self, state: SimplexState, probe: Probe) -> SimplexState:
+        values = np.array([self._value(state, probe, vertex) for vertex in state.points])
+        if values.min() == math.inf:
+            raise Halt(Status.FAILED, "The objective is infinite on the whole start simplex.")
+        points, values, _ = ranked(state.points, values)
+        return state.changed(points=points, values=values)
+
+    def advance(self, state: SimplexState, probe: Probe) -> SimplexState:
+        rule = Coefficients(self.reflection, self.expansion, self.contraction, self.shrink)
+        points, values, move = moved(state.points, state.values, partial(self._value, state, probe), rule)
+        if move.name == "expand" and np.abs(points[0]).max() > _FAR:
+            raise Halt(Status.DIVERGED, "The simplex runs off to infinity; the objective may need bounds.")
+        state = state.changed(points=points, values=values, moves=state.moves.plus(move), outcome=None)
+        return self._checked(state, probe) if self._shrunk(state) else state
+
+    def verdict(self, state: SimplexState) -> Ending | None:
+        if state.outcome is None or not self._shrunk(state):
+            return None
+        if self.problem.noisy:
+            return Status.FAILED, "The simplex has shrunk onto one lucky observation. Use noisy_search."
+        if state.outcome == "stalled":
+            return Status.FAILED, (
+                "The simplex has collapsed onto a point that is no minimum: lower values lie beside it. "
+                "Pass restart=True to go on from there."
+            )
+        message = "The simplex has shrunk to a point, and no step along an axis finds a lower value."
+        if self.radius and math.dist(state.x, state.centre) > 0.999 * self.radius:
+            message += " The point is on the ball barrier, so the objective may fall further outside it."
+        return Status.CONVERGED, message
+
+    def linearize(self, at: Any) -> Linearization:
+        state = self.state_at(at)
+        if state is None:
+            return simplex_linearization((), np.empty(0))
+        return simplex_linearization(state.moves, state.points, state.outcome == "stalled")
+
+    def _value(self, state: SimplexState, probe: Probe, x: Array) -> float:
+        return probe.value(x) if self._inside(state, probe, x) else math.inf
+
+    def _inside(self, state: SimplexState, probe: Probe, x: Array) -> bool:
+        return probe.allows(x) and (self.radius is None or math.dist(x, state.centre) <= self.radius)
+
+    def _simplex_at(self, corner: Array, side: Any = 1.0) -> Array:
+        """A regular simplex. `side` is -1 for each axis along which it should rather point down."""
+        lower, upper = self.problem.lower, self.problem.upper
+        edge = self.size or np.minimum(max(1, np.abs(corner).max()), upper - lower) / 4
+        edge = edge if self.radius is None else np.minimum(edge, self.radius / 2)
+        lower, upper = np.sort([side * lower, side * upper], axis=0)
+        return side * regular_simplex(side * corner, edge, lower, upper)
+
+    def _units(self, x: Array) -> Array:
+        """The scale of each coordinate, against which xtol is measured."""
+        return np.maximum(np.abs(x), np.minimum(self.size or 1, self.problem.upper - self.problem.lower).clip(max=1))
+
+    def _slack(self, value: float) -> float:
+        return self.tol + 8 * _EPSILON * abs(value)
+
+    def _shrunk(self, state: SimplexState) -> bool:
+        """Whether the simplex is small and level, or so small that rounding leaves it no move."""
+        level = spread(state.values) <= self._slack(state.values[0])
+        if not level and state.moves[-1].name != "shrink":
+            return False
+        reach = max(self.xtol * level, 4 * _EPSILON) * self._units(state.points[0])
+        return bool((np.abs(state.points - state.points[0]) <= reach).all())
+
+    def _checked(self, state: SimplexState, probe: Probe) -> SimplexState:
+        """Look along each axis from the shrunken simplex, and rebuild it unless it sits at a minimum."""
+        best, value = state.points[0], float(state.values[0])
+        walled = False
+        for step in np.diag(min(_CHECK_REACH * self.xtol, 0.1) * self._units(best)):
+            for stride in (step, -step):
+                while True:
+                    trial = np.clip(best + stride, self.problem.lower, self.problem.upper)
+                    found = value if (trial == best).all() else self._value(state, probe, trial)
+                    walled |= found == math.inf
+                    if found >= value or np.abs(trial).max() > _FAR:
+                        break
+                    best, value, stride = trial, found, 2 * stride
+                    if not state.restarting:
+                        break
+        slack = self._slack(value)
+        lower_beside = value < state.values[0] - slack
+        # Along a slanting wall every axis may lead up or out, so there a fresh simplex has to confirm.
+        doubtful = lower_beside or (walled and value < state.last_stop - slack)
+        if not (doubtful and state.restarting) or self.problem.noisy:
+            return state.changed(outcome="stalled" if lower_beside else "minimum")
+        points = self._simplex_at(best, np.where(state.centre < best, -1.0, 1.0))
+        values = np.array([value, *(self._value(state, probe, vertex) for vertex in points[1:])])
+        points, values, _ = ranked(points, values)
+        moves = state.moves.plus(Move("restart"))
+        return state.changed(points=points, values=values, moves=moves, last_stop=value)
