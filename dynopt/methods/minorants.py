@@ -1,0 +1,92 @@
+"""Tangent minorants: functions that lie below the objective and touch it at a sample."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.systems.report import describe
+
+_ROUNDING = 1e-12  # of the largest value seen: a smaller excess is no evidence against a constant
+
+
+class Sample(NamedTuple):
+    """An evaluation. `slope` is the gradient, which is zero for cones."""
+
+    x: Array
+    value: float
+    slope: Array
+
+
+class Contradiction(Exception):
+    """Samples that no function with the given constant could have produced."""
+
+
+@dataclass(frozen=True)
+class Minorant:
+    """φ(x, y) = F(y) + slope·(x − y) − weight·|x − y|^power.
+
+    Attributes:
+        constant: the Lipschitz or Hölder constant of F for a cone, and of its gradient for a paraboloid.
+        power: 2 for a paraboloid, and at most 1 for a cone.
+        two_sided: the constant is meant to bound F from above as well.
+        magnitude: the size of F's values, against which rounding is judged.
+    """
+
+    constant: float
+    power: float
+    two_sided: bool = True
+    magnitude: float = 0.0
+
+    @property
+    def smooth(self) -> bool:
+        return self.power == 2
+
+    @property
+    def weight(self) -> float:
+        return self.constant / 2 if self.smooth else self.constant
+
+    def at(self, sample: Sample, points: Array) -> Any:
+        """The minorant at rows of points. The sample's fields may hold many samples instead."""
+        return self.over(sample, points - sample.x)
+
+    def over(self, sample: Sample, offset: Array, half: Any = 0.0) -> Any:
+        """The least value over the box with half-sides `half` whose centre is `offset` from the sample."""
+        if not self.smooth:
+            far = np.abs(offset) + half
+            return sample.value - self.weight * (far * far).sum(axis=-1) ** (self.power / 2)
+        # A sum of concave terms, one for each axis, so each is least at one of its two ends.
+        low, high = offset - half, offset + half
+        terms = np.minimum(
+            low * (sample.slope - self.weight * low), high * (sample.slope - self.weight * high)
+        )
+        return sample.value + terms.sum(axis=-1)
+
+    def check(self, new: Sample, others: Sample) -> None:
+        """Raise a Contradiction unless the constant can explain `new` beside one or many other samples."""
+        offsets = np.atleast_2d(new.x - others.x)
+        room = self.weight * (offsets * offsets).sum(axis=1) ** (self.power / 2)
+        rise = new.value - others.value
+        ahead, behind = rise - (offsets * others.slope).sum(axis=1), (offsets * new.slope).sum(axis=1) - rise
+        need = np.maximum(np.abs(ahead), np.abs(behind)) if self.two_sided else -np.minimum(ahead, behind)
+        excess = need - room - self.slack(room + np.abs(rise) + abs(new.value))
+        if excess.max(initial=0) > 0:
+            worst = excess.argmax()
+            distance = math.hypot(*offsets[worst])
+            least = need[worst] / distance**self.power * (1 + self.smooth) if distance else math.inf
+            raise Contradiction(
+                f"The samples at {describe(new.x)} and {describe(new.x - offsets[worst])} contradict the "
+                f"Lipschitz constant {self.constant:g}, which must be at least {least:.6g}. No bound is claimed."
+            )
+
+    def slack(self, size: Any) -> Any:
+        return _ROUNDING * (size + self.magnitude)
+
+
+def stacked(many: Sample | None, new: Sample) -> Sample:
+    """A Sample whose fields have a row for each of `many`, and one more for `new`."""
+    if many is None:
+        return Sample(*(np.array([field]) for field in new))  # type: ignore[arg-type]
+    return Sample(*(np.concatenate([old, [field]]) for old, field in zip(many, new, strict=True)))  # type: ignore[arg-type, list-item]

@@ -1,0 +1,96 @@
+"""Means of noisy observations, each replicated until its error is small enough."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dynopt import checks
+from dynopt.checks import Array
+from dynopt.errors import InputError
+from dynopt.formula import graph
+from dynopt.formula.function import VectorFunction
+from dynopt.methods.random_search import probability
+from dynopt.problem import Problem
+from dynopt.systems.probe import Halt, Probe
+from dynopt.systems.report import describe
+from dynopt.systems.status import Status
+
+_CLEARLY = 4.0  # standard errors by which a mean must exceed its rival's to be given up early
+_LARGEST_BATCH = 100_000
+_MOST_REPLICATIONS = 100_000_000
+
+
+class Estimate(NamedTuple):
+    """The mean of some replications, and the half-width of its confidence interval."""
+
+    mean: float
+    error: float
+    replications: int
+
+
+def replications_needed(sigma: float, error: float, confidence: float = 0.95) -> int:
+    """How many observations of standard deviation `sigma` put their mean within `error` of the truth."""
+    from scipy.special import ndtri
+
+    ratio = checks.nonnegative("sigma", sigma) / checks.positive("error", error)
+    if ratio > 1e100:
+        raise InputError(f"error {error:g} is too small beside sigma {sigma:g}.")
+    return max(1, math.ceil((ratio * ndtri((1 + probability("confidence", confidence)) / 2)) ** 2))
+
+
+def estimate(
+    probe: Probe, x: Array, error: float, confidence: float, least: int, rival: float = math.inf
+) -> Estimate:
+    """Replicate at `x`, `least` times or more, until the mean is within `error` or clearly above `rival`."""
+    from scipy.special import stdtrit
+
+    if not (probe.problem.noisy or probe.problem.random):
+        return Estimate(probe.value(x), 0.0, 1)
+    count, mean, squares, wanted = 0, 0.0, 0.0, least
+    while True:
+        batch = _observations(probe, x, min(wanted - count, _LARGEST_BATCH))
+        if batch.min() == -math.inf:
+            raise Halt(Status.DIVERGED, f"An observation is -inf at {describe(x)}.")
+        if not np.abs(batch).max() < 1e140:  # past this the squares overflow
+            return Estimate(math.inf, 0.0, count + len(batch))
+        shift, earlier, count = float(batch.mean()) - mean, count, count + len(batch)
+        mean += shift * len(batch) / count
+        squares += float(batch.var()) * len(batch) + shift**2 * earlier * len(batch) / count
+        standard_error = math.sqrt(squares / (count - 1) / count)
+        # Student's quantile in place of the normal one, since sigma comes from the same sample.
+        width = float(stdtrit(count - 1, (1 + confidence) / 2)) * standard_error
+        if count >= least and (width <= error or mean - _CLEARLY * standard_error > rival):
+            return Estimate(mean, width, count)
+        needed = count * min(width / error, 1e100) ** 2
+        if needed > _MOST_REPLICATIONS and rival == math.inf:
+            raise Halt(
+                Status.FAILED,
+                f"One mean at {describe(x)} needs about {needed:.1e} replications; raise delta.",
+            )
+        wanted = max(least, count + 1, math.ceil(min(needed, 2 * count)))
+
+
+@lru_cache(maxsize=32)
+def integrand(problem: Problem) -> VectorFunction:
+    """The objective of a problem with random names, which follow its parameters as further ones."""
+    return VectorFunction(
+        problem.symbols, graph.symbols([*problem.params, *problem.random]), (problem.integrand,)
+    )
+
+
+def sample(problem: Problem, size: int, rng: np.random.Generator) -> Array:
+    """Rows of parameters for `integrand`, each with an independent draw of the random names."""
+    draws = [law.rvs(size=size, random_state=rng) for law in problem.random.values()]
+    return np.column_stack([np.tile(problem.params.vector, (size, 1)), *draws]).astype(float)
+
+
+def _observations(probe: Probe, x: Array, size: int) -> Array:
+    problem = probe.problem
+    if problem.is_black_box:
+        return np.array([probe.observe(x) for _ in range(size)])
+    probe.spend(size)
+    values = integrand(problem)(np.tile(x, (size, 1)), sample(problem, size, probe.rng))[:, 0]
+    probe.undefined += bool(np.isnan(values).any())
+    return values
