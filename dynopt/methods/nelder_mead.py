@@ -10,8 +10,8 @@ import numpy as np
 from dynopt import checks, limits
 from dynopt.checks import Array
 from dynopt.errors import InputError
-from dynopt.methods.persistent import Log
-from dynopt.methods.simplex import (
+from dynopt.methods.parts.persistent import Log
+from dynopt.methods.parts.simplex import (
     COEFFICIENT_CHECKS,
     Coefficients,
     Move,
@@ -20,7 +20,7 @@ from dynopt.methods.simplex import (
     regular_simplex,
     spread,
 )
-from dynopt.methods.simplex_rates import simplex_linearization
+from dynopt.methods.parts.simplex_rates import simplex_linearization
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.probe import Ending, Halt, Probe
@@ -190,7 +190,9 @@ class NelderMead(Search[SimplexState]):
 
     def _units(self, x: Array) -> Array:
         """The scale of each coordinate, against which xtol is measured."""
-        return np.maximum(np.abs(x), np.minimum(self.size or 1, self.problem.upper - self.problem.lower).clip(max=1))
+        return np.maximum(
+            np.abs(x), np.minimum(self.size or 1, self.problem.upper - self.problem.lower).clip(max=1)
+        )
 
     def _slack(self, value: float) -> float:
         return self.tol + 8 * _EPSILON * abs(value)

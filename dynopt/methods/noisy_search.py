@@ -9,11 +9,11 @@ import numpy as np
 
 from dynopt import checks, limits
 from dynopt.checks import Array
-from dynopt.methods.persistent import Log
-from dynopt.methods.random_search import draws_needed, log_ball_volume, probability, uniform_draw
-from dynopt.methods.replication import Estimate, estimate, replications_needed
-from dynopt.methods.simplex import Coefficients, Move, moved, ranked, regular_simplex, spread
-from dynopt.methods.simplex_rates import simplex_linearization
+from dynopt.methods.parts.draws import draws_needed, log_ball_volume, probability, uniform_draw
+from dynopt.methods.parts.persistent import Log
+from dynopt.methods.parts.replication import Estimate, estimate, replications_needed
+from dynopt.methods.parts.simplex import Coefficients, Move, moved, ranked, regular_simplex, spread
+from dynopt.methods.parts.simplex_rates import simplex_linearization
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.probe import Ending, Halt, Probe

@@ -10,17 +10,17 @@ import numpy as np
 from dynopt import checks, limits
 from dynopt.checks import Array
 from dynopt.errors import InputError
-from dynopt.methods.envelopes import Envelope, FiniteEnvelope, Measure, Update
-from dynopt.methods.envelopes_box import Partition, RelaxedPartition
-from dynopt.methods.envelopes_line import HolderSawtooth, Polyline, Sawtooth
-from dynopt.methods.gap_decay import gap_linearization
-from dynopt.methods.lipschitz import derived_constant
-from dynopt.methods.minorants import Contradiction, Minorant, Sample
-from dynopt.methods.persistent import Log
-from dynopt.methods.replication import integrand, sample
+from dynopt.methods.parts.envelopes import Envelope, FiniteEnvelope, Measure, Update
+from dynopt.methods.parts.envelopes_box import Partition, RelaxedPartition
+from dynopt.methods.parts.envelopes_line import HolderSawtooth, Polyline, Sawtooth
+from dynopt.methods.parts.gap_decay import gap_linearization
+from dynopt.methods.parts.lipschitz import derived_constant
+from dynopt.methods.parts.minorants import Contradiction, Minorant, Sample
+from dynopt.methods.parts.persistent import Log
+from dynopt.methods.parts.replication import integrand, sample
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
-from dynopt.systems.probe import Ending, Halt, Probe
+from dynopt.systems.probe import Ending, Probe
 from dynopt.systems.report import describe
 from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status
@@ -212,8 +212,8 @@ class Piyavskii(Search[PiyavskiiState]):
             envelope = refine(measure)
             if envelope is not None and envelope.bound > probe.fun + envelope.minorant.slack(abs(probe.fun)):
                 raise Contradiction(
-                    f"The value at {describe(probe.x)} lies below the envelope, which contradicts the Lipschitz "
-                    f"constant {envelope.minorant.constant:g}. No bound is claimed."
+                    f"The value at {describe(probe.x)} lies below the envelope, which contradicts the "
+                    f"Lipschitz constant {envelope.minorant.constant:g}. No bound is claimed."
                 )
         except Contradiction as error:
             obstacle = Status.FAILED, str(error)

@@ -1,4 +1,4 @@
-"""Uniform random search, and the chance that it lands near the minimiser."""
+"""Uniform random search."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,18 +8,29 @@ import numpy as np
 
 from dynopt import checks
 from dynopt.checks import Array
-from dynopt.errors import InputError
-from dynopt.methods.persistent import Log
+from dynopt.methods.parts.draws import (
+    box_sides,
+    draws_needed,
+    hit_probability,
+    mean_wait,
+    probability,
+    uniform_draw,
+)
+from dynopt.methods.parts.persistent import Log
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.probe import Ending, Probe
 from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status
 
+__all__ = ["draws_needed", "hit_probability", "mean_wait", "random_search"]
+
 _DEFAULT_RADIUS = 0.05  # of the box's typical side
 
 
-def random_search(problem: Problem, *, radius: float | None = None, confidence: float = 0.95) -> "RandomSearch":
+def random_search(
+    problem: Problem, *, radius: float | None = None, confidence: float = 0.95
+) -> "RandomSearch":
     """Draw one point a step, uniformly over the box, and keep the best.
 
     Args:
@@ -28,56 +39,6 @@ def random_search(problem: Problem, *, radius: float | None = None, confidence: 
             Without it the search runs for as many steps as it is given.
     """
     return RandomSearch(problem, radius, confidence)
-
-
-def hit_probability(region: Any, radius: float) -> float:
-    """The chance that one uniform draw lands within `radius` of a point whose ball lies inside the box.
-
-    `region` is a Problem or a list of bounds. Nearer the boundary the chance is smaller.
-    """
-    sides, radius = _sides(region), checks.positive("radius", radius)
-    if len(sides) > 1 and 2 * radius > sides.min():
-        raise InputError(f"radius must be at most {sides.min() / 2:g}, for its ball to fit inside the box.")
-    return math.exp(min(0.0, log_ball_volume(len(sides)) + float(np.log(radius / sides).sum())))
-
-
-def mean_wait(region: Any, radius: float) -> float:
-    """The mean number of draws until the first lands within `radius` of the minimiser."""
-    chance = hit_probability(region, radius)
-    return 1 / chance if chance else math.inf
-
-
-def draws_needed(region: Any, radius: float, confidence: float = 0.95) -> int:
-    """The fewest draws of which one lands within `radius` of the minimiser with probability `confidence`."""
-    chance, confidence = hit_probability(region, radius), probability("confidence", confidence)
-    if chance < 1e-300:
-        raise InputError(f"radius {radius:g} needs more than 1e300 draws in this box.")
-    return 1 if chance == 1 else math.ceil(math.log1p(-confidence) / math.log1p(-chance))
-
-
-def probability(name: str, value: Any) -> float:
-    """A number strictly between 0 and 1."""
-    result = checks.number(name, value)
-    if not 0 < result < 1:
-        raise InputError(f"{name} must lie strictly between 0 and 1, not {result:g}.")
-    return result
-
-
-def log_ball_volume(n: int) -> float:
-    return n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1)
-
-
-def uniform_draw(probe: Probe) -> Array:
-    lower, upper = probe.problem.lower, probe.problem.upper
-    return np.minimum(lower + (upper - lower) * probe.rng.random(len(lower)), upper)
-
-
-def _sides(region: Any) -> Array:
-    """The lengths of the box's sides. A variable that its bounds fix has none."""
-    if not isinstance(region, Problem):
-        region = Problem(sum, bounds=region)
-    lower, upper = region.box("A uniform draw")
-    return (upper - lower)[upper > lower]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -141,7 +102,7 @@ class RandomSearch(Search[RandomSearchState]):
 
     def linearize(self, at: Any) -> Linearization:
         self.state_at(at)
-        sides = _sides(self.problem)
+        sides = box_sides(self.problem)
         typical = float(np.exp(np.log(sides).mean())) if len(sides) else 1.0
         radius = self.radius or min(_DEFAULT_RADIUS * typical, sides.min(initial=math.inf) / 2)
         chance = hit_probability(self.problem, radius)
@@ -151,5 +112,9 @@ class RandomSearch(Search[RandomSearchState]):
             neutral=1,
             kind="absorbing chain",
             note=f"The Markov chain on whether a draw has yet landed within {radius:g} of the minimiser.",
-            details={"radius": radius, "hit_probability": chance, "mean_wait": mean_wait(self.problem, radius)},
+            details={
+                "radius": radius,
+                "hit_probability": chance,
+                "mean_wait": mean_wait(self.problem, radius),
+            },
         )

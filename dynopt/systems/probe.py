@@ -133,5 +133,6 @@ class Probe:
     def _fault(self, event: str, x: Array, advice: str = "") -> Halt:
         kept = " The best point so far is kept." if self.fun < math.inf else ""
         return Halt(
-            Status.FAILED, f"The objective {event} at evaluation {self.nfev}, x = {describe(x)}.{kept}{advice}"
+            Status.FAILED,
+            f"The objective {event} at evaluation {self.nfev}, x = {describe(x)}.{kept}{advice}",
         )

@@ -11,7 +11,7 @@ from dynopt.checks import Array
 from dynopt.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula.function import VectorFunction
-from dynopt.methods.random_search import probability
+from dynopt.methods.parts.draws import probability
 from dynopt.problem import Problem
 from dynopt.systems.probe import Halt, Probe
 from dynopt.systems.report import describe

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dynopt.checks import Array
-from dynopt.methods.minorants import Minorant, Sample, stacked
+from dynopt.methods.parts.minorants import Minorant, Sample, stacked
 
 Measure = Callable[[Array], Sample]
 

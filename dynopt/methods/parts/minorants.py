@@ -78,7 +78,8 @@ class Minorant:
             least = need[worst] / distance**self.power * (1 + self.smooth) if distance else math.inf
             raise Contradiction(
                 f"The samples at {describe(new.x)} and {describe(new.x - offsets[worst])} contradict the "
-                f"Lipschitz constant {self.constant:g}, which must be at least {least:.6g}. No bound is claimed."
+                f"Lipschitz constant {self.constant:g}, which must be at least {least:.6g}. "
+                "No bound is claimed."
             )
 
     def slack(self, size: Any) -> Any:

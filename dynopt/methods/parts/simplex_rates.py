@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynopt.checks import Array
-from dynopt.methods.simplex import Move
+from dynopt.methods.parts.simplex import Move
 from dynopt.systems.base import Linearization
 
 _WORST_CONDITION = 1e10  # past it, rounding hides the product's smallest eigenvalue

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from dynopt.checks import Array
-from dynopt.methods.envelopes import Envelope, Measure, Update
-from dynopt.methods.minorants import Minorant, Sample, stacked
-from dynopt.methods.persistent import Heap, pushed, replaced
+from dynopt.methods.parts.envelopes import Envelope, Measure, Update
+from dynopt.methods.parts.minorants import Minorant, Sample, stacked
+from dynopt.methods.parts.persistent import Heap, pushed, replaced
 
 
 @dataclass(frozen=True, eq=False)

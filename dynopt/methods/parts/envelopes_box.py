@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from dynopt.checks import Array
-from dynopt.methods.envelopes import Envelope, Measure, Update
-from dynopt.methods.minorants import Minorant, Sample, stacked
-from dynopt.methods.persistent import Heap, pushed, replaced
+from dynopt.methods.parts.envelopes import Envelope, Measure, Update
+from dynopt.methods.parts.minorants import Minorant, Sample, stacked
+from dynopt.methods.parts.persistent import Heap, pushed, replaced
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Partition(Envelope):
 class RelaxedPartition(Envelope):
     """Algorithms 1 and 2 on the same cells, at O(k) a step, since every minorant bears on every cell.
 
-    The heap holds `(bound, serial number, centre, half-sides)`. `drops` says how far each minorant is lowered.
+    The heap holds `(bound, serial number, centre, half-sides)`. Each minorant is lowered by its `drops`.
     """
 
     update: Update

@@ -9,7 +9,7 @@ import numpy as np
 from dynopt import checks
 from dynopt.checks import Array
 from dynopt.errors import InputError
-from dynopt.methods.random_search import probability
+from dynopt.methods.parts.draws import probability
 
 
 class Move(NamedTuple):
@@ -60,7 +60,7 @@ COEFFICIENT_CHECKS = {
 
 
 def regular_simplex(corner: Array, edge: Array | float, lower: Array, upper: Array) -> Array:
-    """`corner` and n more vertices, all `edge` apart. An axis with too little room is mirrored or squeezed."""
+    """`corner` and n more vertices, all `edge` apart. An axis that lacks room is mirrored or squeezed."""
     n = len(corner)
     offsets = np.vstack([np.zeros(n), np.eye(n) + (math.sqrt(n + 1) - 1) / n]) / math.sqrt(2)
     above, below = upper - corner, corner - lower

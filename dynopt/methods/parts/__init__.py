@@ -1,0 +1,1 @@
+"""What the searches are built from. Nothing here is a method."""
