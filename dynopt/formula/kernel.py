@@ -35,13 +35,13 @@ def _erf(x: Array, out: Array) -> None:
 
 _ARRAY_OPS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in UNARY if name != "erf"},
-    **{"add": np.add, "sub": np.subtract, "neg": np.negative, "mul": np.multiply, "div": np.divide},
-    **{"pow": np.power, "min": np.minimum, "max": np.maximum},
-    **{"select": _select, "guard": _guard, "erf": _erf},
+    "add": np.add, "sub": np.subtract, "neg": np.negative, "mul": np.multiply, "div": np.divide,
+    "pow": np.power, "min": np.minimum, "max": np.maximum,
+    "select": _select, "guard": _guard, "erf": _erf,
 }
 _PYTHON_OPS = {
     **{name: name + "({0})" for name in UNARY},
-    **{"add": "{0} + {1}", "sub": "{0} - {1}", "neg": "-{0}", "mul": "{0} * {1}", "div": "{0} / {1}"},
+    "add": "{0} + {1}", "sub": "{0} - {1}", "neg": "-{0}", "mul": "{0} * {1}", "div": "{0} / {1}",
     "pow": "pow({0}, {1})",
     "sign": "1.0 if {0} > 0 else -1.0 if {0} < 0 else {0}",
     "min": "{0} if {0} < {1} else {1} if {0} >= {1} else nan",
@@ -80,6 +80,18 @@ class Kernel:
                 result[:, columns] = slots[tape.outputs]
         return result
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether NumPy beats plain Python even at a single point."""
+        return self.tape.size > _OPERATIONS_PER_ARRAY_CALL * (len(self.tape.groups) + 20)
+
+    def bound(self, params: Array) -> Callable[[Array], Any]:
+        """The quickest function from one point's array to its outputs, for a solver's callback."""
+        if self.is_wide:
+            return lambda point: self.batch(point[:, None], params)[:, 0]
+        function, values = self.point, params.tolist()
+        return lambda point: function(point.tolist(), values)
+
     @cached_property
     def point(self) -> Callable[[Sequence[float], Sequence[float]], list[float]]:
         """The outputs at one point, from and to lists of Python floats: `point(variables, params)`."""
@@ -88,7 +100,7 @@ class Kernel:
         def by_numpy(variables: Sequence[float], params: Sequence[float]) -> list[float]:
             return self.batch(np.array(variables, dtype=float)[:, None], np.array(params)).ravel().tolist()
 
-        if tape.size > _OPERATIONS_PER_ARRAY_CALL * (len(tape.groups) + 20):
+        if self.is_wide:
             return by_numpy
         # The source holds slot numbers only, and never a name or any other text of the user's.
         names = [f"s{slot}" for slot in range(tape.size)]

@@ -19,6 +19,9 @@ class Linearization:
     Attributes:
         continuous: whether eigenvalues are exponents in time, as for a flow, or multipliers for each step.
         matrix: the Jacobian or transition matrix, dense or SciPy sparse. None where there is none.
+        nearby: the same matrix at a state that rounding cannot tell from this one. An eigenvalue that
+            changes side between the two decides nothing.
+        state: the equilibrium, or else the state, at which a flow or map was linearised.
         neutral: how many eigenvalues are 0 (or 1, for multipliers) by construction, and so say nothing
             of stability: the translation of a simplex, or a Markov chain's total probability.
         obstacle: why the eigenvalues cannot decide stability here, if they cannot.
@@ -30,6 +33,8 @@ class Linearization:
 
     continuous: bool
     matrix: Any = None
+    nearby: Any = None
+    state: Array | None = None
     neutral: int = 0
     obstacle: str | None = None
     kind: str | None = None

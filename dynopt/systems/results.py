@@ -7,6 +7,7 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.systems.base import System
+from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.report import Result, describe
 from dynopt.systems.status import Status
 
@@ -26,6 +27,7 @@ class Trajectory(Result):
         nfev: evaluations of the right-hand side, or of the objective for a search.
         status, message: how the run ended, and why.
         engine: what ran it.
+        resolution: the distance below which the states of a flow or map are integration or rounding error.
         state: a search's final state, with the records that are particular to the method.
     """
 
@@ -40,6 +42,7 @@ class Trajectory(Result):
     status: Status
     message: str
     engine: str
+    resolution: float = 0.0
     state: Any = None
 
     @property
@@ -52,9 +55,7 @@ class Trajectory(Result):
         return rows | {"x": self.x, "fun": self.fun, "violation": self.violation, "nfev": self.nfev}
 
     def table(self) -> dict[str, Any]:
-        names = getattr(self.system, "state_names", None) or _coordinate_names(
-            self.system, self.points.shape[0]
-        )
+        names = _column_names(self.system, self.points.shape[0])
         return _columns({"t": self.t}, names, self.states)
 
 
@@ -92,13 +93,13 @@ class Ensemble(Result):
         return {"runs": len(self), "counts": describe(self.counts), "engine": self.engine}
 
     def table(self) -> dict[str, Any]:
-        names = _coordinate_names(self.system, self.points.shape[1])
+        names = _column_names(self.system, self.points.shape[1])
         return _columns({"status": self.status, "t": self.t}, names, self.points.reshape(len(self), -1))
 
 
-def _coordinate_names(system: System, points: int) -> list[str]:
-    if points == 1:
-        return list(system.variables)
+def _column_names(system: System, points: int) -> list[str]:
+    if points == system.shape[0]:
+        return list(coordinate_names(system))
     return [f"{name}[{point}]" for point in range(points) for name in system.variables]
 
 

@@ -1,0 +1,232 @@
+"""The driver for flows and maps. It owns the budgets and every verdict; an engine only takes steps.
+
+Runs advance in legs. Between two legs the driver sees which have come to rest, failed or turned stiff.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.engines import judging
+from dynopt.engines.endings import Ending
+from dynopt.engines.runs import Leg, Log, Outcome, Runs, Scheme, rows_of
+from dynopt.engines.settings import Settings, engine_named
+from dynopt.systems.equations import Equations
+from dynopt.systems.newton import LARGEST_DENSE, Motion
+
+_STEPS_PER_LEG = {"compiled": 1000, "numpy": 400, "scipy": 400}
+_HORIZON = 1e100
+_RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a step clear a ramp
+
+
+class Watch(Protocol):
+    """Looks at runs after each leg. Each leg lasts `pace` times as long as all before it, at most."""
+
+    pace: float
+
+    def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
+        """Which runs to stop as captured. `numbers` are their places in the ensemble.
+
+        `marks` holds a number for each, at first NaN, that the watch may change and that is kept.
+        """
+
+
+class Ends(NamedTuple):
+    """Where and how each run ended. `ending` holds values of Ending, and `marks` what a Watch noted."""
+
+    states: Array
+    t: Array
+    ending: Any
+    nfev: Any
+    marks: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Runs from `states` `(N, size)` at the times `t`, with `params` `(P,)` or `(N, P)`.
+
+    `until` is the time at which each must stop, or infinite. `first` is the number of the first run.
+    """
+
+    core: Equations
+    settings: Settings
+    states: Array
+    params: Array
+    t: Any
+    until: Any
+    watch: Watch | None = None
+    first: int = 0
+
+
+def drive(job: Job, log: Log | None = None, cancel: Any = None) -> Ends:
+    """Run a job to its end, or until another thread sets `cancel[0]`."""
+    with np.errstate(all="ignore"):
+        return _Driver(job, log, np.zeros(1, dtype=bool) if cancel is None else cancel).run()
+
+
+def first_states(job: Job) -> Array:
+    """The states as `core.stepping` takes them: with the clock, and the gauge at 1."""
+    count, size = job.states.shape
+    states = np.ones((count, len(job.core.stepping.variables)))
+    states[:, :size] = job.states
+    if not job.core.autonomous:
+        states[:, size] = job.t
+    return states
+
+
+class _Driver:
+    def __init__(self, job: Job, log: Log | None, cancel: Any) -> None:
+        core, settings, (count, size) = job.core, job.settings, job.states.shape
+        self.job, self.settings, self.log, self.cancel, self.size = job, settings, log, cancel, size
+        self.motion, self.params = Motion(core.stepping, core.continuous, size), job.params
+        if core.slides:
+            widths = _RAMP_WIDTH * np.array([settings.atol, settings.rtol])
+            self.params = np.concatenate(
+                [job.params, np.broadcast_to(widths, (*job.params.shape[:-1], 2))], -1
+            )
+        self.settles = settings.until == math.inf
+        # A stiff step costs more than an explicit one, and more so as the system grows.
+        self.worth_a_switch = 300 * min(1 + size**2 / 500, 30)
+
+        states = first_states(job)
+        self.first_speed = judging.largest(self.motion(states, self.params))
+        self.speed = self.first_speed.copy()
+        extent = judging.largest(job.states)
+        t, stop, allowance, nfev, self.until, self.steps, self.marks = np.zeros((7, count))
+        t[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, _HORIZON), np.nan
+        step = np.fmin(0.01, 0.01 * (extent + 1e-3) / self.speed) if core.continuous else np.ones(count)
+        escape = np.minimum(settings.escape * np.maximum(extent, 1), 1e300)
+        self.runs = Runs(states, t, stop, step, allowance, escape, nfev, np.zeros(count, dtype=np.int8))
+        self.opening = 100 * step if core.continuous else 16 * step
+        self.began = t.copy()
+        self.stiff = np.zeros(count, dtype=bool)
+        self.ending = np.where(np.isfinite(self.speed), Ending.RUNNING.value, Ending.BAD_START.value).astype(
+            np.int8
+        )
+
+    def run(self) -> Ends:
+        while len(rows := np.flatnonzero(self.ending == Ending.RUNNING.value)) and not self.cancel[0]:
+            self._advance(rows)
+            self._judge(rows)
+        runs = self.runs
+        return Ends(runs.states[:, : self.size], runs.t, self.ending, runs.nfev.astype(np.int64), self.marks)
+
+    def _advance(self, rows: Any) -> None:
+        runs, settings, watch = self.runs, self.settings, self.job.watch
+        stop = self.until[rows]
+        if self.settles or watch:
+            t = runs.t[rows]
+            length = (watch.pace if watch else 1) * np.maximum(t - self.began[rows], self.opening[rows])
+            length = np.maximum(length, 1e-9 * t) if self.motion.continuous else np.ceil(length)
+            stop = np.minimum(stop, t + length)
+        allowance = np.minimum(self._steps_left(rows), _STEPS_PER_LEG[settings.engine]).clip(1)
+        runs.stop[rows], runs.allowance[rows] = stop, allowance
+        stiff = self.stiff[rows]
+        if stiff.any():
+            self._step(rows[stiff], Scheme.STIFF)
+        if not stiff.all():
+            self._step(rows[~stiff], Scheme.EXPLICIT if self.motion.continuous else Scheme.MAP)
+        self.steps[rows] += allowance - runs.allowance[rows]
+
+    def _steps_left(self, rows: Any) -> Array:
+        settings, left = self.settings, self.settings.max_steps - self.steps[rows]
+        if settings.max_nfev == math.inf:
+            return left
+        # A rejected step of SciPy's is not counted, so the budget is approached by halves.
+        return np.minimum(
+            left, (settings.max_nfev - self.runs.nfev[rows]) // (28 if self.motion.continuous else 2)
+        )
+
+    def _step(self, rows: Any, scheme: Scheme) -> None:
+        settings = self.settings
+        leg = Leg(
+            function=self.motion.function,
+            params=self.params,
+            size=self.size,
+            scheme=scheme,
+            rtol=settings.rtol,
+            atol=settings.atol,
+            slides=self.job.core.slides,
+            method=settings.method,
+            log=self.log,
+            cancel=self.cancel,
+        )
+        sparse = scheme == Scheme.STIFF and self.size > LARGEST_DENSE
+        engine_named("scipy" if sparse else settings.engine)(leg, self.runs, rows)
+
+    def _judge(self, rows: Any) -> None:
+        runs, ending = self.runs, self.ending
+        outcome = runs.outcome[rows]
+        if outcome.max() > Outcome.PAUSED.value:
+            ending[rows[outcome == Outcome.ESCAPED.value]] = Ending.ESCAPED
+            self._explain(rows[outcome == Outcome.STALLED.value])
+            rows = rows[outcome <= Outcome.PAUSED.value]
+        if self.job.watch and len(rows):
+            marks = self.marks[rows]
+            captured = self.job.watch(
+                runs.states[rows, : self.size], runs.t[rows], self.job.first + rows, marks
+            )
+            self.marks[rows], ending[rows[captured]] = marks, Ending.CAPTURED
+            rows = rows[~captured]
+
+        finished = runs.t[rows] >= self.until[rows]
+        ending[rows[finished]] = Ending.STILL_MOVING
+        if self.settles or finished.any():
+            ending[self._resting(rows if self.settles else rows[finished])] = Ending.SETTLED
+        rows = rows[ending[rows] == Ending.RUNNING.value]
+        if len(rows):
+            ending[rows[self._steps_left(rows) < 1]] = Ending.OUT_OF_STEPS
+            if time.time() > self.settings.deadline:
+                ending[rows] = Ending.OUT_OF_TIME
+            elif self.motion.continuous and (self.settings.method is None or self.job.core.slides):
+                self._choose_schemes(rows)
+
+    def _tolerance(self, rows: Any) -> Array:
+        return self.settings.atol + self.settings.rtol * np.abs(self.runs.states[rows, : self.size])
+
+    def _resting(self, rows: Any, *, stalled: bool = False) -> Any:
+        """Those of the runs that are within a few tolerances of an equilibrium."""
+        motion, rtol, atol = self.motion, self.settings.rtol, self.settings.atol
+        now = motion(self.runs.states[rows], rows_of(self.params, rows))
+        speed, first_speed = judging.largest(now), self.first_speed[rows]
+        # Newton's step is short beside a pole too, so the speed must also be low.
+        slow = speed <= max(1e-4, 100 * rtol) * (np.minimum if stalled else np.maximum)(first_speed, 1)
+        if self.settles and not stalled:
+            slow &= speed <= self.speed[rows]  # or the run is leaving an unstable equilibrium
+            self.speed[rows] = speed
+        if not slow.any():
+            return rows[:0]
+        rows, now = rows[slow], now[slow]
+        states, params = self.runs.states[rows], rows_of(self.params, rows)
+        own = states[:, : self.size]
+        scale = np.maximum(np.abs(own), np.minimum(judging.largest(own - self.job.states[rows]), 1)[:, None])
+        band = 10 * atol + max(10 * rtol, 0 if self.settles else 1e-6) * scale
+        resting = judging.near_equilibrium(motion, states, params, now, band)
+        if not self.job.core.autonomous:
+            resting &= judging.stays_at_rest(motion, states, params, band)
+        return rows[resting]
+
+    def _explain(self, rows: Any) -> None:
+        if not len(rows):
+            return
+        at = self.motion, self.runs.states[rows], rows_of(self.params, rows)
+        if self.motion.continuous:
+            self.ending[rows] = judging.why_flow_stalled(*at, self._tolerance(rows), self.first_speed[rows])
+            self.ending[self._resting(rows, stalled=True)] = Ending.SETTLED
+        else:
+            self.ending[rows] = judging.why_map_stalled(*at, self.runs.escape[rows])
+
+    def _choose_schemes(self, rows: Any) -> None:
+        """Use the stiff scheme where stability, and not accuracy, holds the explicit step down."""
+        runs = self.runs
+        ahead = self.steps[rows] if self.settles else (self.until[rows] - runs.t[rows]) / runs.step[rows]
+        laboured = (runs.outcome[rows] == Outcome.PAUSED.value) | (self.settles or self.job.watch is not None)
+        rows = rows[laboured & (self.stiff[rows] | (ahead > self.worth_a_switch))]
+        if len(rows):
+            at = self.motion, runs.states[rows], rows_of(self.params, rows)
+            reach = runs.step[rows] * judging.spectral_radius(*at, self._tolerance(rows))
+            self.stiff[rows] = reach > np.where(self.stiff[rows], 0.1, 2.0)

@@ -1,0 +1,75 @@
+"""Many runs of one flow or map, in pieces: what ensembles, basins and sweeps are built on."""
+
+import math
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from dynopt import limits
+from dynopt.checks import Array
+from dynopt.engines.dispatch import dispatch, thread_count
+from dynopt.engines.driver import Ends, Job, Watch, drive
+from dynopt.engines.runs import rows_of
+from dynopt.engines.settings import Settings, engine_named
+from dynopt.systems.dynamics import Dynamics
+
+_PIECES_FOR_AN_EXECUTOR = 32
+
+
+def run_many(
+    system: Dynamics,
+    states: Array,
+    settings: Settings,
+    *,
+    params: Array | None = None,
+    watch: Watch | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> tuple[Ends, bool]:
+    """Run from `states` `(N, size)`, with the system's parameters or a row of `params` for each run.
+
+    Returns the ends, and False if Ctrl-C came first; unfinished runs then have the ending RUNNING.
+    """
+    count, workers = len(states), thread_count(threads)
+    limits.enforce("Runs", count, limits.RUNS)
+    values = system.params.vector if params is None else params
+    ends = Ends(
+        states.copy(),
+        np.zeros(count),
+        np.zeros(count, np.int8),
+        np.zeros(count, np.int64),
+        np.full(count, np.nan),
+    )
+    cancel = np.zeros(1, dtype=bool)
+    if executor is None:
+        engine_named(settings.engine)  # imported here, where Ctrl-C can reach it
+
+    def submit(pool: Any, part: range) -> Future[Ends]:
+        rows = slice(part.start, part.stop)
+        job = Job(
+            system.core, settings, states[rows], rows_of(values, rows), 0.0, settings.until, watch, part.start
+        )
+        return pool.submit(drive, job, None, cancel if executor is None else None)
+
+    def collect(part: range, found: Ends) -> None:
+        for whole, piece in zip(ends, found, strict=True):
+            whole[part.start : part.stop] = piece
+
+    size = _piece_size(settings.engine, count, system.size, workers if executor is None else None)
+    parts = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    workers = workers if settings.engine == "compiled" else 1  # the others hold the interpreter's lock
+    return ends, dispatch(
+        parts, submit, collect, threads=workers, executor=executor, progress=progress, cancel=cancel
+    )
+
+
+def _piece_size(engine: str, count: int, width: int, threads: int | None) -> int:
+    """NumPy's rounding may depend on the size of a batch, so its pieces do not depend on who runs them."""
+    if engine == "scipy":
+        return 8
+    if engine == "numpy":
+        return max(16, min(max(1024, math.ceil(count / 4)), 16_384 // width))
+    pieces = _PIECES_FOR_AN_EXECUTOR if threads is None else 4 * threads
+    return 16 * math.ceil(min(max(count / pieces, 64 if width < 20 else 16), max(65_536 / width, 256)) / 16)

@@ -1,0 +1,114 @@
+"""The NumPy engine: many runs side by side in arrays, each with its own step size."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.engines import schemes
+from dynopt.engines.runs import Leg, Outcome, Runs, Scheme, rows_of
+
+_MATRIX_ENTRIES = 1 << 22
+
+# From the states y and their rates k, both (width, runs): the new states, their rates, and the errors.
+Attempt = Callable[[Leg, Array, Array, Array, Array], tuple[Array, Array, Array]]
+
+
+def advance(leg: Leg, runs: Runs, rows: Any) -> None:
+    width = runs.states.shape[1]
+    count = max(1, _MATRIX_ENTRIES // width**2) if leg.scheme == Scheme.STIFF else len(rows)
+    with np.errstate(all="ignore"):
+        for first in range(0, len(rows), count):
+            _advance_together(leg, runs, rows[first : first + count])
+
+
+def _advance_together(leg: Leg, runs: Runs, rows: Any) -> None:
+    attempt, params = _ATTEMPTS[leg.scheme], rows_of(leg.params, rows).T
+    y = np.ascontiguousarray(runs.states[rows].T)
+    k = leg.function.kernel.batch(y, params)
+    t, stop, h, allowance, escape = (
+        a[rows] for a in (runs.t, runs.stop, runs.step, runs.allowance, runs.escape)
+    )
+    ceiling, attempts, path = np.full(len(rows), 10.0), 0, []
+    while len(rows):
+        arrives = h >= stop - t
+        tried = np.where(arrives, stop - t, h)
+        y_new, k_new, error = attempt(leg, params, y, k, tried)
+        good = (error <= 1) & np.isfinite(k_new.sum(axis=0))
+        y, k, attempts = np.where(good, y_new, y), np.where(good, k_new, k), attempts + 1
+        arrives &= good
+        t = np.where(arrives, stop, np.where(good, t + tried, t))
+        stalled = ~good
+        if leg.scheme != Scheme.MAP:
+            error[~good & (error <= 1)] = np.nan
+            h = np.where(arrives, h, schemes.next_step(tried, error, ceiling, leg.scheme == Scheme.STIFF))
+            ceiling, stalled = np.where(good, 10.0, 1.0), schemes.too_small(h, t)
+        if leg.log and good[0]:
+            path.append(np.append(t, y))
+
+        escaped = np.abs(y[: leg.size]).max(axis=0) > escape
+        done = arrives | stalled | escaped | (attempts >= allowance) | leg.cancel[0]
+        if done.any():
+            ended = rows[done]
+            runs.states[ended], runs.t[ended], runs.step[ended] = y[:, done].T, t[done], h[done]
+            runs.allowance[ended] -= attempts
+            runs.nfev[ended] += 1 + attempts * schemes.EVALUATIONS[leg.scheme]
+            reasons = {Outcome.ESCAPED: escaped, Outcome.ARRIVED: arrives, Outcome.STALLED: stalled}
+            runs.outcome[ended] = np.select(
+                [mask[done] for mask in reasons.values()], list(reasons), Outcome.PAUSED
+            )
+            left = np.flatnonzero(~done)
+            rows, y, k, t, stop, h, allowance, escape, ceiling = (
+                a.take(left, axis=-1) for a in (rows, y, k, t, stop, h, allowance, escape, ceiling)
+            )
+            params = params[:, left] if params.ndim == 2 else params
+    if leg.log:
+        leg.log.extend(path)
+
+
+def _combination(weights: Array, stages: Array) -> Array:
+    return np.dot(weights, stages.reshape(len(stages), -1)).reshape(*weights.shape[:-1], *stages.shape[1:])
+
+
+def _scaled_squares(leg: Leg, errors: Array, y: Array, y_new: Array) -> Array:
+    return np.square(errors / (leg.atol + leg.rtol * np.maximum(np.abs(y), np.abs(y_new)))).sum(axis=-2)
+
+
+def _explicit(leg: Leg, params: Array, y: Array, k: Array, h: Array) -> tuple[Array, Array, Array]:
+    stages = np.empty((len(schemes.EXPLICIT), *y.shape))
+    stages[0] = k
+    for s in range(1, len(stages)):
+        y_new = _combination(schemes.EXPLICIT[s, :s], stages[:s])
+        y_new *= h
+        y_new += y
+        stages[s] = leg.function.kernel.batch(y_new, params)
+    fifth, third = _scaled_squares(leg, _combination(schemes.EXPLICIT_ERRORS, stages), y, y_new)
+    return y_new, stages[-1], schemes.explicit_error(h, fifth, third, len(y))
+
+
+def _stiff(leg: Leg, params: Array, y: Array, k: Array, h: Array) -> tuple[Array, Array, Array]:
+    matrices = -leg.function.jacobian(y.T, params.T)
+    np.einsum("nii->ni", matrices)[...] += 1 / (schemes.GAMMA * h[:, None])
+    inverses = np.ascontiguousarray(_inverses(matrices).transpose(1, 2, 0))
+    stages = np.empty((len(schemes.STIFF_MEMORY), *y.shape))
+    for s in range(len(stages)):
+        right = k + _combination(schemes.STIFF_MEMORY[s, :s], stages[:s]) / h if s else k
+        stages[s] = np.einsum("ijn,jn->in", inverses, right)
+        y_new = y + _combination(schemes.STIFF[s + 1, : s + 1], stages[: s + 1])
+        k = leg.function.kernel.batch(y_new, params)
+    return y_new, k, np.sqrt(_scaled_squares(leg, stages[-1], y, y_new) / len(y))
+
+
+def _inverses(matrices: Array) -> Array:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:  # one singular matrix must not fail the other runs
+        return np.vstack([_inverses(m[None]) for m in matrices]) if len(matrices) > 1 else matrices * np.nan
+
+
+def _map(leg: Leg, params: Array, y: Array, k: Array, h: Array) -> tuple[Array, Array, Array]:
+    return k, leg.function.kernel.batch(k, params), np.zeros_like(h)
+
+
+_ATTEMPTS: dict[Scheme, Attempt] = {Scheme.EXPLICIT: _explicit, Scheme.STIFF: _stiff, Scheme.MAP: _map}

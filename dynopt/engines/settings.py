@@ -1,0 +1,113 @@
+"""The checked options of a run, and the choice of its engine."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+from dynopt import checks
+from dynopt.engines.runs import Leg, Runs
+from dynopt.errors import InputError
+from dynopt.systems.dynamics import Dynamics
+
+RTOL, ATOL, ESCAPE = 1e-8, 1e-10, 1e15
+_TIGHTEST_RTOL = 2.3e-14  # solve_ivp raises any tighter one to this
+_STEPS_TO_SETTLE = {True: 50_000, False: 200_000}  # for flows, and for maps
+_STEPS_TO_ARRIVE = 2_000_000
+_LARGEST_COMPILED_ALONE = 300  # one run of a larger system fills NumPy's arrays, and only one SIMD lane
+
+_MODULES = {"compiled": "compiled.engine", "numpy": "numpy_lanes", "scipy": "scipy_steps"}
+_ALIASES = {"numba": "compiled", "solve_ivp": "scipy"}
+_METHODS = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """`until` is infinite for a run that goes on until it settles. `deadline` is a reading of `time.time`."""
+
+    until: float
+    rtol: float
+    atol: float
+    engine: str
+    method: Any
+    max_steps: float
+    max_nfev: float
+    deadline: float
+    escape: float
+
+
+def settings_for(
+    system: Dynamics,
+    until: Any = None,
+    *,
+    alone: bool = False,
+    rtol: Any = RTOL,
+    atol: Any = ATOL,
+    engine: Any = "auto",
+    method: Any = None,
+    max_steps: Any = None,
+    max_nfev: Any = None,
+    time_limit: Any = None,
+    escape: Any = ESCAPE,
+) -> Settings:
+    """Check the options for an ensemble, or for one run `alone`."""
+    if until is None:
+        duration, steps = math.inf, float(_STEPS_TO_SETTLE[system.continuous])
+    elif system.continuous:
+        duration, steps = checks.positive("until", until), _STEPS_TO_ARRIVE
+    else:
+        duration, steps = checks.count("until", until), math.inf
+    if checks.positive("rtol", rtol) >= 1:
+        raise InputError(f"rtol must be below 1, not {rtol:g}.")
+    return Settings(
+        until=duration,
+        rtol=max(float(rtol), _TIGHTEST_RTOL),
+        atol=max(checks.nonnegative("atol", atol), 1e-140),
+        engine=_engine_name(system, engine, method, alone),
+        method=_solver(system, method),
+        max_steps=steps if max_steps is None else checks.count("max_steps", max_steps),
+        max_nfev=math.inf if max_nfev is None else checks.count("max_nfev", max_nfev),
+        deadline=math.inf if time_limit is None else time.time() + checks.positive("time_limit", time_limit),
+        escape=checks.positive("escape", escape),
+    )
+
+
+def engine_named(name: str) -> Callable[[Leg, Runs, Any], None]:
+    return import_module(f"dynopt.engines.{_MODULES[name]}").advance
+
+
+@cache
+def has_numba() -> bool:
+    try:
+        return not import_module("numba").config.DISABLE_JIT
+    except ImportError:
+        return False
+
+
+def _engine_name(system: Dynamics, engine: Any, method: Any, alone: bool) -> str:
+    name = checks.choice("engine", engine, ("auto", *_MODULES, *_ALIASES))
+    name = _ALIASES.get(name, name)
+    if method is not None and name not in ("auto", "scipy"):
+        raise InputError(f"method chooses a solver of solve_ivp, so it cannot go with engine={name!r}.")
+    if name == "compiled" and not has_numba():
+        raise InputError("engine='compiled' needs Numba: pip install 'dynopt-dynamics[fast]'.")
+    if name != "auto":
+        return name
+    if method is not None or (alone and (system.size > _LARGEST_COMPILED_ALONE or system.core.slides)):
+        return "scipy"
+    return "compiled" if has_numba() else "scipy" if alone else "numpy"
+
+
+def _solver(system: Dynamics, method: Any) -> Any:
+    if method is None:
+        return None
+    from scipy import integrate
+
+    if not system.continuous:
+        raise InputError(f"method chooses an ODE solver, and {system.name} is a map.")
+    if isinstance(method, type) and issubclass(method, integrate.OdeSolver):
+        return method
+    return getattr(integrate, checks.choice("method", method, _METHODS))
