@@ -21,14 +21,16 @@ from dynopt.methods.parts.simplex import (
     spread,
 )
 from dynopt.methods.parts.simplex_rates import simplex_linearization
+from dynopt.methods.parts.walls import projected
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.probe import Ending, Halt, Probe
-from dynopt.systems.search import Search, SearchState
+from dynopt.systems.search import Search, SearchState, as_problem
 from dynopt.systems.status import Status
 
 _FAR = 1e100
 _CHECK_REACH = 1e3  # in units of xtol: far enough for a slope to show above tol
+_SETTLING = 3  # steps for each vertex before a new simplex may be flattened onto a bound
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -37,9 +39,9 @@ def nelder_mead(
     *,
     size: float | None = None,
     reflection: float = 1.0,
-    expansion: float = 2.0,
-    contraction: float = 0.5,
-    shrink: float = 0.5,
+    expansion: float | None = None,
+    contraction: float | None = None,
+    shrink: float | None = None,
     tol: float = 1e-10,
     xtol: float = 1e-8,
     radius: float | None = None,
@@ -48,15 +50,22 @@ def nelder_mead(
     """Move a simplex of n + 1 points downhill. Start it from one point, or from a whole simplex.
 
     Args:
-        problem: its bounds and inequalities are infinite barriers, never evaluated beyond.
+        problem: it is never evaluated beyond its bounds and inequalities. The simplex slides along them.
         size: the edge of the regular start simplex. By default it suits the start and the bounds.
-        reflection, expansion, contraction, shrink: the coefficients of the moves.
+        reflection, expansion, contraction, shrink: the coefficients of the moves. By default 1, 2, ½ and ½,
+            and from 8 variables on Gao and Han's, which depend on n.
         tol, xtol: stop when the values agree to `tol` (root mean square), the vertices agree to `xtol`
             (relative), and no step along an axis finds a lower value.
-        radius: keep inside the ball of this radius around the start.
+        radius: an infinite barrier surrounds the ball of this radius around the start.
         restart: whether to build a new simplex when the old one has shrunk onto a point that is no
-            minimum, or to report failure. By default it restarts unless it was given a whole simplex.
+            minimum, or to report failure. By default only a whole simplex given as the start, and which no
+            wall has flattened, is left to fail.
     """
+    usual = Coefficients.suiting(len(as_problem(problem).variables))
+    given = reflection, expansion, contraction, shrink
+    reflection, expansion, contraction, shrink = (
+        u if g is None else g for g, u in zip(given, usual, strict=True)
+    )
     return NelderMead(problem, size, reflection, expansion, contraction, shrink, tol, xtol, radius, restart)
 
 
@@ -69,7 +78,8 @@ class SimplexState(SearchState):
         moves: every Move so far.
         centre: the start, which is the centre of the ball barrier.
         restarting: whether a stalled simplex is rebuilt.
-        last_stop: the best value when the simplex was last rebuilt.
+        rebuilt_at: the step at which the simplex was last restarted or flattened.
+        last_stop: the best value at the last restart.
         outcome: "minimum" or "stalled" once the shrunken simplex has been checked.
     """
 
@@ -77,6 +87,7 @@ class SimplexState(SearchState):
     centre: Array
     restarting: bool
     moves: Log[Move] = field(default_factory=Log)
+    rebuilt_at: int = 0
     last_stop: float = math.inf
     outcome: str | None = None
 
@@ -147,10 +158,15 @@ class NelderMead(Search[SimplexState]):
 
     def advance(self, state: SimplexState, probe: Probe) -> SimplexState:
         rule = Coefficients(self.reflection, self.expansion, self.contraction, self.shrink)
-        points, values, move = moved(state.points, state.values, partial(self._value, state, probe), rule)
+        evaluate = partial(self._value, state, probe)
+        points, values, move = moved(self.problem, state.points, state.values, evaluate, rule)
         if move.name == "expand" and np.abs(points[0]).max() > _FAR:
             raise Halt(Status.DIVERGED, "The simplex runs off to infinity; the objective may need bounds.")
         state = state.changed(points=points, values=values, moves=state.moves.plus(move), outcome=None)
+        if move.walled and self.restart is None:
+            state = state.changed(restarting=True)
+        if move.walled and state.restarting and state.steps - state.rebuilt_at > _SETTLING * len(points):
+            state = self._flattened(state, probe)
         return self._checked(state, probe) if self._shrunk(state) else state
 
     def verdict(self, state: SimplexState) -> Ending | None:
@@ -170,9 +186,7 @@ class NelderMead(Search[SimplexState]):
 
     def linearize(self, at: Any) -> Linearization:
         state = self.state_at(at)
-        if state is None:
-            return simplex_linearization((), np.empty(0))
-        return simplex_linearization(state.moves, state.points, state.outcome == "stalled")
+        return simplex_linearization(state, state is not None and state.outcome == "stalled")
 
     def _value(self, state: SimplexState, probe: Probe, x: Array) -> float:
         return probe.value(x) if self._inside(state, probe, x) else math.inf
@@ -180,13 +194,18 @@ class NelderMead(Search[SimplexState]):
     def _inside(self, state: SimplexState, probe: Probe, x: Array) -> bool:
         return probe.allows(x) and (self.radius is None or math.dist(x, state.centre) <= self.radius)
 
+    def _unconstrained(self, x: Array) -> bool:
+        """Whether `x` breaks no constraint. It may break a bound."""
+        return not self.problem.constraints or self.problem.violation(x) == 0
+
     def _simplex_at(self, corner: Array, side: Any = 1.0) -> Array:
         """A regular simplex. `side` is -1 for each axis along which it should rather point down."""
         lower, upper = self.problem.lower, self.problem.upper
         edge = self.size or np.minimum(max(1, np.abs(corner).max()), upper - lower) / 4
         edge = edge if self.radius is None else np.minimum(edge, self.radius / 2)
         lower, upper = np.sort([side * lower, side * upper], axis=0)
-        return side * regular_simplex(side * corner, edge, lower, upper)
+        vertices = side * regular_simplex(side * corner, edge, lower, upper)
+        return np.array([projected(self.problem, vertex) for vertex in vertices])
 
     def _units(self, x: Array) -> Array:
         """The scale of each coordinate, against which xtol is measured."""
@@ -205,6 +224,23 @@ class NelderMead(Search[SimplexState]):
         reach = max(self.xtol * level, 4 * _EPSILON) * self._units(state.points[0])
         return bool((np.abs(state.points - state.points[0]) <= reach).all())
 
+    def _flattened(self, state: SimplexState, probe: Probe) -> SimplexState:
+        """Lay the simplex on the bounds that hold its best vertex. Leaning on them, it would only crawl."""
+        best = state.points[0]
+        points = np.where((best == self.problem.lower) | (best == self.problem.upper), best, state.points)
+        shifted = (points != state.points).any(axis=1)
+        if not shifted.any():
+            return state
+        values = state.values.copy()
+        values[shifted] = [self._value(state, probe, vertex) for vertex in points[shifted]]
+        return self._rebuilt(state, points, values, Move("flatten", walled=True))
+
+    def _rebuilt(self, state: SimplexState, points: Array, values: Array, move: Move) -> SimplexState:
+        points, values, _ = ranked(points, values)
+        return state.changed(
+            points=points, values=values, moves=state.moves.plus(move), rebuilt_at=state.steps
+        )
+
     def _checked(self, state: SimplexState, probe: Probe) -> SimplexState:
         """Look along each axis from the shrunken simplex, and rebuild it unless it sits at a minimum."""
         best, value = state.points[0], float(state.values[0])
@@ -212,9 +248,9 @@ class NelderMead(Search[SimplexState]):
         for step in np.diag(min(_CHECK_REACH * self.xtol, 0.1) * self._units(best)):
             for stride in (step, -step):
                 while True:
-                    trial = np.clip(best + stride, self.problem.lower, self.problem.upper)
+                    trial = projected(self.problem, best + stride)
                     found = value if (trial == best).all() else self._value(state, probe, trial)
-                    walled |= found == math.inf
+                    walled |= found == math.inf or not self._unconstrained(best + stride)
                     if found >= value or np.abs(trial).max() > _FAR:
                         break
                     best, value, stride = trial, found, 2 * stride
@@ -225,9 +261,9 @@ class NelderMead(Search[SimplexState]):
         # Along a slanting wall every axis may lead up or out, so there a fresh simplex has to confirm.
         doubtful = lower_beside or (walled and value < state.last_stop - slack)
         if not (doubtful and state.restarting) or self.problem.noisy:
+            if lower_beside:  # the result is where the simplex collapsed, and not the point that exposed it
+                probe.x, probe.fun = state.points[0], float(state.values[0])
             return state.changed(outcome="stalled" if lower_beside else "minimum")
         points = self._simplex_at(best, np.where(state.centre < best, -1.0, 1.0))
         values = np.array([value, *(self._value(state, probe, vertex) for vertex in points[1:])])
-        points, values, _ = ranked(points, values)
-        moves = state.moves.plus(Move("restart"))
-        return state.changed(points=points, values=values, moves=moves, last_stop=value)
+        return self._rebuilt(state, points, values, Move("restart")).changed(last_stop=value)

@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynopt import checks, limits
 from dynopt.checks import Array
 from dynopt.methods.parts.draws import draws_needed, log_ball_volume, probability, uniform_draw
+from dynopt.methods.parts.noisy_checks import hill_between, lower_nearby
 from dynopt.methods.parts.persistent import Log
-from dynopt.methods.parts.replication import Estimate, estimate, replications_needed
+from dynopt.methods.parts.replication import Averager, Estimate, replications_needed
 from dynopt.methods.parts.simplex import Coefficients, Move, moved, ranked, regular_simplex, spread
 from dynopt.methods.parts.simplex_rates import simplex_linearization
+from dynopt.methods.parts.walls import projected
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.probe import Ending, Halt, Probe
@@ -23,11 +25,19 @@ from dynopt.systems.status import Status
 __all__ = ["noisy_search", "replications_needed"]
 
 _DRAWS_PER_VARIABLE = 50
-_CHECK_SCALES = (1, 1 / 4, 1 / 16)  # of the ball's radius
+_MOST_EXTRA = 8  # times that many draws, when they are cheap
+_MEANS_PER_VARIABLE = 20  # the first stage draws on until it has cost as much as so many accurate means
+_RIVALS_PER_BASIN = 4
 
 
 def noisy_search(
-    problem: Problem, delta: float, confidence: float = 0.95, *, radius: float | None = None, pilot: int = 30
+    problem: Problem,
+    delta: float,
+    confidence: float = 0.95,
+    *,
+    radius: float | None = None,
+    basins: int = 5,
+    pilot: int = 30,
 ) -> "NoisySearch":
     """Random search over the box, then the simplex method near its record, on means of replications.
 
@@ -35,11 +45,22 @@ def noisy_search(
         problem: a noisy callable, a formula with random names, or an exact objective. It needs finite bounds.
         delta: the accuracy wanted in the objective. Each mean that is kept has an error under delta/2.
         confidence: the probability with which that error bound, and the first stage's hit, each hold.
-        radius: the first stage draws until it has landed this near the minimiser, and the second keeps
-            within this distance of the record. By default it is what 50 draws for each variable give.
-        pilot: the fewest replications at a point. Raise it when the noise comes from rare events.
+        radius: the first stage draws until it has landed this near the minimiser, and a simplex keeps within
+            this distance of its start. By default it is what 50 draws for each variable give.
+        basins: the simplex also starts from low draws that lie behind a hill, in up to this many basins.
+        pilot: the fewest replications in a mean that is kept. Raise it when the noise comes from rare events.
     """
-    return NoisySearch(problem, delta, confidence, radius, pilot)
+    return NoisySearch(problem, delta, confidence, radius, basins, pilot)
+
+
+class Stop(NamedTuple):
+    """A simplex that has come to rest, with a fresh mean at its best vertex."""
+
+    fun: float
+    points: Array
+    values: Array
+    centre: Array
+    moves: Log[Move]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,18 +68,24 @@ class NoisySearchState(SearchState):
     """`points` are the simplex, best first. During the first stage they all sit at the record.
 
     Attributes:
-        draws: the first stage's points so far.
-        values: the mean at each vertex. None during the first stage.
+        draws: `(x, mean)` for each point of the first stage. The mean is rough unless it rivalled the record.
+        record: the first stage's best mean.
+        rivals: the low draws from which no simplex has started yet, lowest first.
+        values: the mean at each vertex. Empty during the first stage.
         centre: the centre of the ball barrier.
-        moves: every Move of the simplex.
+        moves: every Move of the simplex in its present basin.
+        stops: the simplex's end in each basin so far.
         result: at the end, a mean at `x` from fresh replications, which no selection has biased.
     """
 
+    centre: Array
     start: Array | None = None
-    draws: int = 0
-    values: Array | None = None
-    centre: Array | None = None
+    draws: Log[tuple[Array, float]] = field(default_factory=Log)
+    record: Estimate = Estimate(math.inf, 0.0, 0, math.inf)  # noqa: RUF009
+    rivals: tuple[tuple[Array, float], ...] = ()
+    values: Array = field(default_factory=lambda: np.empty(0))
     moves: Log[Move] = field(default_factory=Log)
+    stops: tuple[Stop, ...] = ()
     result: Estimate | None = None
 
     @property
@@ -69,13 +96,10 @@ class NoisySearchState(SearchState):
         return self.result.mean - self.result.error, self.result.mean + self.result.error
 
     def findings(self) -> dict[str, Any]:
-        if self.result is None:
-            return {"draws": self.draws}
-        return {
-            "draws": self.draws,
-            "interval": np.array(self.interval),
-            "replications": self.result.replications,
-        }
+        found: dict[str, Any] = {"draws": len(self.draws), "basins": len(self.stops)}
+        if self.result is not None:
+            found |= {"interval": np.array(self.interval), "replications": self.result.replications}
+        return found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +107,7 @@ class NoisySearch(Search[NoisySearchState]):
     delta: float
     confidence: float
     radius: float | None
+    basins: int
     pilot: int
 
     name = "noisy_search"
@@ -90,6 +115,7 @@ class NoisySearch(Search[NoisySearchState]):
         "delta": checks.positive,
         "confidence": probability,
         "radius": checks.positive,
+        "basins": checks.count,
         "pilot": partial(checks.count, least=2),
     }
     optional = ("radius",)
@@ -107,11 +133,11 @@ class NoisySearch(Search[NoisySearchState]):
 
     @property
     def default_steps(self) -> int:
-        return self.draws + 500 * len(self.variables)
+        return _MOST_EXTRA * self.draws + 500 * self.basins * len(self.variables)
 
     @cached_property
     def draws(self) -> int:
-        """The length of the first stage."""
+        """The draws that the first stage needs. Without a `radius` it makes more where they are cheap."""
         if self.radius is None:
             return _DRAWS_PER_VARIABLE * len(self.variables)
         return draws_needed(self.problem, self.radius, self.confidence)
@@ -122,7 +148,7 @@ class NoisySearch(Search[NoisySearchState]):
         sides = self.problem.upper - self.problem.lower
         if self.radius is not None:
             return np.full(len(sides), self.radius)
-        n = max(1, np.count_nonzero(sides))
+        n = max(1, int(np.count_nonzero(sides)))
         chance = -math.expm1(math.log1p(-self.confidence) / self.draws)
         return np.where(sides > 0, sides, 1) * min(0.5, math.exp((math.log(chance) - log_ball_volume(n)) / n))
 
@@ -131,27 +157,23 @@ class NoisySearch(Search[NoisySearchState]):
             start = self.positions(start)[0]
         given = None if start is None else self.start_point(start)
         x = self.problem.lower if given is None else given
-        return NoisySearchState(system=self, points=np.tile(x, (len(x) + 1, 1)), x=x, start=given)
+        return NoisySearchState(system=self, points=np.tile(x, (len(x) + 1, 1)), x=x, centre=x, start=given)
 
     def begin(self, state: NoisySearchState, probe: Probe) -> NoisySearchState:
-        return self.advance(state, probe) if state.start is None else self._tried(state, probe, state.start)
+        return self._drawn(state, probe, uniform_draw(probe) if state.start is None else state.start)
 
     def advance(self, state: NoisySearchState, probe: Probe) -> NoisySearchState:
-        if state.draws < self.draws:
-            return self._tried(state, probe, uniform_draw(probe)).changed(draws=state.draws + 1)
+        means = self._means(state, probe)
+        if len(state.values):
+            state = self._moved(state, means)
+            return self._checked(state, means) if spread(state.values) <= self.delta else state
+        if self._drawing(state):
+            return self._drawn(state, probe, uniform_draw(probe))
         if state.fun == math.inf:
             raise Halt(Status.FAILED, "The first stage found nowhere to begin; give a feasible start.")
-        if state.values is None:
-            return self._rebuilt(state, probe, state.x)
-        evaluate = partial(self._mean, probe, centre=state.centre, rival=state.values[-1])
-        points, values, move = moved(state.points, state.values, evaluate, Coefficients())
-        if move.name == "shrink":
-            # A lucky low value would pin the simplex to its vertex, so that vertex is measured afresh.
-            values[move.order.index(0)] = self._mean(probe, state.points[0])
-            points, values, order = ranked(points, values)
-            move = move._replace(order=tuple(move.order[place] for place in order))
-        state = self._holding(state, probe, points, values, move)
-        return self._checked(state, probe) if spread(values) <= self.delta else state
+        lowest = sorted((draw for draw in state.draws if draw[1] < math.inf), key=lambda draw: draw[1])
+        rivals = tuple(lowest[1 : 1 + _RIVALS_PER_BASIN * (self.basins - 1)])
+        return self._rebuilt(state.changed(rivals=rivals), means, state.x)
 
     def verdict(self, state: NoisySearchState) -> Ending | None:
         if state.interval is None:
@@ -166,52 +188,71 @@ class NoisySearch(Search[NoisySearchState]):
         return "fun is the lowest of many means, and so is biased low."
 
     def linearize(self, at: Any) -> Linearization:
-        state = self.state_at(at)
-        return (
-            simplex_linearization(state.moves, state.points)
-            if state
-            else simplex_linearization((), np.empty(0))
-        )
+        return simplex_linearization(self.state_at(at))
 
-    def _mean(self, probe: Probe, x: Array, centre: Array | None = None, rival: float = math.inf) -> float:
-        if not probe.allows(x) or (centre is not None and math.hypot(*(x - centre) / self.semi_axes) > 1):
-            return math.inf
-        return estimate(probe, x, self.delta / 2, self.confidence, self.pilot, rival).mean
+    def _means(self, state: NoisySearchState, probe: Probe) -> Averager:
+        return Averager(probe, self.delta / 2, self.confidence, self.pilot, state.record.sigma)
 
-    def _tried(self, state: NoisySearchState, probe: Probe, x: Array) -> NoisySearchState:
-        probe.keep(x, self._mean(probe, x, rival=state.fun))
-        return state.changed(points=np.tile(probe.x, (len(x) + 1, 1)))
+    def _drawing(self, state: NoisySearchState) -> bool:
+        made = len(state.draws) - (state.start is not None)
+        affordable = _MEANS_PER_VARIABLE * len(self.variables) * max(state.record.replications, 100)
+        extra = self.radius is None and state.nfev < affordable
+        return made < self.draws * (_MOST_EXTRA if extra else 1)
 
-    def _holding(
-        self, state: NoisySearchState, probe: Probe, points: Array, values: Array, move: Move
-    ) -> NoisySearchState:
-        probe.x, probe.fun = points[0], float(values[0])
-        return state.changed(points=points, values=values, moves=state.moves.plus(move), result=None)
+    def _drawn(self, state: NoisySearchState, probe: Probe, x: Array) -> NoisySearchState:
+        found = self._means(state, probe).at(x, rival=state.fun)
+        state = state.changed(draws=state.draws.plus((x, probe.keep(x, found.mean))))
+        if found.mean < state.record.mean:
+            return state.changed(record=found, points=np.tile(x, (len(x) + 1, 1)))
+        return state
 
-    def _rebuilt(self, state: NoisySearchState, probe: Probe, centre: Array) -> NoisySearchState:
-        points = regular_simplex(centre, self.semi_axes / 2, self.problem.lower, self.problem.upper)
-        points, values, _ = ranked(points, np.array([self._mean(probe, vertex) for vertex in points]))
-        return self._holding(state, probe, points, values, Move("restart")).changed(centre=centre)
+    def _moved(self, state: NoisySearchState, means: Averager) -> NoisySearchState:
+        worst = float(state.values[-1])
 
-    def _checked(self, state: NoisySearchState, probe: Probe) -> NoisySearchState:
-        """Level values may only straddle a minimum, or lie along a wall. Look inside and around first."""
-        best, lower, upper = state.points[0], self.problem.lower, self.problem.upper
-        target = self._mean(probe, best) - self.delta / 2
-        strides = [
-            side * scale * step
-            for scale in _CHECK_SCALES
-            for step in np.diag(self.semi_axes)
-            for side in (1, -1)
-        ]
-        for stride in [(state.points - best).mean(axis=0), *strides]:
-            trial = np.clip(best + stride, lower, upper)
-            # Twice, because among so many trials one is often low by luck.
-            if (trial != best).any() and all(
-                self._mean(probe, trial, rival=target) < target for _ in range(2)
-            ):
-                return self._rebuilt(state, probe, trial)
-        result = estimate(probe, best, self.delta / 2, self.confidence, 4 * self.pilot)
+        def evaluate(x: Array) -> float:
+            return (
+                math.inf if math.hypot(*(x - state.centre) / self.semi_axes) > 1 else means.at(x, worst).mean
+            )
+
+        rule = Coefficients.suiting(len(self.variables))
+        points, values, move = moved(self.problem, state.points, state.values, evaluate, rule)
+        if move.name == "shrink":
+            # A lucky low value would pin the simplex to its vertex, so that vertex is measured afresh.
+            values[move.order.index(0)] = means.at(state.points[0]).mean
+            points, values, order = ranked(points, values)
+            move = move._replace(order=tuple(move.order[place] for place in order))
+        return _holding(state, means.probe, points, values, move)
+
+    def _rebuilt(self, state: NoisySearchState, means: Averager, centre: Array) -> NoisySearchState:
+        vertices = regular_simplex(centre, self.semi_axes / 2, self.problem.lower, self.problem.upper)
+        points = np.array([projected(self.problem, vertex) for vertex in vertices])
+        points, values, _ = ranked(points, np.array([means.at(vertex).mean for vertex in points]))
+        return _holding(state, means.probe, points, values, Move("restart")).changed(centre=centre)
+
+    def _checked(self, state: NoisySearchState, means: Averager) -> NoisySearchState:
+        """Go on from a lower point nearby, or else in the next basin, or else measure the best stop."""
+        value = means.at(state.points[0]).mean
+        if (lower := lower_nearby(means, state.points, value, self.semi_axes)) is not None:
+            return self._rebuilt(state, means, lower)
+        stops = (*state.stops, Stop(value, state.points, state.values, state.centre, state.moves))
+        for place, (x, mean) in enumerate(state.rivals if len(stops) < self.basins else ()):
+            if all(hill_between(means, x, stop.points[0], max(mean, stop.fun)) for stop in stops):
+                state = state.changed(stops=stops, rivals=state.rivals[place + 1 :], moves=Log())
+                return self._rebuilt(state, means, x)
+        _, points, values, centre, moves = min(stops, key=lambda stop: stop.fun)
+        result = means._replace(least=4 * self.pilot).at(points[0])
         if result.mean == math.inf:
             raise Halt(Status.FAILED, "The best point gave an observation that is not finite.")
-        probe.x, probe.fun = best, result.mean
-        return state.changed(result=result)
+        means.probe.x, means.probe.fun = points[0], result.mean
+        return state.changed(
+            points=points, values=values, centre=centre, moves=moves, stops=stops, result=result
+        )
+
+
+def _holding(
+    state: NoisySearchState, probe: Probe, points: Array, values: Array, move: Move
+) -> NoisySearchState:
+    """The state with a new simplex. Means are measured again, so the best value may rise."""
+    contenders = [(float(values[0]), points[0]), *((stop.fun, stop.points[0]) for stop in state.stops)]
+    probe.fun, probe.x = min(contenders, key=lambda contender: contender[0])
+    return state.changed(points=points, values=values, moves=state.moves.plus(move), result=None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dynopt import checks
 from dynopt.checks import Array
-from dynopt.errors import InputError
+from dynopt.errors import InputError, listing
 from dynopt.parameters import Parameters, Rule, fresh_name
 from dynopt.problem import Problem
 from dynopt.systems.base import System
@@ -83,8 +83,7 @@ class Search(System, Generic[State]):
     stopping: ClassVar[tuple[str, ...]] = ()  # the settings that may change when a run is resumed
 
     def __post_init__(self) -> None:
-        if not isinstance(self.problem, Problem):
-            raise InputError(f"problem must be a Problem, not a {type(self.problem).__name__}.")
+        as_problem(self.problem)
         for name, check in self.numeric.items():
             if getattr(self, name) is not None or name not in self.optional:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
@@ -125,6 +124,13 @@ class Search(System, Generic[State]):
 
     def init(self, start: Any = None, *, seed: Any = None, budget: Budget = UNLIMITED) -> State:
         """The state before the first step. A search over a box needs no start."""
+        if isinstance(start, Mapping):
+            named = {str(name): value for name, value in start.items()}
+            if set(named) != set(self.variables):
+                raise InputError(
+                    f"start must give a value to each of {listing(self.variables)}, and no other."
+                )
+            start = [named[name] for name in self.variables]
         return self.step(self.blank(start).changed(seed=entropy(seed)), budget)
 
     def step(self, state: State, budget: Budget = UNLIMITED) -> State:
@@ -132,6 +138,7 @@ class Search(System, Generic[State]):
         if not isinstance(state, SearchState) or not (state.system is self or self.continues(state)):
             raise InputError(f"state must come from init or step of this same {self.name} system.")
         probe = Probe(self.problem, state, budget)
+        outcome: dict[str, Any]
         try:
             after = self.advance(state, probe) if state.begun else self.begin(state, probe)
             outcome = {"steps": state.steps + state.begun, "begun": True, "interruption": None}
@@ -226,6 +233,12 @@ class Search(System, Generic[State]):
         """From the key in `params` to the name of each numeric setting that has a value."""
         given = (name for name in self.numeric if getattr(self, name) is not None)
         return {fresh_name(name, self.problem.params): name for name in given}
+
+
+def as_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, not a {type(problem).__name__}.")
+    return problem
 
 
 def entropy(seed: Any) -> int:

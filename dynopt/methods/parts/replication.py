@@ -18,16 +18,18 @@ from dynopt.systems.report import describe
 from dynopt.systems.status import Status
 
 _CLEARLY = 4.0  # standard errors by which a mean must exceed its rival's to be given up early
+_GLANCE = 4  # replications after which a point may first be given up
 _LARGEST_BATCH = 100_000
 _MOST_REPLICATIONS = 100_000_000
 
 
 class Estimate(NamedTuple):
-    """The mean of some replications, and the half-width of its confidence interval."""
+    """The mean of some replications, the half-width of its confidence interval, and their deviation."""
 
     mean: float
     error: float
     replications: int
+    sigma: float
 
 
 def replications_needed(sigma: float, error: float, confidence: float = 0.95) -> int:
@@ -40,36 +42,50 @@ def replications_needed(sigma: float, error: float, confidence: float = 0.95) ->
     return max(1, math.ceil((ratio * ndtri((1 + probability("confidence", confidence)) / 2)) ** 2))
 
 
-def estimate(
-    probe: Probe, x: Array, error: float, confidence: float, least: int, rival: float = math.inf
-) -> Estimate:
-    """Replicate at `x`, `least` times or more, until the mean is within `error` or clearly above `rival`."""
-    from scipy.special import stdtrit
+class Averager(NamedTuple):
+    """Takes means to within `error` at a `confidence`, each of `least` replications or more.
 
-    if not (probe.problem.noisy or probe.problem.random):
-        return Estimate(probe.value(x), 0.0, 1)
-    count, mean, squares, wanted = 0, 0.0, 0.0, least
-    while True:
-        batch = _observations(probe, x, min(wanted - count, _LARGEST_BATCH))
-        if batch.min() == -math.inf:
-            raise Halt(Status.DIVERGED, f"An observation is -inf at {describe(x)}.")
-        if not np.abs(batch).max() < 1e140:  # past this the squares overflow
-            return Estimate(math.inf, 0.0, count + len(batch))
-        shift, earlier, count = float(batch.mean()) - mean, count, count + len(batch)
-        mean += shift * len(batch) / count
-        squares += float(batch.var()) * len(batch) + shift**2 * earlier * len(batch) / count
-        standard_error = math.sqrt(squares / (count - 1) / count)
-        # Student's quantile in place of the normal one, since sigma comes from the same sample.
-        width = float(stdtrit(count - 1, (1 + confidence) / 2)) * standard_error
-        if count >= least and (width <= error or mean - _CLEARLY * standard_error > rival):
-            return Estimate(mean, width, count)
-        needed = count * min(width / error, 1e100) ** 2
-        if needed > _MOST_REPLICATIONS and rival == math.inf:
-            raise Halt(
-                Status.FAILED,
-                f"One mean at {describe(x)} needs about {needed:.1e} replications; raise delta.",
-            )
-        wanted = max(least, count + 1, math.ceil(min(needed, 2 * count)))
+    `sigma` is the standard deviation seen at the best point. With it, a hopeless point shows in very few.
+    """
+
+    probe: Probe
+    error: float
+    confidence: float
+    least: int
+    sigma: float = math.inf
+
+    def at(self, x: Array, rival: float = math.inf) -> Estimate:
+        """Replicate until the mean is accurate, or clearly above `rival`. It is infinite beyond a wall."""
+        from scipy.special import stdtrit
+
+        probe = self.probe
+        if not probe.allows(x):
+            return Estimate(math.inf, 0.0, 0, 0.0)
+        if not (probe.problem.noisy or probe.problem.random):
+            return Estimate(probe.value(x), 0.0, 1, 0.0)
+        count, mean, squares = 0, 0.0, 0.0
+        wanted = min(_GLANCE, self.least) if rival + self.sigma < math.inf else self.least
+        while True:
+            batch = _observations(probe, x, min(wanted - count, _LARGEST_BATCH))
+            if not np.abs(batch).max() < 1e140:  # past this the squares overflow
+                if batch.min() == -math.inf:
+                    raise Halt(Status.DIVERGED, f"An observation is -inf at {describe(x)}.")
+                return Estimate(math.inf, 0.0, count + len(batch), 0.0)
+            middle = float(batch.sum()) / len(batch)
+            shift, earlier, count = middle - mean, count, count + len(batch)
+            mean += shift * len(batch) / count
+            squares += float(np.square(batch - middle).sum()) + shift**2 * earlier * len(batch) / count
+            sigma = math.sqrt(squares / (count - 1))
+            # Student's quantile in place of the normal one, since sigma comes from the same sample.
+            width = float(stdtrit(count - 1, (1 + self.confidence) / 2)) * sigma / math.sqrt(count)
+            doubt = _CLEARLY * (sigma if count >= self.least else max(sigma, self.sigma)) / math.sqrt(count)
+            if mean - doubt > rival or (count >= self.least and width <= self.error):
+                return Estimate(mean, width, count, sigma)
+            needed = count * min(width / self.error, 1e100) ** 2
+            if needed > _MOST_REPLICATIONS and rival == math.inf:
+                advice = f"needs about {needed:.1e} replications; raise delta."
+                raise Halt(Status.FAILED, f"One mean at {describe(x)} {advice}")
+            wanted = max(count + 1, math.ceil(min(max(needed, self.least), 2 * count)))
 
 
 @lru_cache(maxsize=32)

@@ -10,21 +10,27 @@ from dynopt import checks
 from dynopt.checks import Array
 from dynopt.errors import InputError
 from dynopt.methods.parts.draws import probability
+from dynopt.methods.parts.walls import projected
+from dynopt.problem import Problem
+
+_MANY = 8
 
 
 class Move(NamedTuple):
     """One step of a simplex.
 
     Attributes:
-        name: "reflect", "expand", "contract outside", "contract inside", "shrink" or "restart".
+        name: "reflect", "expand", "contract outside", "contract inside", "shrink", "flatten" or "restart".
         factor: the worst vertex w goes to c + factor·(c − w), c being the centroid of the others.
             For a shrink, it multiplies every edge.
         order: the permutation that then sorts the vertices, best first.
+        walled: whether a bound or constraint cut the move short, so that `factor` does not describe it.
     """
 
     name: str
     factor: float = math.nan
     order: tuple[int, ...] = ()
+    walled: bool = False
 
     def matrix(self) -> Array:
         """The matrix that takes the sorted vertices, as rows, to the next sorted vertices."""
@@ -43,6 +49,11 @@ class Coefficients(NamedTuple):
     expansion: float = 2.0
     contraction: float = 0.5
     shrink: float = 0.5
+
+    @classmethod
+    def suiting(cls, n: int) -> "Coefficients":
+        """The classic values. In many variables they stall the simplex, and Gao and Han's replace them."""
+        return cls() if n < _MANY else cls(1.0, 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n)
 
 
 def _above_one(name: str, value: Any) -> float:
@@ -68,23 +79,23 @@ def regular_simplex(corner: Array, edge: Array | float, lower: Array, upper: Arr
     return np.clip(corner + offsets * reach, lower, upper)
 
 
-def ranked(points: Array, values: Array) -> tuple[Array, Array, Array]:
+def ranked(points: Array, values: Array) -> tuple[Array, Array, Any]:
     """Vertices and values, best first, and the order that sorts them. A newcomer loses a tie."""
     order = values.argsort(kind="stable")
     return points[order], values[order], order
 
 
 def moved(
-    points: Array, values: Array, evaluate: Callable[[Array], float], rule: Coefficients
+    problem: Problem, points: Array, values: Array, evaluate: Callable[[Array], float], rule: Coefficients
 ) -> tuple[Array, Array, Move]:
-    """One move of a sorted simplex."""
+    """One move of a sorted simplex. A trial beyond a bound or constraint is brought back to it."""
     # Measured from the best vertex, so that a coordinate which all vertices share stays exact.
     centroid = points[0] + (points[:-1] - points[0]).sum(axis=0) / (len(points) - 1)
     away = centroid - points[-1]
 
-    def trial(name: str, factor: float) -> tuple[float, str, float, Array]:
-        point = centroid + factor * away
-        return evaluate(point), name, factor, point
+    def trial(name: str, factor: float) -> tuple[float, str, float, Array, bool]:
+        point = projected(problem, aim := centroid + factor * away)
+        return evaluate(point), name, factor, point, point is not aim
 
     chosen = reflected = trial("reflect", rule.reflection)
     if reflected[0] < values[0]:
@@ -100,9 +111,9 @@ def moved(
             points, values, order = ranked(points, np.array([values[0], *map(evaluate, points[1:])]))
             return points, values, Move("shrink", rule.shrink, tuple(order.tolist()))
     points, values = points.copy(), values.copy()
-    values[-1], name, factor, points[-1] = chosen
+    values[-1], name, factor, points[-1], walled = chosen
     points, values, order = ranked(points, values)
-    return points, values, Move(name, factor, tuple(order.tolist()))
+    return points, values, Move(name, factor, tuple(order.tolist()), walled)
 
 
 def spread(values: Array) -> float:

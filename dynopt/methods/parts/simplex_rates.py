@@ -1,7 +1,6 @@
 """The rates at which a simplex contracts, from the product of its last moves."""
 
 import math
-from collections.abc import Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -17,22 +16,25 @@ _FEWEST_REPEATS = 4
 _FLAT = 1e-4
 
 
-def simplex_linearization(moves: Sequence[Move], points: Array, stalled: bool = False) -> Linearization:
-    """Multipliers for one step, averaged over the later half of the moves since the last restart."""
-    recent = list(takewhile(lambda move: move.name != "restart", reversed(moves)))
+def simplex_linearization(state: Any, stalled: bool = False) -> Linearization:
+    """Multipliers for one step, averaged over the later half of the moves since the last restart.
+
+    `state` has the simplex's `moves` and `points`, or is None where there has been no run.
+    """
+    recent = list(takewhile(lambda move: move.name != "restart", reversed(state.moves if state else ())))
     if not recent:
         note = "A simplex has no Jacobian. Its rates come from its moves, so pass a run that has made some."
         return Linearization(continuous=False, note=note)
     tail = recent[: min(_LONGEST_TAIL, (len(recent) + 1) // 2)]
+    flatness = _flatness(state.points)
+    if any(move.walled for move in (recent if flatness < _FLAT else tail)):
+        obstacle = "A bound or constraint has cut moves short, so no product of matrices describes them."
+        return Linearization(continuous=False, kind="against a wall", obstacle=obstacle, note=obstacle)
     product, length = _product(tail)
     repeating = all(move == tail[0] for move in tail)
     matrix = tail[0].matrix() if repeating else _root(_on_edges(product), length)
     moduli = np.abs(np.linalg.eigvals(_on_edges(matrix) if repeating else matrix[1:, 1:]))
     unevenness = math.log(moduli.max() / moduli.min())
-
-    edges = (points[1:] - points[0])[:, np.ptp(points, axis=0) > 0]
-    widths = np.linalg.svd(edges, compute_uv=False) if edges.size else np.ones(1)
-    flatness = float(widths[-1] / widths[0])
     collapsing = stalled or (
         len(tail) >= _FEWEST_REPEATS and unevenness > 1e-6 and moduli.max() < 1
         if repeating
@@ -51,6 +53,12 @@ def simplex_linearization(moves: Sequence[Move], points: Array, stalled: bool = 
         note=f"Multipliers for one step, from the product of the last {length} moves. The 1 is translation.",
         details={"moves": length, "product": product, "flatness": flatness, "collapsing": bool(collapsing)},
     )
+
+
+def _flatness(points: Array) -> float:
+    """The simplex's least width over its greatest."""
+    widths = np.linalg.svd(points[1:] - points[0], compute_uv=False)
+    return float(widths[-1] / widths[0]) if widths[0] else 0.0
 
 
 def _product(latest_first: list[Move]) -> tuple[Array, int]:

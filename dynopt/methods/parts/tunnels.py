@@ -17,6 +17,7 @@ _HOLE = 1e-3  # the excluded ball's radius, as a share of d
 _NEWTON_STEPS = 5_000
 _SCAN_POINTS = 48
 _DIPS = 4
+_LARGEST_CLOUD = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +156,7 @@ def _down_the_trend(probe: Probe, tunnel: Tunnel, effort: int) -> None:
     """Contract a cloud of points onto its lowest quarter, which follows the trend under ripples."""
     lower, upper, rng = probe.problem.lower, probe.problem.upper, probe.rng
     n = len(lower)
-    size = effort * (16 + 4 * n)
+    size = (16 + 4 * n) * max(1, min(effort, _LARGEST_CLOUD // (16 + 4 * n)))
     points = lower + (upper - lower) * rng.random((size, n))
     spread = (upper - lower) / 3
     for _ in range(30 + 5 * n):
