@@ -10,12 +10,13 @@ import numpy as np
 from dynopt import checks, limits
 from dynopt.checks import Array
 from dynopt.errors import InputError
+from dynopt.formula.function import as_batch
 from dynopt.methods.parts.envelopes import Envelope, FiniteEnvelope, Measure, Update
 from dynopt.methods.parts.envelopes_box import Partition, RelaxedPartition
 from dynopt.methods.parts.envelopes_line import HolderSawtooth, Polyline, Sawtooth
 from dynopt.methods.parts.gap_decay import gap_linearization
 from dynopt.methods.parts.lipschitz import derived_constant
-from dynopt.methods.parts.minorants import Contradiction, Minorant, Sample
+from dynopt.methods.parts.minorants import ROUNDING, Contradiction, Minorant, Sample
 from dynopt.methods.parts.persistent import Log
 from dynopt.methods.parts.replication import integrand, sample
 from dynopt.problem import Problem
@@ -24,8 +25,6 @@ from dynopt.systems.probe import Ending, Probe
 from dynopt.systems.report import describe
 from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status
-
-_ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 def piyavskii(
@@ -104,6 +103,16 @@ class PiyavskiiState(SearchState):
             return None
         terms = integrand(self.system.problem)(np.tile(self.x, (len(self.draws), 1)), self.draws, limits=True)
         return float(terms.std(ddof=1)) / math.sqrt(len(terms))
+
+    def envelope_at(self, x: Any) -> Any:
+        """The envelope at a point `(n,)` or a batch `(N, n)`. It is -inf while there is none."""
+        points, single = as_batch(x, len(self.x))
+        heights = (
+            np.full(len(points), -np.inf)
+            if self.envelope is None
+            else self.envelope.at(points, self.evaluations)
+        )
+        return float(heights[0]) if single else heights
 
     def findings(self) -> dict[str, Any]:
         found = {"lower_bound": self.lower_bound, "gap": self.gap, "lipschitz": self.lipschitz}
@@ -210,11 +219,8 @@ class Piyavskii(Search[PiyavskiiState]):
 
         try:
             envelope = refine(measure)
-            if envelope is not None and envelope.bound > probe.fun + envelope.minorant.slack(abs(probe.fun)):
-                raise Contradiction(
-                    f"The value at {describe(probe.x)} lies below the envelope, which contradicts the "
-                    f"Lipschitz constant {envelope.minorant.constant:g}. No bound is claimed."
-                )
+            if envelope is not None:
+                self._verify(envelope, probe, evaluations)
         except Contradiction as error:
             obstacle = Status.FAILED, str(error)
             return state.changed(envelope=None, bound=-math.inf, evaluations=evaluations, obstacle=obstacle)
@@ -222,9 +228,22 @@ class Piyavskii(Search[PiyavskiiState]):
             obstacle = Status.UNSETTLED, "Rounding keeps the gap from closing further; raise tol."
             return state.changed(evaluations=evaluations, obstacle=obstacle)
         bound = min(envelope.bound, probe.fun)
-        bound -= _ROUNDING * abs(bound)
+        bound -= ROUNDING * abs(bound)
         gaps = state.gaps.plus((len(evaluations), probe.fun - bound))
         return state.changed(envelope=envelope, bound=bound, evaluations=evaluations, gaps=gaps)
+
+    def _verify(self, envelope: Envelope, probe: Probe, evaluations: Log[Sample]) -> None:
+        """Raise a Contradiction when the samples disprove the constant in a way that no one step shows."""
+        minorant = envelope.minorant
+        if envelope.bound > probe.fun + minorant.slack(abs(probe.fun)):
+            raise Contradiction(
+                f"The value at {describe(probe.x)} lies below the envelope, which contradicts the "
+                f"Lipschitz constant {minorant.constant:g}. No bound is claimed."
+            )
+        # A partition compares only sister cells. All are compared at the end, and as their number doubles.
+        due = probe.fun - envelope.bound <= self.tol or (len(evaluations) // 2).bit_count() == 1
+        if due and minorant.given and isinstance(envelope, Partition):
+            minorant.audit(evaluations)
 
     def _sample(self, probe: Probe, draws: Array | None, x: Array) -> Sample:
         slope = np.zeros(len(x))

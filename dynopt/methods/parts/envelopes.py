@@ -1,14 +1,14 @@
 """What Piyavskii's method needs of an envelope of minorants, and the envelope over a finite set."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dynopt.checks import Array
-from dynopt.methods.parts.minorants import Minorant, Sample, stacked
+from dynopt.methods.parts.minorants import Minorant, Sample, gathered, stacked
 
 Measure = Callable[[Array], Sample]
 
@@ -50,6 +50,11 @@ class Envelope(ABC):
         """How many minorants still show, where covered ones are dropped."""
         return None
 
+    def at(self, points: Array, samples: Sequence[Sample]) -> Array:
+        """The envelope at rows of points. In the standard method it is the highest minorant of `samples`."""
+        many = gathered(samples)
+        return np.array([self.minorant.at(many, point).max() for point in points])
+
     @abstractmethod
     def refined(self, measure: Measure) -> Self | None:
         """Sample where the envelope is lowest. None when rounding leaves no new point there."""
@@ -83,6 +88,11 @@ class FiniteEnvelope(Envelope):
     @property
     def kept(self) -> int:
         return len(np.unique(self.owners))
+
+    def at(self, points: Array, samples: Sequence[Sample]) -> Array:
+        """NaN at a point that is no candidate."""
+        heights = dict(zip(map(tuple, self.points.tolist()), self.heights.tolist(), strict=True))
+        return np.array([heights.get(tuple(point), np.nan) for point in points.tolist()])
 
     def refined(self, measure: Measure) -> Self | None:
         lowest = self.heights.argmin()

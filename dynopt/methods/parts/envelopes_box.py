@@ -1,5 +1,6 @@
 """Envelopes in any dimension. The box is cut into cells, and each has a bound from the minorants."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.methods.parts.envelopes import Envelope, Measure, Update
-from dynopt.methods.parts.minorants import Minorant, Sample, stacked
+from dynopt.methods.parts.minorants import ROUNDING, Minorant, Sample, gathered, stacked
 from dynopt.methods.parts.persistent import Heap, pushed, replaced
 
 
@@ -27,7 +28,7 @@ class Partition(Envelope):
     @classmethod
     def begun(cls, minorant: Minorant, lower: Array, upper: Array, measure: Measure) -> Self:
         centre, half = measure(lower / 2 + upper / 2), upper / 2 - lower / 2
-        cell = float(minorant.over(centre, 0 * half, half)), 0, centre, half
+        cell = float(minorant.over(centre, 0 * half, _widened(half, lower, upper))), 0, centre, half
         return cls(minorant, lower, upper, pushed(None, cell), 1)
 
     @property
@@ -41,17 +42,16 @@ class Partition(Envelope):
             return None
         centres, half = thirds
         trio = middle, measure(centres[1]), measure(centres[2])
-        many = Sample(*map(np.array, zip(*trio, strict=True)))  # type: ignore[arg-type]
-        for sample in trio[1:]:
-            self.minorant.check(sample, many)
-        bounds = self._bounds(many, centres, half).clip(min=inherited).tolist()
+        many = gathered(trio)
+        if self.minorant.given:
+            for sample in trio[1:]:
+                self.minorant.check(sample, many)
+        each = self.minorant.over(many, centres[:, None] - centres, _widened(half, self.lower, self.upper))
+        bounds = each.max(axis=1, initial=inherited).tolist()
         heap = self.heap
         for place, enter in enumerate((replaced, pushed, pushed)):
             heap = enter(heap, (bounds[place], self.cells + place, trio[place], half))
         return type(self)(self.minorant, self.lower, self.upper, heap, self.cells + 3)
-
-    def _bounds(self, samples: Sample, centres: Array, half: Array) -> Array:
-        return self.minorant.over(samples, centres[:, None] - samples.x, half).max(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,12 @@ class RelaxedPartition(Envelope):
             heap = replaced(heap, (bound, *heap[0][1:]))
         return replace(after, heap=heap)
 
+    def at(self, points: Array, samples: Sequence[Sample]) -> Array:
+        return np.array([self._least(point, 0.0) for point in points])
+
     def _least(self, centre: Array, half: Any) -> float:
         """A lower bound on the envelope over a cell. Maxima and blends of bounds are bounds."""
+        half = _widened(half, self.lower, self.upper)
         bounds = self.minorant.over(self.samples, centre - self.samples.x, half) - self.drops
         if self.update.blending == 1:
             return float(bounds.max())
@@ -107,6 +111,11 @@ class RelaxedPartition(Envelope):
         highest = np.maximum.accumulate(bounds)
         shares = (1 - self.update.blending) ** np.arange(len(bounds) - 1, 0, -1)
         return float(highest[-1] - shares @ np.diff(highest))
+
+
+def _widened(half: Any, lower: Array, upper: Array) -> Any:
+    """Half-sides that also cover the slivers which the rounding of centres leaves between cells."""
+    return half + ROUNDING * np.maximum(-lower, upper)
 
 
 def _thirds(centre: Array, half: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:

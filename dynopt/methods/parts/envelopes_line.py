@@ -1,5 +1,6 @@
 """Exact envelopes of minorants in one variable."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -8,7 +9,7 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.methods.parts.envelopes import Envelope, Measure, Update
-from dynopt.methods.parts.minorants import Minorant, Sample, stacked
+from dynopt.methods.parts.minorants import ROUNDING, Minorant, Sample, stacked
 from dynopt.methods.parts.persistent import Heap, pushed, replaced
 
 
@@ -53,7 +54,13 @@ def _stretch(minorant: Minorant, left: Sample, right: Sample) -> tuple[Any, ...]
     # Their difference is linear, and each end's own minorant leads there by these amounts.
     lead_left, lead_right = max(0.0, room + behind), max(0.0, room + ahead)
     offset = width * lead_left / (lead_left + lead_right) if lead_left else 0.0
-    height = left.value + slope * offset - weight * offset**minorant.power
+    rest = width - offset
+    falls = (
+        (left.value, weight * offset**minorant.power - slope * offset),
+        (right.value, weight * rest**minorant.power + right.slope.item() * rest),
+    )
+    # The lower of the two is a bound even where rounding has moved the crossing.
+    height = min([value - fall - ROUNDING * (abs(value) + abs(fall)) for value, fall in falls])
     return min(height, left.value, right.value), start + offset, start, left, right
 
 
@@ -151,8 +158,8 @@ class Polyline(Envelope):
     def kept(self) -> int:
         return len(np.unique(self.owners[:-1]))
 
-    def at(self, x: Array) -> Array:
-        return self._between(self.heights, x)
+    def at(self, points: Array, samples: Sequence[Sample]) -> Array:
+        return self._between(self.heights, points[:, 0])
 
     def refined(self, measure: Measure) -> Self | None:
         after = self._with(measure(self.knots[[self.heights.argmin()]]))
@@ -168,7 +175,7 @@ class Polyline(Envelope):
     def _with(self, sample: Sample) -> Self:
         self.minorant.check(sample, self.samples)
         samples = stacked(self.samples, sample)
-        drop = self.update.drop(sample.value, self.at(sample.x)[0])
+        drop = self.update.drop(sample.value, self._between(self.heights, sample.x)[0])
 
         def new(x: Array) -> Array:
             return self.minorant.at(sample, x[:, None]) - drop
@@ -182,7 +189,7 @@ class Polyline(Envelope):
         highest = np.maximum(old, added)
         owners = self.owners[np.searchsorted(self.knots, knots, side="right") - 1]
         owners[:-1][(added - old)[:-1] + (added - old)[1:] > 0] = len(samples.x) - 1
-        heights = self.update.blend(self.at(knots), highest)
+        heights = self.update.blend(self._between(self.heights, knots), highest)
         needed = np.ones(len(knots), dtype=bool)
         if self.update.blending == 1:  # covered minorants go, with their knots; a cone keeps its apex
             needed[1:-1] = (owners[1:-1] != owners[:-2]) | (knots == samples.x[owners, 0])[1:-1]

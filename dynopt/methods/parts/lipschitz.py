@@ -27,7 +27,7 @@ def derived_constant(problem: Problem, smooth: bool, lower: Array, upper: Array)
     splits = int(np.clip(_WORK // (2 * _ROUNDS * operations), 1, _SPLITS))
     sides = np.where(upper > lower, upper - lower, 1)
     boxes = np.array([[lower], [upper]])
-    bounds = _bounds(problem, smooth, boxes)
+    bounds = _bounds(problem, smooth, *boxes)
     for _ in range(_ROUNDS):
         order = np.argsort(-bounds, kind="stable")
         worst, rest = boxes[:, order[:splits]], order[splits:]
@@ -39,7 +39,7 @@ def derived_constant(problem: Problem, smooth: bool, lower: Array, upper: Array)
         second[0, rows, axes] -= 1e-6 * (worst[1] - worst[0])[rows, axes]
         halves = np.concatenate([first, second], axis=1)
         boxes = np.concatenate([boxes[:, rest], halves], axis=1)
-        bounds = np.concatenate([bounds[rest], _bounds(problem, smooth, halves)])
+        bounds = np.concatenate([bounds[rest], _bounds(problem, smooth, *halves)])
     if not np.isfinite(bounds).all():
         near = boxes[:, bounds.argmax(), : len(problem.variables)].mean(axis=0)
         advice = 'Try minorant="cone", or give' if smooth else "Give"
@@ -56,18 +56,18 @@ def _function(problem: Problem) -> ScalarFunction:
     return ScalarFunction(inputs, graph.symbols(problem.params), problem.integrand)
 
 
-def _bounds(problem: Problem, smooth: bool, boxes: Array) -> Array:
+def _bounds(problem: Problem, smooth: bool, lower: Array, upper: Array) -> Array:
     """The constant on each box, infinite where the function is not proved regular enough to have one."""
     function, n, params = _function(problem), len(problem.variables), problem.params.vector
-    regular = enclose(function.values, *boxes, params).continuous[:, 0]
-    slopes = enclose(function.slopes, *boxes, params)
+    regular = enclose(function.values, lower, upper, params).continuous[:, 0]
+    slopes = enclose(function.slopes, lower, upper, params)
     with np.errstate(all="ignore"):
         if smooth:
             # Gershgorin's discs bound the Hessian's least eigenvalue.
             regular = regular & slopes.continuous[:, :n].all(axis=1)
             pattern = function.slopes.pattern
             rows, columns = np.asarray(pattern.rows, dtype=int), np.asarray(pattern.columns, dtype=int)
-            second = enclose(function.slopes.derivative, *boxes, params)
+            second = enclose(function.slopes.derivative, lower, upper, params)
             terms = np.where(rows == columns, -second.lower, np.maximum(-second.lower, second.upper))
             wanted = (rows < n) & (columns < n)
             discs = np.zeros((n, len(regular)))

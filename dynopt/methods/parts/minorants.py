@@ -1,6 +1,7 @@
 """Tangent minorants: functions that lie below the objective and touch it at a sample."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,9 @@ import numpy as np
 from dynopt.checks import Array
 from dynopt.systems.report import describe
 
-_ROUNDING = 1e-12  # of the largest value seen: a smaller excess is no evidence against a constant
+ROUNDING = 16 * float(np.finfo(float).eps)  # the share by which a computed bound is lowered
+_AUDITED_ENTRIES = 500_000
+_SLACK = 1e-12  # of the largest value seen: a smaller excess is no evidence against a constant
 
 
 class Sample(NamedTuple):
@@ -31,13 +34,13 @@ class Minorant:
     Attributes:
         constant: the Lipschitz or Hölder constant of F for a cone, and of its gradient for a paraboloid.
         power: 2 for a paraboloid, and at most 1 for a cone.
-        two_sided: the constant is meant to bound F from above as well.
+        given: the constant is the user's. It is then in doubt, and meant to bound F from above as well.
         magnitude: the size of F's values, against which rounding is judged.
     """
 
     constant: float
     power: float
-    two_sided: bool = True
+    given: bool = True
     magnitude: float = 0.0
 
     @property
@@ -54,40 +57,57 @@ class Minorant:
 
     def over(self, sample: Sample, offset: Array, half: Any = 0.0) -> Any:
         """The least value over the box with half-sides `half` whose centre is `offset` from the sample."""
+        value = sample.value - ROUNDING * abs(sample.value)
         if not self.smooth:
             far = np.abs(offset) + half
-            return sample.value - self.weight * (far * far).sum(axis=-1) ** (self.power / 2)
+            return value - (1 + ROUNDING) * self.weight * (far * far).sum(axis=-1) ** (self.power / 2)
         # A sum of concave terms, one for each axis, so each is least at one of its two ends.
         low, high = offset - half, offset + half
         terms = np.minimum(
             low * (sample.slope - self.weight * low), high * (sample.slope - self.weight * high)
         )
-        return sample.value + terms.sum(axis=-1)
+        return value + (terms - ROUNDING * np.abs(terms)).sum(axis=-1)
 
     def check(self, new: Sample, others: Sample) -> None:
-        """Raise a Contradiction unless the constant can explain `new` beside one or many other samples."""
+        """Raise a Contradiction unless the constant explains each pair. Either side may be many samples."""
         offsets = np.atleast_2d(new.x - others.x)
         room = self.weight * (offsets * offsets).sum(axis=1) ** (self.power / 2)
         rise = new.value - others.value
         ahead, behind = rise - (offsets * others.slope).sum(axis=1), (offsets * new.slope).sum(axis=1) - rise
-        need = np.maximum(np.abs(ahead), np.abs(behind)) if self.two_sided else -np.minimum(ahead, behind)
+        need = np.maximum(np.abs(ahead), np.abs(behind)) if self.given else -np.minimum(ahead, behind)
         excess = need - room - self.slack(room + np.abs(rise) + abs(new.value))
         if excess.max(initial=0) > 0:
             worst = excess.argmax()
             distance = math.hypot(*offsets[worst])
             least = need[worst] / distance**self.power * (1 + self.smooth) if distance else math.inf
+            first, second = (np.broadcast_to(side.x, offsets.shape)[worst] for side in (new, others))
             raise Contradiction(
-                f"The samples at {describe(new.x)} and {describe(new.x - offsets[worst])} contradict the "
+                f"The samples at {describe(first)} and {describe(second)} contradict the "
                 f"Lipschitz constant {self.constant:g}, which must be at least {least:.6g}. "
                 "No bound is claimed."
             )
 
+    def audit(self, samples: Sequence[Sample]) -> None:
+        """Check every pair of samples or, when they are many, each against its nearest neighbours."""
+        from scipy.spatial import KDTree
+
+        many = gathered(samples)
+        neighbours = min(len(samples), max(4, _AUDITED_ENTRIES // many.x.size))
+        others = KDTree(many.x).query(many.x, neighbours)[1].ravel()
+        own = np.arange(len(samples)).repeat(neighbours)
+        self.check(*(Sample(*(np.asarray(field)[rows] for field in many)) for rows in (own, others)))  # type: ignore[arg-type]
+
     def slack(self, size: Any) -> Any:
-        return _ROUNDING * (size + self.magnitude)
+        return _SLACK * (size + self.magnitude)
+
+
+def gathered(samples: Sequence[Sample]) -> Sample:
+    """One Sample whose fields have a row for each of `samples`."""
+    return Sample(*map(np.array, zip(*samples, strict=True)))  # type: ignore[arg-type]
 
 
 def stacked(many: Sample | None, new: Sample) -> Sample:
     """A Sample whose fields have a row for each of `many`, and one more for `new`."""
     if many is None:
-        return Sample(*(np.array([field]) for field in new))  # type: ignore[arg-type]
+        return gathered([new])
     return Sample(*(np.concatenate([old, [field]]) for old, field in zip(many, new, strict=True)))  # type: ignore[arg-type, list-item]
