@@ -1,0 +1,63 @@
+"""The colours, marks and labels that all plots share. Matplotlib's global settings stay as the user has them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from dynopt.systems.status import Status
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31")
+INK, MUTED, FAINT = "#222222", "#777777", "#D9D9D9"
+STATUS_COLOURS = {
+    Status.CONVERGED: COLOURS[0],
+    Status.UNSETTLED: "#BDBDBD",
+    Status.DIVERGED: "#000000",
+    Status.LEFT_DOMAIN: "#6B6B6B",
+    Status.FAILED: "#FF00FF",
+}
+
+# Keywords of Axes.plot.
+START: dict[str, Any] = {"marker": "o", "ls": "none", "ms": 6, "mfc": "white", "mew": 1.3, "zorder": 4}
+END: dict[str, Any] = {"marker": "o", "ls": "none", "ms": 7, "mec": "white", "mew": 0.8, "zorder": 5}
+BEST: dict[str, Any] = {"marker": "*", "ls": "none", "ms": 13, "mfc": "#F0E442", "mec": INK, "zorder": 6}
+GUIDE: dict[str, Any] = {"color": MUTED, "lw": 0.8, "ls": "--", "zorder": 1}
+
+_LONGEST_LEGEND = 12
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def plain(text: object) -> str:
+    """A user's text as a label: a `$` starts no mathtext, and a leading `_` hides no legend entry."""
+    label = str(text).replace("$", r"\$")
+    return " " + label if label.startswith("_") else label
+
+
+def frame(ax: Axes, xlabel: object = None, ylabel: object = None, title: object = None) -> None:
+    """Open the frame at the top and right, and set those labels that are given, as plain text."""
+    ax.spines[["top", "right"]].set_visible(False)
+    if xlabel is not None:
+        ax.set_xlabel(plain(xlabel))
+    if ylabel is not None:
+        ax.set_ylabel(plain(ylabel))
+    if title is not None:
+        ax.set_title(plain(title), fontsize="medium")
+
+
+def legend(ax: Axes, extra: Iterable[Any] = (), *, outside: bool = False) -> None:
+    """One entry for each label among the axes' artists and `extra`, unless there are too many to read."""
+    entries = {handle.get_label(): handle for handle in [*ax.get_legend_handles_labels()[0], *extra]}
+    if 0 < len(entries) <= _LONGEST_LEGEND:
+        place: dict[str, Any] = (
+            {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if outside else {"loc": "best"}
+        )
+        ax.legend(entries.values(), entries, fontsize="small", framealpha=0.85, edgecolor="none", **place)
+
+
+def numbered(labels: Sequence[str]) -> list[str]:
+    """The labels as plain text, or none at all where a legend could not hold them."""
+    return [plain(label) if len(labels) <= len(COLOURS) else "" for label in labels]
