@@ -1,0 +1,149 @@
+"""Branch and bound for one problem, over hundreds of boxes at a time."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.problem import Problem
+from dynopt.solve import pruning
+from dynopt.solve.enclosures import DerivativeProgram, derivative_program, value_program
+from dynopt.solve.exploration import Explorer, scattered
+from dynopt.solve.frontier import Boxes, Frontier
+from dynopt.solve.kkt import equalities
+from dynopt.solve.pruning import Survey
+from dynopt.solve.record import Record
+from dynopt.solve.restate import formulas_of
+from dynopt.solve.task import Task
+from dynopt.solve.tightening import Tightener
+
+_SMALL_BATCH = 40_000  # interval operations that take about as long as the calls that run them
+_LARGE_BATCH = 600_000
+_QUIET_ROUNDS = 10  # most proofs end within these, and need no exploration
+
+
+def row_limits(problem: Problem, cutoff: float) -> Array:
+    """The limits `(2, rows)` on the objective and on each constraint."""
+    equal = equalities(problem)
+    return np.array([[-np.inf, *np.where(equal, 0, -np.inf)], [cutoff, *np.zeros(len(equal))]])
+
+
+class BranchAndBound:
+    """`bound` is at every moment a proved lower bound on the objective, so a step may be broken off."""
+
+    def __init__(self, problem: Problem, task: Task, start: Array | None) -> None:
+        self.problem, self.record = problem, Record(problem, task)
+        self.rounds = self.boxes = 0
+        self._start, self._explorer = start, Explorer(self.record)
+        self._root = np.array([problem.lower, problem.upper])[:, :, None]
+        formulas = formulas_of(problem)
+        self._rows = (*formulas, *(-c.formula for c in problem.constraints if c.equality))
+        low, high = self.record.program(self._root)[0][:, 0, 0].tolist()
+        self.bound, self.highest = (math.inf, math.inf) if math.isnan(low) else (low, high)
+        self._next_hunt = _QUIET_ROUNDS
+        self._frontier: Frontier | None = None
+        self._cutoff = math.inf
+
+    def begin(self) -> None:
+        """Find a first record."""
+        record = self.record
+        if self._start is not None:
+            record.offer_point(self._start)
+            record.descend_from(self._start)
+        number = int(np.clip(_SMALL_BATCH // record.program.tape.size, 4, 256))
+        samples = scattered(self.problem, record.x, record.task.rng, number)
+        values = record.values(samples)
+        if record.offer(samples, values) or record.value == math.inf:
+            record.descend_from(samples[values.argmin()])
+
+    def is_open(self, gap: float) -> bool:
+        """Whether a step could help to prove the record within `gap` of the minimum."""
+        cutoff = self.record.value - gap
+        if self.bound >= cutoff:
+            return False
+        return self._frontier is None or self._cutoff < cutoff or self._frontier.bound < cutoff
+
+    def step(self, gap: float) -> None:
+        """Cut and test one batch of boxes."""
+        cutoff = self.record.value - gap
+        if self._frontier is None or self._cutoff < cutoff:  # what was discarded would now be needed
+            root = Boxes(
+                self._root, np.array([self.bound]), np.zeros(1), 1.0 * (self._root[1] > self._root[0])
+            )
+            self._frontier = Frontier(root, self._batch(_LARGE_BATCH, 4096) // 2)
+        self._cutoff = cutoff
+        frontier = self._frontier
+        boxes = frontier.take(cutoff).halved()
+        while 2 * boxes.size <= self._batch(_SMALL_BATCH, 256 if len(self._root[0]) > 1 else 64):
+            boxes = boxes.halved()
+        self.rounds, self.boxes = self.rounds + 1, self.boxes + boxes.size
+        with np.errstate(all="ignore"):
+            boxes = self._tested(boxes, cutoff, frontier)
+        frontier.add(boxes)
+        self.bound = max(self.bound, min(cutoff, frontier.bound, frontier.floor))
+        if boxes.size:
+            self._hunt(boxes, gap)
+
+    def _tested(self, boxes: Boxes, cutoff: float, frontier: Frontier) -> Boxes:
+        ends, values, alive = self.record.program.contract(boxes.ends, row_limits(self.problem, cutoff))
+        boxes = boxes._replace(ends=ends, bounds=np.maximum(boxes.bounds, values[0, 0])).where(alive)
+        if not boxes.size:
+            return boxes
+        survey = pruning.surveyed(boxes, self._root, self._derivatives.slopes)
+        if not survey.boxes.size:
+            return survey.boxes
+        centres = ia.midpoint(survey.boxes.ends)
+        at_centres, _ = value_program(self.problem.symbols, self._rows)(np.array([centres, centres]))
+        boxes = pruning.mean_value(survey, centres, at_centres, cutoff)
+        low, high = at_centres[:, 0]
+        self._sample(survey, centres)
+        # No cut can raise a bound that is already within the rounding error of the value at one point.
+        blurred = (low - boxes.bounds <= high - low) & (low < cutoff) & (high - low < np.inf)
+        blurred &= ~survey.open_rows[1:].any(axis=0) & (boxes.bounds < cutoff)
+        frontier.give_up(boxes.bounds[blurred])
+        # Among equal bounds the lower centre goes first.
+        ranks = np.maximum(boxes.bounds, -1e200)
+        ranks += np.fmin((high - ranks) * 1e-6, 1e-3 * (1 + np.abs(ranks)))
+        survey = survey._replace(boxes=boxes._replace(ranks=ranks)).where((boxes.bounds < cutoff) & ~blurred)
+        if self.rounds > 1:
+            survey = self._tightener(survey, cutoff)
+        boxes = survey.boxes._replace(claims=pruning.claims(survey, self._root))
+        cuttable = boxes.claims.any(axis=0)
+        frontier.give_up(boxes.bounds[~cuttable])
+        return boxes.where(cuttable)
+
+    def _sample(self, survey: Survey, centres: Array) -> None:
+        """Try the centres. Halving would take a thousand rounds to reach a cusp at 0, so try that too."""
+        record, ends = self.record, survey.boxes.ends
+        spans_zero = ia.holds_zero(ends) & ~np.isfinite(survey.slopes[:, 0]).all(axis=0)
+        points = np.hstack([centres, np.where(spans_zero, 0, centres)[:, spans_zero.any(axis=0)]]).T
+        gap = record.value - self._cutoff
+        if record.offer(points, record.values(points)) and not record.value > self._cutoff - gap:
+            record.descend_from(record.x)
+
+    def _hunt(self, boxes: Boxes, gap: float) -> None:
+        """Look for a lower record outside the proof, ever more rarely while none turns up."""
+        record = self.record
+        early = self.problem.constraints and self.rounds < _QUIET_ROUNDS
+        if not (early or self.rounds >= self._next_hunt) or not self.is_open(gap):
+            return
+        hints, before = ia.midpoint(boxes.ends).T[boxes.ranks.argsort()], record.value
+        if early:
+            record.descend_from(hints[0])
+            return
+        self._explorer.explore(hints)
+        self._next_hunt = self.rounds + (1 if record.value < before - gap else 3 + self.rounds // 40)
+
+    def _batch(self, operations: int, most: int) -> int:
+        size = self._derivatives.first.tape.size + len(self._rows) * len(self._root[0]) * 4
+        return max(2, min(operations // size, most))
+
+    @cached_property
+    def _derivatives(self) -> DerivativeProgram:
+        return derivative_program(self.problem.symbols, self._rows)
+
+    @cached_property
+    def _tightener(self) -> Tightener:
+        return Tightener(self.record, self._rows)

@@ -1,0 +1,138 @@
+"""The flows and maps as methods of `minimize`.
+
+They move freely, so bounds and constraints enter through a sequence of shifted penalties.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dynopt import checks
+from dynopt.checks import Array
+from dynopt.engines.simulate import simulate
+from dynopt.errors import InputError
+from dynopt.landscapes.base import Landscape, as_landscape
+from dynopt.landscapes.coupling import parallel_space, symmetric
+from dynopt.landscapes.penalty import penalize
+from dynopt.methods.gradient_descent import gradient_descent
+from dynopt.methods.gradient_flow import gradient_flow
+from dynopt.methods.heavy_ball import heavy_ball
+from dynopt.methods.momentum import momentum
+from dynopt.methods.nesterov import nesterov
+from dynopt.methods.nesterov_flow import nesterov_flow
+from dynopt.methods.newton_flow import newton_flow
+from dynopt.methods.saddle_flow import saddle_flow
+from dynopt.problem import Problem
+from dynopt.solve import kkt
+from dynopt.solve.restate import central_point, in_numbers, restated
+from dynopt.solve.shifted import Shifted
+from dynopt.solve.task import NO_PROOF, Outcome, Task, ending_of
+from dynopt.systems.base import System
+from dynopt.systems.probe import Halt
+from dynopt.systems.results import Trajectory
+from dynopt.systems.status import Status
+
+DYNAMICS: dict[str, Callable[..., System]] = {
+    method.__name__: method
+    for method in (
+        gradient_flow,
+        heavy_ball,
+        nesterov_flow,
+        newton_flow,
+        saddle_flow,
+        gradient_descent,
+        momentum,
+        nesterov,
+    )
+}
+_STAGES = 60
+
+
+def by_dynamics(
+    name: str, problem: Problem, start: Any, task: Task, *, until: Any = None, q: Any = None, **options: Any
+) -> Outcome:
+    """A start of two or four rows moves that many points, coupled by `q`."""
+    points = _points(problem, start)
+    if q is not None and len(points) == 1:
+        raise InputError("q couples several points, so start needs two or four rows.")
+    runs: list[Trajectory] = []
+
+    def run_on(source: Problem | Landscape, points: Array) -> Trajectory:
+        landscape, spring = as_landscape(source), 1 if q is None else q
+        if len(points) > 1:
+            landscape = (
+                symmetric(landscape, spring) if len(points) == 2 else parallel_space(landscape, *[spring] * 4)
+            )
+        system = DYNAMICS[name](landscape, **_defaults(name, landscape, points, options), **options)
+        runs.append(simulate(system, points, until, time_limit=task.seconds_left))
+        return runs[-1]
+
+    try:
+        if name == "saddle_flow" or not problem.constraints:
+            run_on(problem, points)
+        if not runs or (name != "saddle_flow" and runs[0].violation > task.feasibility_tol):
+            _penalised(problem, points, task, run_on)
+        ending = runs[-1].status, runs[-1].message
+    except (Halt, KeyboardInterrupt) as stop:
+        ending = ending_of(stop)
+    x = runs[-1].x if runs else points[0]
+    if ending[0] == Status.CONVERGED:
+        x = x if not problem.constraints or problem.violation(x) == 0 else kkt.newton_point(problem, x)
+        x, ending = np.clip(x, problem.lower, problem.upper), (ending[0], f"{ending[1]} {NO_PROOF}.")
+    return Outcome(
+        x, problem.value(x), ending, sum(run.nfev for run in runs), sum(len(run.t) - 1 for run in runs)
+    )
+
+
+def _penalised(
+    problem: Problem, points: Array, task: Task, run_on: Callable[[Landscape, Array], Trajectory]
+) -> None:
+    constraints, open_side = problem.constraints + problem.bound_constraints, np.full(points.shape[1], np.inf)
+    shifted = Shifted(
+        in_numbers(restated(problem, constraints=constraints, lower=-open_side, upper=open_side)), points[0]
+    )
+    weight, shifted.size = (
+        1 / shifted.size,
+        1.0,
+    )  # the objective keeps its scale, which the user's settings are for
+    landscape, moved = penalize(shifted.problem, weight), math.inf
+    for _ in range(_STAGES):
+        run = run_on(landscape.with_params(shifted.params(), weight=weight), points)
+        task.check_time()
+        if run.status != Status.CONVERGED:
+            return
+        points, before, moved = run.points, moved, shifted.update(run.x)
+        if moved <= 1e-7 * max(1, np.abs(run.x).max()):
+            return
+        if moved > before / 3:
+            weight, shifted.shifts = 3 * weight, shifted.shifts / 3
+    raise Halt(Status.UNSETTLED, f"The multipliers still move after {_STAGES} penalties.")
+
+
+def _points(problem: Problem, start: Any) -> Array:
+    n = len(problem.variables)
+    points = central_point(problem) if start is None else checks.array("start", start)
+    if points.shape not in [(n,), (1, n), (2, n), (4, n)] + [()] * (n == 1):
+        raise InputError(f"start must have the shape ({n},), or two or four such rows, not {points.shape}.")
+    return points.reshape(-1, n)
+
+
+def _defaults(name: str, landscape: Landscape, points: Array, given: dict[str, Any]) -> dict[str, float]:
+    """Values for the settings that the method needs and the user left out, from the curvature near the start."""
+    settings = list(inspect.signature(DYNAMICS[name]).parameters.values())[1:]
+    missing = [s.name for s in settings if s.default is s.empty and s.name not in given]
+    missing += ["beta"] * (name == "nesterov" and "beta" not in given)  # its schedule never comes to rest
+    if not missing:
+        return {}
+    u = points.ravel()
+    reach = np.outer([0, 0.1, -0.1], np.maximum(1, np.abs(u)))
+    pattern = landscape.function.slopes.pattern
+    entries = np.abs(landscape.function.slopes.derivative(u + reach, landscape.params.vector))
+    largest = np.where(np.isfinite(entries), entries, 0).max(axis=0)
+    curvature = np.bincount(pattern.rows, largest, 1).max() + 2 * landscape.params.get("weight", 0) * len(u)
+    curvature = curvature or 1.0
+    values = {"step": 0.5 / curvature, "beta": 0.8, "mass": 1.0, "friction": math.sqrt(curvature) / 4}
+    return {setting: values[setting] for setting in missing}

@@ -1,0 +1,218 @@
+"""`minimize` and `maximize`: check the arguments, choose the route, and report what it established."""
+
+import dataclasses
+import inspect
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from dynopt import checks
+from dynopt.checks import Array
+from dynopt.errors import InputError, listing, suggestion
+from dynopt.problem import Problem
+from dynopt.solve import kkt
+from dynopt.solve.double_penalty import by_double_penalty
+from dynopt.solve.flows import DYNAMICS, by_dynamics
+from dynopt.solve.open_search import by_open_search
+from dynopt.solve.proof import Proof, implied_box
+from dynopt.solve.record import MOST_DENSE
+from dynopt.solve.restate import in_numbers, negated
+from dynopt.solve.searches import SEARCHES, by_search, for_black_box
+from dynopt.solve.task import Outcome, Task
+from dynopt.systems.search import entropy
+from dynopt.systems.status import Status
+
+METHODS = ("auto", "double_penalty", *DYNAMICS, *SEARCHES)
+_FORMULA_SECONDS = 10.0
+_PROBLEM_OPTIONS = tuple(inspect.signature(Problem).parameters)[1:]
+
+
+def minimize(
+    problem: Any,
+    start: Any = None,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    time_limit: float | None = None,
+    seed: Any = 0,
+    feasibility_tol: float = 1e-8,
+    **options: Any,
+) -> OptimizeResult:
+    """The global minimum, with a proof when the objective is a formula and its variables have bounds.
+
+    Args:
+        problem: a Problem, or the objective alone, with `bounds=`, `constraints=` and so on as for Problem.
+        start: a point to begin from. It may be infeasible.
+        method: "auto", "double_penalty", or the name of any flow, map or search.
+        tol: the gap to prove, relative to max(1, |fun|). By default 1e-6.
+        time_limit: seconds, after which the best point and bound so far are returned, as they are on
+            Ctrl-C. By default 10 for a formula and none for a black box. It may be `math.inf`.
+        seed: it fixes every random choice. None takes one from the operating system.
+        feasibility_tol: by how much the result may break a constraint.
+        options: the method's own settings, such as `mass=2` for "heavy_ball".
+
+    Returns:
+        SciPy's result, with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`. It also has
+        `lower_bound`, which is -inf when none is proved, `certified`, which is true when
+        fun - lower_bound <= tol·max(1, |fun|), and `violation`. A formula with constraints adds
+        `multipliers`, `bound_multipliers` and `kkt_residual`.
+    """
+    return _optimum(1, problem, start, method, tol, time_limit, seed, feasibility_tol, options)
+
+
+def maximize(
+    problem: Any,
+    start: Any = None,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    time_limit: float | None = None,
+    seed: Any = 0,
+    feasibility_tol: float = 1e-8,
+    **options: Any,
+) -> OptimizeResult:
+    """As `minimize`, for the maximum. The result has `upper_bound` in place of `lower_bound`."""
+    if options.get("optimum") is not None:
+        options["optimum"] = -checks.number("optimum", options["optimum"])
+    result = _optimum(-1, problem, start, method, tol, time_limit, seed, feasibility_tol, options)
+    opposite = {"fun": "fun", "lower_bound": "upper_bound", "minima": "maxima", "sample_mean": "sample_mean"}
+    result = OptimizeResult(
+        {opposite.get(key, key): 0.0 - v if key in opposite else v for key, v in result.items()}
+    )
+    if "interval" in result:
+        result["interval"] = -result["interval"][::-1]
+    return result
+
+
+def _optimum(
+    sign: int,
+    problem: Any,
+    start: Any,
+    method: Any,
+    tol: Any,
+    time_limit: Any,
+    seed: Any,
+    feasibility_tol: Any,
+    options: dict[str, Any],
+) -> OptimizeResult:
+    began = time.monotonic()
+    method = checks.choice("method", getattr(method, "__name__", method), METHODS)
+    problem = _as_problem(problem, start, options)
+    _check_options(method, problem, options)
+    if time_limit is None:
+        time_limit = math.inf if problem.is_black_box else _FORMULA_SECONDS
+    max_nfev = options.pop("max_nfev", None)
+    task = Task(
+        given_tol=None if tol is None else checks.positive("tol", tol),
+        feasibility_tol=checks.nonnegative("feasibility_tol", feasibility_tol),
+        deadline=began + _seconds(time_limit),
+        max_nfev=math.inf if max_nfev is None else checks.count("max_nfev", max_nfev),
+        rng=np.random.default_rng(entropy(seed)),
+    )
+    problem = problem if sign > 0 else negated(problem)
+    if method in SEARCHES:
+        outcome = by_search(method, problem, start, task, **options)
+    elif method in DYNAMICS:
+        outcome = by_dynamics(method, problem, start, task, **options)
+    else:
+        route = by_double_penalty if method == "double_penalty" else _automatic
+        outcome = route(problem, None if start is None else _point(problem, start), task, **options)
+    return _result(problem, method, outcome, task)
+
+
+def _automatic(problem: Problem, start: Array | None, task: Task) -> Outcome:
+    if problem.is_black_box:
+        return for_black_box(problem, start, task)
+    plain = implied_box(in_numbers(problem))
+    if not np.isfinite([plain.lower, plain.upper]).all():
+        return by_open_search(plain, start, task)
+    outcome = Proof(plain, None if start is None else np.clip(start, plain.lower, plain.upper), task).run()
+    if problem.expectation[1]:
+        return outcome
+    status, message = outcome.ending
+    if outcome.fun - outcome.lower_bound <= task.allowed_gap(outcome.fun):
+        status, message = Status.CONVERGED, "Found the global optimum of a quadrature rule."
+    ending = status, f"{message} The rule's error is not bounded, so nothing is proved of the expectation."
+    return dataclasses.replace(outcome, ending=ending, lower_bound=-math.inf)
+
+
+def _result(problem: Problem, method: str, outcome: Outcome, task: Task) -> OptimizeResult:
+    x, fun, (status, message) = np.array(outcome.x), float(outcome.fun), outcome.ending
+    violation, bound = problem.violation(x) + 0.0, float(outcome.lower_bound)
+    found = violation <= task.feasibility_tol and math.isfinite(fun)
+    bound = min(bound, fun) if found else bound
+    certified = found and status != Status.DIVERGED and fun - bound <= task.allowed_gap(fun)
+    if certified and method == "auto":
+        status, message = Status.CONVERGED, f"Proved to be within {fun - bound:.2g} of the global optimum."
+    elif not found and bound < math.inf and status != Status.DIVERGED:
+        stopped = status == Status.FAILED or outcome.stopped_early
+        lack = "No point with a finite value was found."
+        if violation > task.feasibility_tol:
+            lack = f"No feasible point was found; x breaks the constraints by {violation:.3g}."
+        status, message = (status, f"{message} {lack}") if stopped else (Status.FAILED, lack)
+    if found and problem.constraints:
+        message += f" The constraints hold to within {task.feasibility_tol:g}."
+    result = OptimizeResult(x=x, fun=fun, lower_bound=bound, certified=bool(certified), violation=violation)
+    result.update(success=status == Status.CONVERGED, status=status, message=message, method=method)
+    result.update(
+        outcome.details, nfev=int(outcome.nfev), nit=int(outcome.nit), variables=list(problem.variables)
+    )
+    if not problem.is_black_box and (
+        method == "double_penalty" or (problem.constraints and len(x) <= MOST_DENSE)
+    ):
+        result.update(
+            zip(("multipliers", "bound_multipliers", "kkt_residual"), kkt.conditions(problem, x), strict=True)
+        )
+    return result
+
+
+def _as_problem(problem: Any, start: Any, options: dict[str, Any]) -> Problem:
+    """Takes the arguments of Problem out of `options`."""
+    given = {name: options.pop(name) for name in _PROBLEM_OPTIONS if name in options}
+    if isinstance(problem, Problem):
+        params = given.pop("params", None)
+        if given:
+            raise InputError(
+                f"{listing(given)} cannot be added to a Problem. Pass it when you make the Problem."
+            )
+        return problem.with_params(params) if params else problem
+    black_box = callable(problem) and not hasattr(problem, "free_symbols")
+    if black_box and start is not None and given.get("bounds") is None and "variables" not in given:
+        given["bounds"] = [None] * np.atleast_1d(checks.array("start", start)).shape[-1]
+    return Problem(problem, **given)
+
+
+def _check_options(method: str, problem: Problem, options: Mapping[str, Any]) -> None:
+    makers: dict[str, Callable[..., Any]] = {"double_penalty": by_double_penalty, **DYNAMICS, **SEARCHES}
+    known = set(inspect.signature(makers[method]).parameters if method in makers else ())
+    known -= {"problem", "landscape", "start", "task"}
+    if method in SEARCHES:
+        known |= {"max_nfev", "max_steps"}
+    elif method in DYNAMICS:
+        known |= {"until", "q"}
+    elif method == "auto" and problem.is_black_box:
+        known |= {"max_nfev"}
+    for name in sorted(set(options) - known):
+        hint = suggestion(name, [*known, *_PROBLEM_OPTIONS, *inspect.signature(minimize).parameters])
+        raise InputError(
+            f"method {method!r} has no option {name!r}.{hint} Its options are: {listing(sorted(known))}."
+        )
+
+
+def _seconds(time_limit: Any) -> float:
+    endless = isinstance(time_limit, float) and time_limit == math.inf
+    return math.inf if endless else checks.positive("time_limit", time_limit)
+
+
+def _point(problem: Problem, start: Any) -> Array:
+    """The start as `(n,)`, moved inside the bounds."""
+    point, n = checks.array("start", start), len(problem.variables)
+    if point.size != n or point.shape not in ((), (n,), (1, n)):
+        raise InputError(
+            f"start must have a value for each of {listing(problem.variables)}, not the shape {point.shape}."
+        )
+    return np.clip(point.ravel(), problem.lower, problem.upper)

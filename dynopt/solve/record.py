@@ -1,0 +1,161 @@
+"""The best point of a formula so far, and the local work that improves it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.formula.function import VectorFunction
+from dynopt.methods.parts import box_descent
+from dynopt.problem import Problem
+from dynopt.solve import kkt
+from dynopt.solve.descents import descend
+from dynopt.solve.double_penalty import penalty_sequence
+from dynopt.solve.enclosures import value_program
+from dynopt.solve.local import nearest_feasible, quasi_newton
+from dynopt.solve.restate import central_point, formulas_of
+from dynopt.solve.task import Task
+from dynopt.systems.probe import Halt
+from dynopt.systems.status import Status
+
+MOST_DENSE = 300  # variables for which n × n matrices are still cheap
+_NO_PARAMS = np.empty(0)
+_SCREENED = 4
+
+
+class Record:
+    """`x` is feasible once `value` is finite.
+
+    Points compete by `ceiling`, the upper end of the objective's enclosure there. A value that is low only
+    through rounding, as (exp(x) - 1 - x)/x^2 can be near 0, therefore never becomes the record.
+    """
+
+    def __init__(self, problem: Problem, task: Task) -> None:
+        self.problem, self.task = problem, task
+        self.program = value_program(problem.symbols, formulas_of(problem))
+        self.x, self.value, self.ceiling = central_point(problem), math.inf, math.inf
+        self.nfev = 0
+        self.overflowed = False
+        self._violation = math.inf
+        with np.errstate(over="ignore"):
+            sides = problem.upper - problem.lower
+        self._boxed = bool(np.isfinite(sides).all())
+        self.scale = np.where((sides > 0) & (sides < math.inf), sides, 1.0)
+
+    @cached_property
+    def _both(self) -> VectorFunction:
+        problem = self.problem
+        return VectorFunction(problem.symbols, (), (problem.formula, *problem.function.slopes.outputs))
+
+    @property
+    def cost(self) -> int:
+        """The operations in one value and gradient."""
+        return self._both.kernel.tape.size
+
+    def values(self, points: Array) -> Array:
+        """The objective at each row, infinite where it has no value or a constraint is broken at all."""
+        self.nfev += len(points)
+        values = self.problem.function.values(points, _NO_PARAMS)[:, 0]
+        if self.problem.constraints:
+            values[self.problem.violation(points) > 0] = math.inf
+        return np.fmin(values, math.inf)
+
+    def _sample(self, points: Array) -> tuple[Array, Array]:
+        self.nfev += len(points)
+        found = self._both(points, _NO_PARAMS)
+        slopes = found[:, 1:]
+        return np.fmin(found[:, 0], math.inf), np.where(np.isfinite(slopes), slopes, 0)
+
+    def offer(self, points: Array, values: Array, slack: float = 0) -> bool:
+        """Take the best of these feasible points, if it is less than `slack` above the record."""
+        hopeful = np.flatnonzero(values < self.value + slack)
+        if not len(hopeful):
+            return False
+        hopeful = hopeful[values[hopeful].argsort(kind="stable")[:_SCREENED]]
+        ceilings = np.fmin(self.program(np.array([points[hopeful].T] * 2))[0][1, 0], math.inf)
+        self.overflowed |= bool((ceilings < -1e300).any())
+        ceilings[values[hopeful] == -math.inf] = math.inf
+        best = ceilings.argmin()
+        if not (ceilings[best] < self.ceiling + slack or self.value == math.inf > abs(values[hopeful[best]])):
+            return False
+        x, value = points[hopeful[best]].copy(), float(values[hopeful[best]])
+        self.x, self.value, self.ceiling = x, value, float(ceilings[best])
+        return True
+
+    def offer_point(self, x: Array, slack: float = 0) -> bool:
+        """As `offer`, within the feasibility tolerance. Until a point is feasible, the nearest is kept."""
+        violation = self.problem.violation(x) if self.problem.constraints else 0
+        if self.value == math.inf and violation < self._violation:
+            self.x, self._violation = x, violation
+        self.nfev += 1
+        value = self.problem.function.values(x[None], _NO_PARAMS)[0]
+        return violation <= self.task.feasibility_tol and self.offer(x[None], value, slack)
+
+    def descend_from(self, start: Array) -> None:
+        """One local solve. The start need not be feasible."""
+        problem, n = self.problem, len(start)
+        if problem.constraints:
+            if n > MOST_DENSE:
+                self.offer_point(penalty_sequence(problem, start, self.task, barrier=None).x)
+            elif self.offer_point(
+                nearest_feasible(problem, quasi_newton(problem, self._objective, start, self.task))
+            ):
+                self._refine()
+        elif n > MOST_DENSE:
+            self.offer_point(quasi_newton(problem, self._objective, start, self.task))
+        elif not self._boxed:
+            self.descend_all(start[None], 1000 + 50 * n, 1e-14)
+        else:
+            probe = self.task.probe(problem, start)
+            try:
+                if probe.value(start) < math.inf:
+                    with np.errstate(all="ignore"):
+                        box_descent.descend(probe, start, probe.fun, 200 + 20 * n)
+            finally:
+                self.nfev += probe.nfev
+                self.offer_point(probe.x)
+
+    def _objective(self, x: Array) -> tuple[float, Array]:
+        values, slopes = self._sample(x[None])
+        return values.item(), slopes[0]
+
+    def descend_all(self, starts: Array, rounds: int, precision: float) -> bool:
+        """An ensemble of descents, which heed the bounds only."""
+        box = self.problem.lower, self.problem.upper
+        return self.offer(
+            *descend(self._sample, starts, box, self.scale, rounds, precision, self.task.deadline)
+        )
+
+    def polish(self) -> None:
+        """Take the record to full precision, whether it is a smooth minimum or a kink."""
+        problem = self.problem
+        if self.value == math.inf or len(self.x) > MOST_DENSE:
+            return
+        self._refine()
+        if not problem.constraints and kkt.conditions(problem, self.x).residual > 1e-9:
+            self.descend_from(self.x)
+            self._refine()
+        # A descent only approaches a cusp, and a flat minimum stops it early. Fewer digits may hit either.
+        with np.errstate(all="ignore"):
+            shorter = np.array([self.x.round(digits) + 0.0 for digits in (3, 6, 9, 12)])
+        shorter = np.clip(np.where(np.isfinite(shorter), shorter, self.x), problem.lower, problem.upper)
+        self.offer(shorter, self.values(shorter))
+
+    def _refine(self) -> None:
+        """Newton's point is the more accurate, even when rounding or exact feasibility makes it look higher."""
+        if self.value < math.inf and len(self.x) <= MOST_DENSE:
+            better = kkt.newton_point(self.problem, self.x)
+            if (better != self.x).any():
+                self.offer_point(better, 2 * abs(self.ceiling - self.value) + 1e-300)
+
+
+def check_bounded(record: Record) -> None:
+    """Stop at a record that is as near to a pole as doubles can get, since no bound can be proved there."""
+    if record.value == math.inf and not record.overflowed:
+        return
+    reach = np.maximum(8 * np.spacing(np.abs(record.x)), 1e-290)
+    with np.errstate(over="ignore"):
+        around = np.clip([record.x - reach, record.x + reach], record.problem.lower, record.problem.upper)
+    if record.overflowed or record.program(around[:, :, None])[0][0, 0, 0] == -math.inf:
+        raise Halt(Status.DIVERGED, "The objective seems to be unbounded: it has a pole or overflows near x.")

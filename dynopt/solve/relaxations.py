@@ -1,0 +1,126 @@
+"""Lower bounds from convex minorants: planes, paraboloids, and squares of planes.
+
+Each works in coordinates z = (x - centre)/radius, which put a box inside the unit cube. Row 0 of any set of
+formulas is the objective, and every other row is a constraint that must be at most zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.solve.quadratic import Programs, rounding, times, transposed
+
+
+class Frame(NamedTuple):
+    """`radius` is `(n, N)`. `low` and `high`, `(N, n)`, are the box in z."""
+
+    radius: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, centres: Array, ends: Array) -> "Frame":
+        offsets = ia.outward(ends - centres)
+        radius = ia.magnitude(offsets)
+        low, high = np.clip(ia.outward_tiny(offsets / np.where(radius > 0, radius, 1), 1), -1, 1)
+        return cls(radius, low.T, high.T)
+
+    def planes(self, at_centres: Array, slopes: Array) -> tuple[Array, Array, Array]:
+        """Each formula lies within `error` of `level + normal·z`. They are `(N, m)`, `(N, m, n)`, `(N, m)`."""
+        scaled = np.where(self.radius > 0, slopes * self.radius, 0)
+        level, normal = at_centres.mean(axis=0), scaled.mean(axis=0)
+        error = ia.magnitude(at_centres - level) + ia.magnitude(scaled - normal).sum(axis=1)
+        error += rounding(error + np.abs(normal).sum(axis=1), len(self.radius))
+        return level.T, normal.transpose(2, 0, 1), error.T
+
+    def programs(self, c: Array, factor: Array, level: Array, normal: Array, error: Array) -> Programs:
+        """Rows that say nothing, for an error that is not finite, become 0 ≤ 1."""
+        limit = error - level
+        limit += rounding(np.abs(limit), 0)
+        usable = np.isfinite(limit)
+        rows = np.where(usable[:, :, None], normal, 0)
+        return Programs(c, factor, rows, np.where(usable, limit, 1), self.low, self.high)
+
+
+def linear_bound(frame: Frame, at_centres: Array, slopes: Array) -> Array:
+    """The least value of the objective's plane on the part of the box that the constraints' planes leave."""
+    level, normal, error = frame.planes(at_centres, slopes)
+    count, _, n = normal.shape
+    programs = frame.programs(
+        normal[:, 0], np.empty((count, 0, n)), level[:, 1:], normal[:, 1:], error[:, 1:]
+    )
+    return _total(level[:, 0], -error[:, 0], programs.bound(np.empty((count, 0)), programs.solve()[1]))
+
+
+def paraboloid_bound(
+    frame: Frame, at_centres: Array, tangents: Array, slopes: Array, hessians: Array, weights: Array
+) -> Array:
+    """Taylor's theorem for the Lagrangian, whose `weights` `(m, N)` begin with 1 and are not negative.
+
+    `tangents` are the slopes at the centres. `slopes` and `hessians` hold over the boxes.
+    """
+    n = len(frame.radius)
+    level, normal, error = frame.planes(
+        _weighted(at_centres, weights)[:, None], _weighted(tangents, weights)[:, None]
+    )
+    factor, deficit = _convex_part(_weighted(hessians, weights), frame.radius)
+    programs = frame.programs(normal[:, 0], factor, *frame.planes(at_centres[:, 1:], slopes[:, 1:]))
+    z, y = programs.solve()
+    # The second choice is exact when the centre is the minimiser.
+    least = np.maximum(programs.bound(times(factor, z), y), programs.bound(np.zeros((len(z), n)), 0 * y))
+    return _total(level[:, 0], -error[:, 0], -deficit, least)
+
+
+def squares_bound(frame: Frame, at_centres: Array, slopes: Array) -> Array:
+    """A bound on the sum of the squares of the formulas, as in the Gauss-Newton method.
+
+    For any s, |r| ≥ s·r/|s|. The best s is near the residual of the planes' least squares solution.
+    """
+    level, normal, error = frame.planes(at_centres, slopes)
+    usable = np.isfinite(error)
+    level, error = np.where(usable, level, 0), np.where(usable, error, 0)
+    normal = np.where(usable[:, :, None], normal, 0)
+    # A residual whose plane is a poor fit gets little weight.
+    trust = 1 / (1 + (error / (np.abs(level).mean(axis=1, keepdims=True) / 4 + ia.TINY)) ** 2)
+    c, none = times(transposed(normal), trust * level), np.empty((len(level), 0))
+    rows = np.sqrt(trust)[:, :, None] * normal
+    z, _ = Programs(c, rows, normal[:, :0], none, frame.low, frame.high).solve()
+    s = trust * (level + times(normal, z))
+    s /= np.abs(s).max(axis=1, keepdims=True)
+    slope = times(transposed(normal), s)
+    terms = np.hstack([s * level, -np.abs(s) * error, np.minimum(slope * frame.low, slope * frame.high)])
+    size = np.abs(terms).sum(axis=1) + np.abs(normal).sum(axis=(1, 2))
+    reach = np.fmax(terms.sum(axis=1) - rounding(size, terms.shape[1]), 0)
+    square = np.minimum(reach**2, ia.HUGE) / (s * s).sum(axis=1)
+    return np.fmax(square - rounding(square, s.shape[1]), 0)
+
+
+def _weighted(rows: Array, weights: Array) -> Array:
+    """The enclosure of a weighted sum over the axis that follows the ends."""
+    if len(weights) == 1:
+        return rows[:, 0]
+    weights = weights.reshape(len(weights), *[1] * (rows.ndim - 3), -1)
+    return ia.total(ia.multiply(rows, np.array([weights, weights])))
+
+
+def _convex_part(hessian: Array, radius: Array) -> tuple[Array, Array]:
+    """B and a deficit with ½ zᵀHz ≥ ½|Bz|² - deficit in the unit cube, for every H in the scaled enclosure."""
+    n, diagonal, radii = len(radius), np.arange(len(radius)), np.array([radius, radius])
+    scaled = ia.multiply(ia.multiply(hessian, radii[:, :, None]), radii[:, None]).transpose(0, 3, 1, 2)
+    scaled[1][:, diagonal, diagonal] = scaled[0][:, diagonal, diagonal]
+    matrix = scaled.mean(axis=0)
+    spread = ia.magnitude(scaled - matrix).sum(axis=2)
+    matrix[:, diagonal, diagonal] -= spread  # since 2|zᵢzⱼ| ≤ zᵢ² + zⱼ², and the spreads are symmetric
+    finite = np.isfinite(matrix).all(axis=(1, 2))
+    eigenvalues, vectors = np.linalg.eigh(np.where(finite[:, None, None], matrix, 0))
+    factor = np.sqrt(np.maximum(eigenvalues, 0))[:, :, None] * transposed(vectors)
+    left = np.abs(matrix - transposed(factor) @ factor).sum(axis=(1, 2))
+    size = left + np.abs(scaled).sum(axis=(0, 2, 3)) + (np.abs(factor).sum(axis=2) ** 2).sum(axis=1)
+    return factor, left / 2 + rounding(size, 2 * n) + rounding(left, n * n)
+
+
+def _total(*terms: Array) -> Array:
+    """A sum rounded down, and -inf where a term is NaN."""
+    return np.fmax(np.sum(terms, axis=0) - rounding(np.abs(terms).sum(axis=0), 0), -np.inf)

@@ -1,0 +1,84 @@
+"""Problems that are made from other problems."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.formula import graph
+from dynopt.formula.graph import ZERO, Node
+from dynopt.formula.reading import Constraint
+from dynopt.parameters import Parameters
+from dynopt.problem import Problem
+
+
+def restated(problem: Problem, **fields: Any) -> Problem:
+    """A copy with some of the fields that Problem declares replaced, and with nothing cached."""
+    other = object.__new__(Problem)
+    vars(other).update({name: vars(problem)[name] for name in Problem.__annotations__}, **fields)
+    return other
+
+
+def negated(problem: Problem) -> Problem:
+    if not problem.is_black_box:
+        return restated(problem, _integrand=-problem.integrand)
+
+    def opposite(*args: Any) -> Any:
+        result = problem._source(*args)
+        try:
+            return -np.asarray(result)
+        except (TypeError, ValueError):
+            return result  # no number, which the caller reports
+
+    return restated(problem, _source=opposite)
+
+
+def with_formulas(problem: Problem, formulas: Sequence[Node], **fields: Any) -> Problem:
+    """`formulas` are the new objective, and then a new formula for each constraint."""
+    constraints = tuple(
+        dataclasses.replace(constraint, formula=formula)
+        for constraint, formula in zip(problem.constraints, formulas[1:], strict=True)
+    )
+    return restated(problem, _integrand=formulas[0], constraints=constraints, _random={}, **fields)
+
+
+def formulas_of(problem: Problem) -> tuple[Node, ...]:
+    return problem.formula, *(constraint.formula for constraint in problem.constraints)
+
+
+def in_numbers(problem: Problem) -> Problem:
+    """The problem with values for its parameters and with its random names averaged out."""
+    values = dict(zip(graph.symbols(problem.params), map(graph.const, problem.params.vector), strict=True))
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op in ("mul", "pow") and ZERO in args:
+            return graph.make(node.op, args)  # 0*log(x) keeps the domain of log(x)
+        return values.get(node) or graph.rebuild(node, args)
+
+    formulas = formulas_of(problem)
+    return with_formulas(problem, graph.rewrite(formulas, rule) if values else formulas, params=Parameters())
+
+
+def restricted(
+    problem: Problem, formula: Node, constraints: Sequence[Constraint], places: list[int]
+) -> Problem:
+    """A problem in the variables at `places`. They are renamed, so that like parts share their programs."""
+    names = tuple(f"v{index}" for index in range(len(places)))
+    renaming = dict(zip((problem.symbols[place] for place in places), graph.symbols(names), strict=True))
+    return with_formulas(
+        restated(problem, constraints=constraints),
+        graph.substitute([formula, *(constraint.formula for constraint in constraints)], renaming),
+        variables=names,
+        lower=problem.lower[places],
+        upper=problem.upper[places],
+    )
+
+
+def central_point(problem: Problem) -> Array:
+    """The middle of the box. A side that is open gives the point nearest to zero that is 1 clear of its end."""
+    lower, upper = problem.lower, problem.upper
+    finite = np.isfinite(lower) & np.isfinite(upper)
+    middle = np.where(finite, lower, 0) / 2 + np.where(finite, upper, 0) / 2
+    return np.clip(np.where(finite, middle, np.clip(0, lower + 1, upper - 1)), lower, upper)

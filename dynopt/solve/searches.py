@@ -1,0 +1,154 @@
+"""The searches as methods of `minimize`, and the choice among them for a black box."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dynopt import checks
+from dynopt.checks import Array
+from dynopt.methods.nelder_mead import nelder_mead
+from dynopt.methods.noisy_search import noisy_search
+from dynopt.methods.piyavskii import piyavskii
+from dynopt.methods.random_search import random_search
+from dynopt.methods.tunneling import tunneling
+from dynopt.problem import Problem
+from dynopt.solve.exploration import scattered
+from dynopt.solve.local import nearest_feasible, quasi_newton
+from dynopt.solve.restate import central_point, restated
+from dynopt.solve.task import INTERRUPTED, NO_PROOF, Outcome, Task, ending_of, reworded
+from dynopt.systems.probe import Budget, Halt
+from dynopt.systems.search import Search, SearchState
+from dynopt.systems.status import Status
+
+SEARCHES: dict[str, Callable[..., Search[Any]]] = {
+    search.__name__: search for search in (nelder_mead, noisy_search, piyavskii, random_search, tunneling)
+}
+_PILOT = 20
+_TRIAL_BOX = 10  # where a side is open, tunneling looks this many times max(1, |x|) around x
+_MOST_SIMPLEX = 30  # variables for which a simplex still improves on a descent by differences
+_CONSTRAINED_STARTS = 12
+
+
+class _Watch:
+    """Turns Ctrl-C inside a black box into an ordinary failure, after which a search keeps its best point."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._source, self.interrupted = problem._source, False
+        self.problem = restated(problem, _source=self) if problem.is_black_box else problem
+
+    def __call__(self, *args: Any) -> Any:
+        try:
+            return self._source(*args)
+        except KeyboardInterrupt:
+            self.interrupted = True
+            raise InterruptedError from None
+
+
+def by_search(
+    name: str,
+    problem: Problem,
+    start: Array | None,
+    task: Task,
+    *,
+    max_steps: int | None = None,
+    **options: Any,
+) -> Outcome:
+    watch, pilot = _Watch(problem), 0
+    if name == "noisy_search" and "delta" not in options:
+        options["delta"], pilot = _default_delta(problem, start, task)
+    if name == "piyavskii" or (name == "nelder_mead" and task.given_tol):
+        options["tol"] = task.tol
+    if name == "nelder_mead" and start is None:
+        start = central_point(problem)
+    search = SEARCHES[name](watch.problem, **options)
+    steps = search.default_steps if max_steps is None else checks.count("max_steps", max_steps)
+    budget, state = Budget(task.max_nfev - pilot, task.deadline), search.blank(start)
+    try:
+        state = search.init(start, seed=task.rng, budget=budget)
+        while (ending := search.terminate(state)) is None and state.steps < steps:
+            state = search.step(state, budget)
+    except KeyboardInterrupt:
+        ending = INTERRUPTED
+    ending = INTERRUPTED if watch.interrupted else reworded(ending or _out_of_steps(state))
+    details = {key: value for key, value in state.findings().items() if value is not None}
+    fun = problem.value(state.x) if problem.random else state.fun
+    bound = details.pop("lower_bound", -math.inf)
+    return Outcome(state.x, fun, ending, state.nfev + pilot, state.steps, bound, details)
+
+
+def for_black_box(problem: Problem, start: Array | None, task: Task) -> Outcome:
+    """Tunneling over the box, and then a simplex. Where sides are open, a simplex first finds where to look."""
+    if problem.noisy:
+        return by_search("noisy_search", problem, start, task)
+    if problem.constraints:
+        return _under_constraints(problem, start, task)
+    boxed = bool(np.isfinite([problem.lower, problem.upper]).all())
+    plan = ["nelder_mead"] * (not boxed) + ["tunneling"]
+    plan += ["nelder_mead"] * (not boxed or len(problem.variables) <= _MOST_SIMPLEX)
+    best = Outcome(central_point(problem), math.inf, INTERRUPTED, 0, 0)
+    for name in plan:
+        rest = dataclasses.replace(task, given_tol=None, max_nfev=task.max_nfev - best.nfev)
+        found = by_search(name, _around(problem, best.x) if name == "tunneling" else problem, start, rest)
+        lowest = found if found.fun <= best.fun else best
+        best = Outcome(lowest.x, lowest.fun, found.ending, best.nfev + found.nfev, best.nit + found.nit)
+        if found.ending[0] != Status.CONVERGED and not found.ending[1].startswith("Still"):
+            return best
+        start = best.x
+    return dataclasses.replace(best, ending=(best.ending[0], f"{best.ending[1]} {NO_PROOF} of a black box."))
+
+
+def _out_of_steps(state: SearchState) -> tuple[Status, str]:
+    return Status.UNSETTLED, f"Still searching after {state.steps:,} steps."
+
+
+def _around(problem: Problem, x: Array) -> Problem:
+    reach = _TRIAL_BOX * np.maximum(1, np.abs(x))
+    lower = np.where(np.isfinite(problem.lower), problem.lower, x - reach)
+    return restated(
+        problem, lower=lower, upper=np.where(np.isfinite(problem.upper), problem.upper, x + reach)
+    )
+
+
+def _default_delta(problem: Problem, start: Array | None, task: Task) -> tuple[float, int]:
+    """A quarter of the noise at one point, or the tolerance if one was given; and the evaluations spent."""
+    x = central_point(problem) if start is None else start
+    probe = task.probe(problem, x)
+    if not problem.noisy:
+        return task.given_tol or 0.05, 0
+    try:
+        values = np.array([probe.observe(x) for _ in range(_PILOT)])
+    except Halt:  # the search will meet the same obstacle, and report it
+        return 1.0, probe.nfev
+    values = values if np.isfinite(values).all() else np.zeros(1)
+    return max(task.allowed_gap(values.mean()), 0 if task.given_tol else values.std() / 4), probe.nfev
+
+
+def _under_constraints(problem: Problem, start: Array | None, task: Task) -> Outcome:
+    """SLSQP from several starts, with differences for the objective and exact slopes for the constraints."""
+    x = central_point(problem) if start is None else start
+    probe, best = task.probe(problem, x), (math.inf, math.inf, x)
+
+    def value(point: Array) -> float:
+        nonlocal best
+        found = max(problem.violation(point), task.feasibility_tol), probe.observe(point), point.copy()
+        best = min(best, found, key=lambda entry: entry[:2])
+        return found[1]
+
+    def objective(point: Array) -> tuple[float, Array]:
+        steps = np.diag(1e-6 * np.minimum(np.maximum(1, np.abs(point)), problem.upper - problem.lower))
+        ahead, behind = (np.clip(point + side * steps, problem.lower, problem.upper) for side in (1, -1))
+        level, rises = value(point), [value(a) - value(b) for a, b in zip(ahead, behind, strict=True)]
+        return level, np.array(rises) / np.maximum(np.diag(ahead - behind), 1e-300)
+
+    ending = Status.CONVERGED, f"The best of {_CONSTRAINED_STARTS} local searches. {NO_PROOF} of a black box."
+    searches = 0
+    try:
+        for first in (x, *scattered(_around(problem, x), x, task.rng, _CONSTRAINED_STARTS - 1)):
+            value(nearest_feasible(problem, quasi_newton(problem, objective, first, task)))
+            searches += 1
+    except (Halt, KeyboardInterrupt) as stop:
+        ending = ending_of(stop)
+    return Outcome(best[2], best[1], ending, probe.nfev, searches)

@@ -1,0 +1,84 @@
+"""What every route through `minimize` is given, and what it gives back."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.problem import Problem
+from dynopt.systems.probe import Budget, Ending, Halt, Probe
+from dynopt.systems.search import entropy
+from dynopt.systems.status import Status
+
+DEFAULT_TOL = 1e-6
+OUT_OF_TIME: Ending = Status.UNSETTLED, "The time ran out; raise time_limit."
+INTERRUPTED: Ending = Status.UNSETTLED, "Interrupted."
+UNBOUNDED: Ending = (
+    Status.DIVERGED,
+    "The objective seems to be unbounded: x runs away while it keeps improving.",
+)
+NO_PROOF = "Nothing is proved about the global optimum"
+
+
+@dataclass(frozen=True)
+class Task:
+    """The settings of one call. `given_tol` is None when the user left it to the method."""
+
+    given_tol: float | None
+    feasibility_tol: float
+    deadline: float
+    max_nfev: float
+    rng: np.random.Generator
+
+    @property
+    def tol(self) -> float:
+        return self.given_tol or DEFAULT_TOL
+
+    @property
+    def seconds_left(self) -> float | None:
+        return None if self.deadline == math.inf else max(self.deadline - time.monotonic(), 1e-9)
+
+    def allowed_gap(self, value: float) -> float:
+        return self.tol * max(1, abs(value))
+
+    def probe(self, problem: Problem, x: Array, value: float = math.inf) -> Probe:
+        """Counted access to the objective within the budgets, for work outside any search."""
+        state = SimpleNamespace(
+            x=x, fun=value, nfev=0, undefined=0, seed=entropy(self.rng), steps=0, begun=False
+        )
+        return Probe(problem, state, Budget(self.max_nfev, self.deadline))
+
+    def check_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise Halt(*OUT_OF_TIME)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`details` become further keys of the result."""
+
+    x: Array
+    fun: float
+    ending: Ending
+    nfev: int
+    nit: int
+    lower_bound: float = -math.inf
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def stopped_early(self) -> bool:
+        return self.ending in (OUT_OF_TIME, INTERRUPTED)
+
+
+def ending_of(stop: Halt | KeyboardInterrupt) -> Ending:
+    return reworded(stop.ending) if isinstance(stop, Halt) else INTERRUPTED
+
+
+def reworded(ending: Ending) -> Ending:
+    """A search's ending, without the advice to resume, which only `simulate` can follow."""
+    return ending[0], ending[1].replace(", or resume from this run", "")

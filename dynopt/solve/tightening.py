@@ -1,0 +1,107 @@
+"""The costlier bounds of `relaxations`, each applied for as long as it pays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.formula import graph
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.graph import Node
+from dynopt.solve import kkt, relaxations
+from dynopt.solve.enclosures import derivative_program, value_program
+from dynopt.solve.pruning import Survey
+from dynopt.solve.record import MOST_DENSE, Record
+from dynopt.solve.relaxations import Frame
+from dynopt.solve.structure import linear_terms
+
+_MOST_ENTRIES = 1_000_000  # in one array of Hessians
+_LARGEST_HESSIAN = 100_000  # operations
+_WORTHWHILE = 0.15  # the share of its boxes that a bound must discard
+_LONGEST_REST = 12
+
+
+@dataclass
+class _Turn:
+    """A bound that discards too few boxes rests, for longer each time."""
+
+    bound: Callable[[Survey], Array]
+    rest: int = 0
+    wait: int = 0
+
+
+class Tightener:
+    """`rows` are the objective and the constraints, with each equality in it twice, once with each sign."""
+
+    def __init__(self, record: Record, rows: tuple[Node, ...]) -> None:
+        self._record, self._variables = record, record.problem.symbols
+        self._values = value_program(self._variables, rows)
+        self._derivatives = derivative_program(self._variables, rows)
+        n = len(self._variables)
+        self._turns = []
+        if n <= MOST_DENSE:
+            self._turns += [_Turn(self._linear)] * (len(rows) > 1)
+            self._turns += [_Turn(self._squares)] * (len(self._residuals) > n)
+            size = self._derivatives.second_size
+            if size <= _LARGEST_HESSIAN and len(rows) * n * n <= _MOST_ENTRIES:
+                self._turns.append(_Turn(self._paraboloid, wait=size // 3000))
+        self._most = max(1, _MOST_ENTRIES // (len(rows) * n * n))
+
+    def __call__(self, survey: Survey, cutoff: float) -> Survey:
+        """The boxes that remain, with higher bounds."""
+        for turn in self._turns:
+            turn.wait -= 1
+            if turn.wait >= 0 or not survey.boxes.size:
+                continue
+            self._record.task.check_time()
+            bounds, chosen = survey.boxes.bounds.copy(), np.arange(survey.boxes.size) < self._most
+            bounds[chosen] = np.fmax(bounds[chosen], turn.bound(survey.where(chosen)))
+            paid = (bounds[chosen] >= cutoff).mean() >= _WORTHWHILE
+            turn.wait = turn.rest = 0 if paid else min(turn.rest + 1, _LONGEST_REST)
+            survey = survey._replace(boxes=survey.boxes._replace(bounds=bounds)).where(bounds < cutoff)
+        return survey
+
+    def _linear(self, survey: Survey) -> Array:
+        centres = ia.midpoint(survey.boxes.ends)
+        at_centres, _ = self._values(np.array([centres, centres]))
+        return relaxations.linear_bound(Frame.around(centres, survey.boxes.ends), at_centres, survey.slopes)
+
+    def _paraboloid(self, survey: Survey) -> Array:
+        """Around the record where the box holds it, which settles a convex box at once."""
+        bounds = np.full(survey.boxes.size, -np.inf)
+        if not survey.smooth.any():
+            return bounds
+        (ends, *_), slopes, open_rows, _ = survey.where(survey.smooth)
+        problem, x = self._record.problem, self._record.x[:, None]
+        centres = np.where(((ends[0] <= x) & (x <= ends[1])).all(axis=0), x, ia.midpoint(ends))
+        at_centres, _, tangents, _ = self._derivatives.slopes(np.array([centres, centres]))
+        weights = np.ones(1)
+        if problem.constraints:
+            multipliers = kkt.conditions(problem, x[:, 0]).multipliers
+            weights = np.fmax(
+                np.concatenate([weights, multipliers, -multipliers[kkt.equalities(problem)]]), 0
+            )
+        hessians = self._derivatives.curvatures(ends)
+        bounds[survey.smooth] = relaxations.paraboloid_bound(
+            Frame.around(centres, ends), at_centres, tangents, slopes, hessians, weights[:, None] * open_rows
+        )
+        return bounds
+
+    @cached_property
+    def _residuals(self) -> tuple[Node, ...]:
+        """The formulas whose squares add up to the objective, if it is such a sum."""
+        terms = linear_terms(self._record.problem.formula)
+        if not all(
+            term.op == "powi" and term.value % 2 == 0 and (factor.number or 0) > 0 for factor, term in terms
+        ):
+            return ()
+        return tuple(graph.call("sqrt", factor) * term.args[0] ** (term.value // 2) for factor, term in terms)
+
+    def _squares(self, survey: Survey) -> Array:
+        ends = survey.boxes.ends
+        centres = ia.midpoint(ends)
+        at_centres, _ = value_program(self._variables, self._residuals)(np.array([centres, centres]))
+        _, rough, slopes, _ = derivative_program(self._variables, self._residuals).slopes(ends)
+        return relaxations.squares_bound(Frame.around(centres, ends), ia.emptied(at_centres, rough), slopes)
