@@ -200,7 +200,7 @@ class NelderMead(Search[SimplexState]):
 
     def _simplex_at(self, corner: Array, side: Any = 1.0) -> Array:
         """A regular simplex. `side` is -1 for each axis along which it should rather point down."""
-        lower, upper = self.problem.lower, self.problem.upper
+        lower, upper = np.clip([self.problem.lower, self.problem.upper], -1e300, 1e300)
         edge = self.size or np.minimum(max(1, np.abs(corner).max()), upper - lower) / 4
         edge = edge if self.radius is None else np.minimum(edge, self.radius / 2)
         lower, upper = np.sort([side * lower, side * upper], axis=0)
@@ -209,9 +209,8 @@ class NelderMead(Search[SimplexState]):
 
     def _units(self, x: Array) -> Array:
         """The scale of each coordinate, against which xtol is measured."""
-        return np.maximum(
-            np.abs(x), np.minimum(self.size or 1, self.problem.upper - self.problem.lower).clip(max=1)
-        )
+        half_sides = self.problem.upper / 2 - self.problem.lower / 2
+        return np.maximum(np.abs(x), half_sides.clip(max=min(self.size or 1, 1)))
 
     def _slack(self, value: float) -> float:
         return self.tol + 8 * _EPSILON * abs(value)

@@ -123,7 +123,7 @@ class NoisySearch(Search[NoisySearchState]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.refuse()
-        self.problem.box(self.name)
+        self.require_box()
         limits.enforce("Entries of the simplex", math.prod(self.shape), limits.DERIVATIVE_ENTRIES)
         limits.enforce("Draws that this radius needs", self.draws, limits.RUNS)
 

@@ -26,6 +26,8 @@ from dynopt.systems.report import describe
 from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status
 
+_LARGEST = 1e150  # past it, the minorants' arithmetic could overflow
+
 
 def piyavskii(
     problem: Problem,
@@ -159,7 +161,7 @@ class Piyavskii(Search[PiyavskiiState]):
         if self._smooth or self.lipschitz is None:
             _ = self.problem.integrand  # a black box is refused here
         if self.candidates is None:
-            self.problem.box(self.name)
+            self.require_box()
         else:
             self.__dict__["candidates"] = _feasible(self.problem, self.candidates)
 
@@ -258,9 +260,9 @@ class Piyavskii(Search[PiyavskiiState]):
                 slope = (
                     function.jacobian(copies, draws, limits=True).mean(axis=0)[0] if self._smooth else slope
                 )
-        if not math.isfinite(value + sum(slope.tolist())):
-            what = "gradient" if math.isfinite(value) else "objective"
-            raise Contradiction(f"The {what} is not finite at {describe(x)}, so no Lipschitz bound holds.")
+        if not abs(value) + math.hypot(*slope.tolist()) < _LARGEST:
+            what = "gradient" if abs(value) < _LARGEST else "objective"
+            raise Contradiction(f"The {what} is undefined or vast at {describe(x)}. No bound is claimed.")
         return Sample(x, value, slope)
 
     def _first_envelope(self, start: Array | None, draws: Array | None, measure: Measure) -> Envelope:

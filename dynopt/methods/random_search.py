@@ -63,7 +63,7 @@ class RandomSearch(Search[RandomSearchState]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.refuse()
-        self.problem.box(self.name)
+        self.require_box()
         needed = math.inf if self.radius is None else draws_needed(self.problem, self.radius, self.confidence)
         self.__dict__["_needed"] = needed
 

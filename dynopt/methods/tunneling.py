@@ -8,7 +8,7 @@ import numpy as np
 
 from dynopt import checks, limits
 from dynopt.checks import Array
-from dynopt.methods.parts.box_descent import descend
+from dynopt.methods.parts.box_descent import descend, look_around
 from dynopt.methods.parts.chain_stability import chain_linearization
 from dynopt.methods.parts.draws import probability, uniform_draw
 from dynopt.methods.parts.persistent import Log
@@ -20,7 +20,6 @@ from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status
 
 _START_DRAWS = 1_000
-_NUDGE = 1e-5  # of the box's sides
 
 
 def tunneling(
@@ -93,7 +92,7 @@ class Tunneling(Search[TunnelingState]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.refuse(inequalities=True, noise=True)
-        self.problem.box(self.name)
+        self.require_box()
         limits.enforce("Entries of the inverse Hessian", len(self.variables) ** 2, limits.DERIVATIVE_ENTRIES)
 
     @property
@@ -152,9 +151,8 @@ class Tunneling(Search[TunnelingState]):
         lower, upper, n = self.problem.lower, self.problem.upper, len(self.variables)
         _, value, at_rest = descend(probe, probe.x, probe.fun, 500 + 100 * n)
         floor = 1e-12 * (abs(value) + min(1, state.first_value - value))
-        if at_rest:  # a saddle, a maximum or a kink also stops a descent, so look around
-            nudges = _NUDGE * (upper - lower) * np.vstack([np.eye(n), probe.rng.uniform(-1, 1, (4, n))])
-            probe.values(np.clip(probe.x + np.vstack([nudges, -nudges]), lower, upper))
+        if at_rest:
+            look_around(probe)
         if not at_rest or probe.fun < value - floor:
             return state
         return state.changed(

@@ -20,6 +20,8 @@ from dynopt.systems.probe import UNLIMITED, Budget, Ending, Halt, Probe
 from dynopt.systems.report import Result
 from dynopt.systems.results import Trajectory
 
+_FARTHEST_BOUND = 1e100
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SearchState(Result):
@@ -140,7 +142,8 @@ class Search(System, Generic[State]):
         probe = Probe(self.problem, state, budget)
         outcome: dict[str, Any]
         try:
-            after = self.advance(state, probe) if state.begun else self.begin(state, probe)
+            with np.errstate(over="ignore", invalid="ignore"):  # each method judges its own infinities
+                after = self.advance(state, probe) if state.begun else self.begin(state, probe)
             outcome = {"steps": state.steps + state.begun, "begun": True, "interruption": None}
         except Halt as halt:
             after, outcome = state, {"interruption": halt.ending}
@@ -204,6 +207,13 @@ class Search(System, Generic[State]):
         if not (problem.is_black_box or problem.random or math.isfinite(problem.value(point))):
             raise InputError(f"The objective has no finite value at the start, {point.tolist()}.")
         return point
+
+    def require_box(self) -> None:
+        """Raise an error unless the bounds are finite, and near enough for squared distances to be."""
+        if np.abs(self.problem.box(self.name)).max() > _FARTHEST_BOUND:
+            raise InputError(
+                f"{self.name} needs bounds between -{_FARTHEST_BOUND:g} and {_FARTHEST_BOUND:g}."
+            )
 
     def refuse(self, *, inequalities: bool = False, noise: bool = False) -> None:
         """Raise an error for what the method cannot honour. No search can keep to an equality."""

@@ -9,10 +9,14 @@ import math
 import numpy as np
 
 from dynopt.checks import Array
-from dynopt.systems.probe import Probe
+from dynopt.systems.probe import Halt, Probe
+from dynopt.systems.report import describe
+from dynopt.systems.status import Status
 
 _FIRST_STEP = 1e-3  # steps are measured in sides of the box
 _LONGEST_STEP = 0.1
+_NUDGE = 1e-5
+_POLE = 1e4  # how many times deeper than its neighbours a point must lie to count as a pole
 _LINE_TRIALS = 30
 _DIFFERENCE = 1.5e-8
 
@@ -66,6 +70,24 @@ def descend(
             return x, value, idle >= 3
         inverse = _updated(inverse, step, change)
     return x, value, False
+
+
+def look_around(probe: Probe) -> None:
+    """Step out from the best point, where a descent has stopped, and follow any way that leads down.
+
+    A saddle, a kink, a pole and the edge of the objective's domain all stop a descent as a minimum does.
+    """
+    lower, upper, x, value = probe.problem.lower, probe.problem.upper, probe.x, probe.fun
+    nudges = _NUDGE * (upper - lower) * np.vstack([np.eye(len(x)), probe.rng.uniform(-1, 1, (4, len(x)))])
+    nudges = np.vstack([-nudges, nudges])
+    values = probe.values(np.clip(x + nudges, lower, upper))
+    if value < min(-1, -_POLE * np.abs(values[-4:]).max()):
+        raise Halt(Status.DIVERGED, f"The objective seems to fall without limit at {describe(x)}.")
+    for nudge in nudges[values < value]:
+        while (trial := np.clip(probe.x + nudge, lower, upper)).tolist() != probe.x.tolist():
+            if probe.fun <= probe.value(trial):
+                break
+            nudge = 2 * nudge
 
 
 def _updated(inverse: Array | None, step: Array, change: Array) -> Array | None:

@@ -27,7 +27,7 @@ def chain_linearization(problem: Problem, x: Array, tunnels: Sequence[Tunnel]) -
     }
     matrix, obstacle = _descent(problem, x)
     if matrix is None:
-        return Linearization(continuous=True, obstacle=obstacle, note=obstacle or "", details=details)
+        return Linearization(continuous=True, obstacle=obstacle, details=details)
     note = (
         "The eigenvalues are those of the descent x′ = −∇f, and say nothing of whether the minimum is global."
     )

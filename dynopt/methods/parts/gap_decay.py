@@ -14,14 +14,15 @@ _FEWEST = 4
 def gap_linearization(gaps: Sequence[tuple[int, float]]) -> Linearization:
     """Fit gap ~ k^(−order) and gap ~ exp(−rate·k) to the tail of the pairs `(k, gap)`.
 
-    The tail begins where the gap has fallen half of the way in logarithms, past the opening stage in which
-    the method is still ruling out whole basins.
+    The tail begins once a third of the evaluations are made and the gap has fallen half of the way in
+    logarithms. That is past the opening stage, in which the method is still ruling out whole basins.
     """
     counts, sizes = np.array([pair for pair in gaps if 0 < pair[1] < np.inf]).reshape(-1, 2).T
     if len(counts) < _FEWEST or sizes[-1] >= sizes[0]:
         return Linearization(continuous=False, note=f"{_NOTE} Pass a longer run to measure its gap's decay.")
     logs = np.log(sizes)
-    first = min(int(np.argmax(logs <= (logs[0] + logs[-1]) / 2)), len(logs) - _FEWEST)
+    late = (logs <= (logs[0] + logs[-1]) / 2) & (counts >= counts[-1] / 3)
+    first = min(int(late.argmax()), len(logs) - _FEWEST)
     counts, logs = counts[first:], logs[first:]
     (order, algebraic_misfit), (rate, geometric_misfit) = _fall(np.log(counts), logs), _fall(counts, logs)
     # Over a short stretch of k the two laws look alike, and only a geometric one is that steep.

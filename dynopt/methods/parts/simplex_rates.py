@@ -14,6 +14,11 @@ _WORST_CONDITION = 1e10  # past it, rounding hides the product's smallest eigenv
 _LONGEST_TAIL = 400
 _FEWEST_REPEATS = 4
 _FLAT = 1e-4
+_OBSTACLES: dict[str | None, str] = {
+    "against a wall": "A bound or constraint has cut moves short, so no product of matrices describes them.",
+    "collapsing simplex": "The simplex is losing a dimension, so its limit need not be a minimum.",
+    "too few moves": "The simplex has made too few moves for their product to show a trend.",
+}
 
 
 def simplex_linearization(state: Any, stalled: bool = False) -> Linearization:
@@ -28,8 +33,7 @@ def simplex_linearization(state: Any, stalled: bool = False) -> Linearization:
     tail = recent[: min(_LONGEST_TAIL, (len(recent) + 1) // 2)]
     flatness = _flatness(state.points)
     if any(move.walled for move in (recent if flatness < _FLAT else tail)):
-        obstacle = "A bound or constraint has cut moves short, so no product of matrices describes them."
-        return Linearization(continuous=False, kind="against a wall", obstacle=obstacle, note=obstacle)
+        return Linearization(continuous=False, kind="against a wall", obstacle=_OBSTACLES["against a wall"])
     product, length = _product(tail)
     repeating = all(move == tail[0] for move in tail)
     matrix = tail[0].matrix() if repeating else _root(_on_edges(product), length)
@@ -41,14 +45,13 @@ def simplex_linearization(state: Any, stalled: bool = False) -> Linearization:
         else flatness < _FLAT and unevenness * length > -math.log(_FLAT)
     )
     stretch = float(np.linalg.norm(_on_edges(product), 2))
+    kind = "collapsing simplex" if collapsing else "too few moves" if length < len(state.points) else None
     return Linearization(
         continuous=False,
         matrix=matrix,
         neutral=1,
-        kind="collapsing simplex" if collapsing else None,
-        obstacle="The simplex is collapsing: it loses a dimension, so its limit need not be a minimum."
-        if collapsing
-        else None,
+        kind=kind,
+        obstacle=_OBSTACLES.get(kind),
         measured_rate=-math.log(stretch) / length,
         note=f"Multipliers for one step, from the product of the last {length} moves. The 1 is translation.",
         details={"moves": length, "product": product, "flatness": flatness, "collapsing": bool(collapsing)},

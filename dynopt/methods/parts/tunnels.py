@@ -162,10 +162,10 @@ def _down_the_trend(probe: Probe, tunnel: Tunnel, effort: int) -> None:
     for _ in range(30 + 5 * n):
         values = probe.values(points := points.clip(lower, upper))
         elite = points[values.argsort()[: size // 4]]
+        best, least = points[values.argmin()], float(values.min())
         spread = np.sqrt(0.5 * spread**2 + 0.5 * elite.var(axis=0))
         if (spread <= 1e-4 * (upper - lower)).all():
             break
-        best, least = points[values.argmin()], float(values.min())
         points = elite.mean(axis=0) + spread * rng.standard_normal((size, n))
     _descent_passes(probe, tunnel, best, least)
 
