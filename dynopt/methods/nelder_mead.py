@@ -10,7 +10,6 @@ import numpy as np
 from dynopt import checks, limits
 from dynopt.checks import Array
 from dynopt.errors import InputError
-from dynopt.methods.parts.persistent import Log
 from dynopt.methods.parts.simplex import (
     COEFFICIENT_CHECKS,
     Coefficients,
@@ -24,6 +23,7 @@ from dynopt.methods.parts.simplex_rates import simplex_linearization
 from dynopt.methods.parts.walls import projected
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.log import Log
 from dynopt.systems.probe import Ending, Halt, Probe
 from dynopt.systems.search import Search, SearchState, as_problem
 from dynopt.systems.status import Status
@@ -261,7 +261,7 @@ class NelderMead(Search[SimplexState]):
         doubtful = lower_beside or (walled and value < state.last_stop - slack)
         if not (doubtful and state.restarting) or self.problem.noisy:
             if lower_beside:  # the result is where the simplex collapsed, and not the point that exposed it
-                probe.x, probe.fun = state.points[0], float(state.values[0])
+                probe.hold(state.points[0], float(state.values[0]))
             return state.changed(outcome="stalled" if lower_beside else "minimum")
         points = self._simplex_at(best, np.where(state.centre < best, -1.0, 1.0))
         values = np.array([value, *(self._value(state, probe, vertex) for vertex in points[1:])])

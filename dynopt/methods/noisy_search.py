@@ -11,13 +11,13 @@ from dynopt import checks, limits
 from dynopt.checks import Array
 from dynopt.methods.parts.draws import draws_needed, log_ball_volume, probability, uniform_draw
 from dynopt.methods.parts.noisy_checks import hill_between, lower_nearby
-from dynopt.methods.parts.persistent import Log
 from dynopt.methods.parts.replication import Averager, Estimate, replications_needed
 from dynopt.methods.parts.simplex import Coefficients, Move, moved, ranked, regular_simplex, spread
 from dynopt.methods.parts.simplex_rates import simplex_linearization
 from dynopt.methods.parts.walls import projected
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.log import Log
 from dynopt.systems.probe import Ending, Halt, Probe
 from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status
@@ -243,7 +243,7 @@ class NoisySearch(Search[NoisySearchState]):
         result = means._replace(least=4 * self.pilot).at(points[0])
         if result.mean == math.inf:
             raise Halt(Status.FAILED, "The best point gave an observation that is not finite.")
-        means.probe.x, means.probe.fun = points[0], result.mean
+        means.probe.hold(points[0], result.mean)
         return state.changed(
             points=points, values=values, centre=centre, moves=moves, stops=stops, result=result
         )
@@ -253,6 +253,6 @@ def _holding(
     state: NoisySearchState, probe: Probe, points: Array, values: Array, move: Move
 ) -> NoisySearchState:
     """The state with a new simplex. Means are measured again, so the best value may rise."""
-    contenders = [(float(values[0]), points[0]), *((stop.fun, stop.points[0]) for stop in state.stops)]
-    probe.fun, probe.x = min(contenders, key=lambda contender: contender[0])
+    contenders = [(points[0], float(values[0])), *((stop.points[0], stop.fun) for stop in state.stops)]
+    probe.hold(*min(contenders, key=lambda contender: contender[1]))
     return state.changed(points=points, values=values, moves=state.moves.plus(move), result=None)

@@ -17,10 +17,10 @@ from dynopt.methods.parts.envelopes_line import HolderSawtooth, Polyline, Sawtoo
 from dynopt.methods.parts.gap_decay import gap_linearization
 from dynopt.methods.parts.lipschitz import derived_constant
 from dynopt.methods.parts.minorants import ROUNDING, Contradiction, Minorant, Sample
-from dynopt.methods.parts.persistent import Log
 from dynopt.methods.parts.replication import integrand, sample
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.log import Log
 from dynopt.systems.probe import Ending, Probe
 from dynopt.systems.report import describe
 from dynopt.systems.search import Search, SearchState

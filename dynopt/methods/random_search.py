@@ -1,7 +1,7 @@
 """Uniform random search."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from dynopt.methods.parts.draws import (
     probability,
     uniform_draw,
 )
-from dynopt.methods.parts.persistent import Log
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.probe import Ending, Probe
@@ -43,11 +42,10 @@ def random_search(
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RandomSearchState(SearchState):
-    """`draws` counts the random points, and `records` holds `(nfev, value)` for each new best."""
+    """`draws` counts the random points."""
 
     start: Array | None = None
     draws: int = 0
-    records: Log[tuple[int, float]] = field(default_factory=Log)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,14 +77,14 @@ class RandomSearch(Search[RandomSearchState]):
     def begin(self, state: RandomSearchState, probe: Probe) -> RandomSearchState:
         if state.start is None:
             return self.advance(state, probe)
-        value = probe.value(state.start)
-        return state.changed(records=state.records.plus((probe.nfev, value)))
+        probe.value(state.start)
+        return state
 
     def advance(self, state: RandomSearchState, probe: Probe) -> RandomSearchState:
-        x, records = uniform_draw(probe), state.records
-        if (not self.problem.constraints or probe.allows(x)) and probe.value(x) < state.fun:
-            records = records.plus((probe.nfev, probe.fun))
-        return state.changed(draws=state.draws + 1, records=records)
+        x = uniform_draw(probe)
+        if not self.problem.constraints or probe.allows(x):
+            probe.value(x)
+        return state.changed(draws=state.draws + 1)
 
     def verdict(self, state: RandomSearchState) -> Ending | None:
         if state.draws < self.__dict__["_needed"]:

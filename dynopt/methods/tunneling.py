@@ -11,10 +11,10 @@ from dynopt.checks import Array
 from dynopt.methods.parts.box_descent import descend, look_around
 from dynopt.methods.parts.chain_stability import chain_linearization
 from dynopt.methods.parts.draws import probability, uniform_draw
-from dynopt.methods.parts.persistent import Log
 from dynopt.methods.parts.tunnels import Tunnel, box_roots, newton_roots
 from dynopt.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.log import Log
 from dynopt.systems.probe import Ending, Halt, Probe
 from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status

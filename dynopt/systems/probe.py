@@ -12,6 +12,7 @@ from dynopt import checks
 from dynopt.checks import Array
 from dynopt.errors import InputError
 from dynopt.problem import Problem
+from dynopt.systems.log import Log
 from dynopt.systems.report import describe
 from dynopt.systems.status import Status
 
@@ -49,6 +50,7 @@ class Probe:
         self.fun: float = state.fun
         self.nfev: int = state.nfev
         self.undefined: int = state.undefined
+        self.records: Log[tuple[int, float]] = state.records
         self._key = state.seed, state.steps + state.begun
         self._budget = budget
 
@@ -116,11 +118,17 @@ class Probe:
         if value < self.fun:
             if value == -math.inf:
                 raise Halt(Status.DIVERGED, f"The objective falls to -inf at {describe(x)}.")
-            self.x, self.fun = x.copy(), value
+            self.hold(x.copy(), value)
         elif math.isnan(value):
             self.undefined += 1
             return math.inf
         return value
+
+    def hold(self, x: Array, value: float) -> None:
+        """Make this the best point, even if a lower value has been seen."""
+        if value != self.fun:
+            self.records = self.records.plus((self.nfev, value))
+        self.x, self.fun = x, value
 
     def _number(self, result: Any, x: Array) -> float:
         try:

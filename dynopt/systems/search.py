@@ -16,6 +16,7 @@ from dynopt.errors import InputError, listing
 from dynopt.parameters import Parameters, Rule, fresh_name
 from dynopt.problem import Problem
 from dynopt.systems.base import System
+from dynopt.systems.log import Log
 from dynopt.systems.probe import UNLIMITED, Budget, Ending, Halt, Probe
 from dynopt.systems.report import Result
 from dynopt.systems.results import Trajectory
@@ -31,6 +32,7 @@ class SearchState(Result):
         system: the search that began it.
         points: the positions, `(points, n)`.
         x, fun: the best point so far and its value, which is infinite until there is one.
+        records: `(nfev, fun)` for each change of the best value.
         steps, nfev: the steps taken and the evaluations of the objective made so far.
         undefined: how many of those fell where the formula has no value.
         seed: with the step number, it fixes every random draw.
@@ -42,6 +44,7 @@ class SearchState(Result):
     points: Array
     x: Array
     fun: float = math.inf
+    records: Log[tuple[int, float]] = dataclasses.field(default_factory=Log)
     steps: int = 0
     nfev: int = 0
     undefined: int = 0
@@ -149,7 +152,14 @@ class Search(System, Generic[State]):
             after, outcome = state, {"interruption": halt.ending}
         if len(after.points) == 1:
             outcome["points"] = probe.x[None]
-        return after.changed(x=probe.x, fun=probe.fun, nfev=probe.nfev, undefined=probe.undefined, **outcome)
+        return after.changed(
+            x=probe.x,
+            fun=probe.fun,
+            nfev=probe.nfev,
+            undefined=probe.undefined,
+            records=probe.records,
+            **outcome,
+        )
 
     def terminate(self, state: State) -> Ending | None:
         """`(status, message)` when the search is over, and None while it should go on."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.methods.parts.envelopes import Envelope, Measure, Update
+from dynopt.methods.parts.heap import Heap, pushed, replaced
 from dynopt.methods.parts.minorants import ROUNDING, Minorant, Sample, gathered, stacked
-from dynopt.methods.parts.persistent import Heap, pushed, replaced
 
 
 @dataclass(frozen=True, eq=False)
