@@ -1,0 +1,268 @@
+"""Every equilibrium in a box, with a proof that none is missing wherever one can be had."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dynopt import checks, limits
+from dynopt.analysis.resting import as_dynamics
+from dynopt.analysis.roots import leftovers
+from dynopt.analysis.roots.bisection import Bisection
+from dynopt.analysis.roots.krawczyk import Tests
+from dynopt.analysis.roots.residuals import residuals
+from dynopt.analysis.stability import Stability, conclude
+from dynopt.checks import Array
+from dynopt.engines.verdicts import best_point
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.intervals import enclose
+from dynopt.systems import boxes
+from dynopt.systems.base import System
+from dynopt.systems.dynamics import Dynamics
+from dynopt.systems.newton import LARGEST_DENSE, Motion
+from dynopt.systems.report import Result, text_table
+
+_RESCUE_OPERATIONS = 300_000  # spent on each step of Newton's method from the boxes that are left open
+_CLEARLY_UNSTABLE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Equilibrium(Result):
+    """One equilibrium. It can be passed as the `at` of any analysis.
+
+    Attributes:
+        state: the positions, point by point, and then any velocities or multipliers.
+        proved: exactly one equilibrium is proved to lie within rounding error of `state`. Otherwise it was
+            found numerically in an open region, and stands for all that the region holds.
+    """
+
+    system: Dynamics
+    state: Array
+    proved: bool
+
+    @property
+    def points(self) -> Array:
+        """The positions, `(points, n)`."""
+        return self.state[: math.prod(self.system.shape)].reshape(self.system.shape)
+
+    @property
+    def fun(self) -> float | None:
+        """The problem's objective at the best point. None without a problem."""
+        return best_point(self.system, self.points)[1]
+
+    @cached_property
+    def stability(self) -> Stability:
+        local = self.system.linearize(self)
+        found = conclude(self.system, local)
+        if self.proved or found.stable is None or (found.rate or 0) < -_CLEARLY_UNSTABLE:
+            return found
+        reason = "The equilibrium is singular or not isolated, so its eigenvalues decide nothing."
+        return conclude(self.system, dataclasses.replace(local, kind="non-hyperbolic", obstacle=reason))
+
+    def summary(self) -> dict[str, Any]:
+        return {"points": self.points, "fun": self.fun, "proved": self.proved} | self.stability.summary()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Equilibria(Result, Sequence[Equilibrium]):
+    """A sequence of equilibria, in the order of their coordinates.
+
+    Attributes:
+        states, proved: the whole state of each, `(K, size)`, and whether it is proved.
+        box: the range of each state that was searched, `(size, 2)`.
+        open_regions: boxes `(R, size, 2)` on which nothing is proved. Any other equilibrium lies in one.
+    """
+
+    system: Dynamics
+    states: Array
+    proved: Any
+    box: Array
+    open_regions: Array
+    message: str
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items[index]
+
+    @cached_property
+    def _items(self) -> tuple[Equilibrium, ...]:
+        pairs = zip(self.states, self.proved.tolist(), strict=True)
+        return tuple(Equilibrium(system=self.system, state=state, proved=proved) for state, proved in pairs)
+
+    @property
+    def complete(self) -> bool:
+        """Whether it is proved that these are all the equilibria in the box, each of them once."""
+        return not len(self.open_regions)
+
+    @property
+    def points(self) -> Array:
+        """The positions, `(K, points, n)`."""
+        return self.states[:, : math.prod(self.system.shape)].reshape(len(self), *self.system.shape)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many there are of each kind."""
+        return dict(Counter(item.stability.kind for item in self).most_common())
+
+    def summary(self) -> dict[str, Any]:
+        rows = {"complete": self.complete, "message": self.message}
+        return rows | ({"counts": self.counts, "equilibria": text_table(self.table(), 12)} if self else {})
+
+    def table(self) -> dict[str, Any]:
+        figures = {
+            name: [getattr(item.stability, name) for item in self] for name in ("kind", "stable", "rate")
+        }
+        figures |= {} if self.system.problem is None else {"fun": [item.fun for item in self]}
+        figures |= {} if self.complete else {"proved": self.proved}
+        shown = (
+            self.states
+            if self.system.extras != "velocities"
+            else self.points.reshape(len(self), -1 if self else 0)
+        )
+        names = (f"{name} (state)" if name in figures else name for name in self.system.state_names)
+        return dict(zip(names, shown.T, strict=False)) | figures
+
+
+def equilibria(
+    system: System,
+    box: Any = None,
+    *,
+    params: Mapping[Any, float] | None = None,
+    time_limit: float | None = 10,
+    max_boxes: int | None = None,
+) -> Equilibria:
+    """The equilibria of a flow, or the fixed points of a map, in a closed box.
+
+    Interval arithmetic proves each one, and that there is no other. Where it cannot, as at a singular root,
+    on a continuum, at the end of the budget or after Ctrl-C, `complete` is False and regions are left open.
+
+    Args:
+        box: ranges by name, or a pair for each variable. By default, the bounds. Velocities and multipliers
+            need none: every value of theirs is searched.
+        time_limit, max_boxes: budgets for the search, in seconds and in boxes tested.
+    """
+    system = as_dynamics(system, "equilibria", params)
+    seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
+    most = math.inf if max_boxes is None else checks.count("max_boxes", max_boxes)
+    limits.enforce("States of a system for equilibria", system.size, LARGEST_DENSE)
+    given = boxes.ranges(system, box)
+    free = [index for index in range(math.prod(system.shape), system.size) if index not in given]
+    whole = np.array(
+        [(-np.inf, np.inf) if i in free else boxes.range_of(system, given, i) for i in range(system.size)]
+    )
+    unknown, equations = residuals(system, free)
+
+    def states_of(values: Array) -> Array:
+        states = np.zeros((*values.shape[:-1], system.size))
+        states[..., unknown] = values
+        return states
+
+    with np.errstate(all="ignore"):
+        tests = Tests([system.core.states[index] for index in unknown], equations)
+        search = Bisection(tests, whole[unknown].T, np.isin(unknown, free))
+        try:
+            cause = search.run(most, seconds)
+        except KeyboardInterrupt:
+            cause = "The search was interrupted."
+        roots, regions, labels = _gathered(search)
+        found = states_of(_tidied(roots))
+        # Simplifying may have dropped a factor that has no value here.
+        defined = np.isfinite(system.function(system.with_clock(found, 1), system.params.vector, limits=True))
+        regions = np.concatenate([regions, roots[:, ~defined.all(axis=1)]], axis=1)
+        found, regions = found[defined.all(axis=1)], states_of(regions)
+        ends = states_of(
+            leftovers.approach(tests.function, leftovers.middles(regions[:, : len(labels), unknown]))
+        )
+        others = _unproved(system, regions[:, : len(labels)], labels, ends, found)
+    states = np.concatenate([found, others]).clip(*whole.T) + 0.0
+    order = np.lexsort(states.astype(np.float32).T[::-1])
+    return Equilibria(
+        system=system,
+        states=states[order],
+        proved=order < len(found),
+        box=whole,
+        open_regions=regions.transpose(1, 2, 0).clip(whole[:, :1], whole[:, 1:]),
+        message=_message(len(found), len(others), regions, cause),
+    )
+
+
+def _gathered(search: Bisection) -> tuple[Array, Array, Any]:
+    """The narrow box of each proved root, the regions left open, and the label of each region's cluster."""
+    nothing = np.empty((2, 0, search.tests.size))
+    stuck, waiting = (np.concatenate([nothing, *parts], axis=1) for parts in (search.stuck, search.waiting))
+    most = max(20, _RESCUE_OPERATIONS // search.tests.cost)
+    if 0 < stuck.shape[1] <= 10 * most:  # an ill-conditioned root needs a box wider than its rounding error
+        stuck = stuck[:, ~search.prove_around(stuck)]
+    if waiting.size:
+        chosen = np.random.default_rng(0).permutation(waiting.shape[1])[: min(most, 2000)]
+        points = leftovers.approach(search.tests.function, leftovers.middles(waiting[:, chosen]))
+        points = points[np.unique(points.astype(np.float32), axis=0, return_index=True)[1]]
+        search.prove_around(ia.pair(points, points))
+    narrow, wide = (np.concatenate([nothing, *(pair[k] for pair in search.roots)], axis=1) for k in (0, 1))
+    roots, doubtful = leftovers.distinct(narrow, wide)
+    return roots, *leftovers.regions(np.concatenate([stuck, waiting, doubtful], axis=1), search.spans)
+
+
+def _tidied(narrow: Array) -> Array:
+    """A point of each box: a round number if there is one, so that a root at 0 shows as 0."""
+    middle = leftovers.middles(narrow)
+    rounded = middle.round(6)
+    return np.where((narrow[0] <= rounded) & (rounded <= narrow[1]), rounded, middle)
+
+
+def _unproved(system: Dynamics, regions: Array, labels: Any, ends: Array, proved: Array) -> Array:
+    """For each cluster of open regions, a state of rest in it, unless there is none or a proved one."""
+    if not len(labels):
+        return ends
+    params, margin = system.params.vector, 1e-9 * (1 + np.abs(leftovers.middles(regions)))
+    regions = ia.pair(regions[0] - margin, regions[1] + margin)
+    # Rounder places come first. Newton's method only creeps towards a singular root or a domain's edge.
+    tries = [leftovers.middles(regions).round(digits) for digits in (0, 2, 4)] + [ends.round(8), ends]
+    found: dict[int, Array] = {}
+    for points in tries:
+        for row in np.flatnonzero(leftovers.contains(regions, points) & _rests(system, points)):
+            found.setdefault(labels[row], points[row])
+    if system.core.slides:  # a flow also rests where it is pushed onto a jump from both sides
+        smoothed, ramped = Motion(system.core.stepping, True, system.size), np.append(params, [1e-7, 1e-7])
+        for row in np.flatnonzero((regions[1] - regions[0] < 1e3 * margin).all(axis=1)):
+            point, padded = _tidied(regions[:, row]), np.ones(len(smoothed.function.variables))
+            padded[: system.size] = point
+            if smoothed.polish(padded, ramped, 1e3 * margin[row].max()):
+                found.setdefault(labels[row], point)
+    for row, label in enumerate(labels):
+        if leftovers.contains(regions[:, row], proved).any():
+            found.pop(label, None)
+    return np.array(list(found.values())).reshape(-1, system.size)
+
+
+def _rests(system: Dynamics, states: Array) -> Any:
+    """Whether the motion at each state is zero, as far as rounding can tell."""
+    params, clocked = system.params.vector, system.with_clock(states, 1.0)
+    still = 0 * states if system.continuous else states
+    exact = (system.function(clocked, params, limits=True)[:, : system.size] == still).all(axis=1)
+    blur = 1e-13 * np.abs(clocked).max(axis=1, keepdims=True)
+    near = enclose(system.function, clocked - blur, clocked + blur, params)
+    low, high, sound = (part[:, : system.size] for part in (near.lower, near.upper, near.continuous))
+    return exact | (
+        (low <= still + blur * (not system.continuous))
+        & (still - blur * (not system.continuous) <= high)
+        & sound
+    ).all(axis=1)
+
+
+def _message(proved: int, others: int, regions: Array, cause: str) -> str:
+    if not (count := regions.shape[1]):
+        total = f"exactly {proved:,} equilibri{'um' if proved == 1 else 'a'}" if proved else "no equilibrium"
+        return f"Proved: the box holds {total}."
+    cause = cause or "The cause may be a singular root, a continuum, a jump or a pole."
+    if not np.isfinite(regions).all():
+        cause += " A range in box for each velocity or multiplier may help."
+    left = "1 region is" if count == 1 else f"{count:,} regions are"
+    return f"{proved:,} proved, and {others:,} more found. {left} left open. {cause}"

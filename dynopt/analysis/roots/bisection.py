@@ -1,0 +1,141 @@
+"""Branch and prune: every part of a box is proved to hold no root or exactly one, or else is left open."""
+
+import time
+from collections import deque
+
+import numpy as np
+
+from dynopt.analysis.roots.krawczyk import Tests
+from dynopt.checks import Array
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.interval_arithmetic import EPSILON, Mask
+
+_BATCH_OPERATIONS = 1 << 19
+_WAITING_ENTRIES = 10_000_000
+_INFLATION = 0.05  # a tested box overlaps its neighbours, so a root on the plane between two is proved too
+_FINEST = 1e-11
+_TRIAL_RADII = 10.0 ** np.arange(-13, -2)
+_SMALL, _PATIENCE = 1e-5, 100_000  # so many boxes this small, with no new root, are taken for a continuum
+
+
+class Bisection:
+    """A search of one box `(2, n)`, whose `free` unknowns are those that came without a range.
+
+    Attributes:
+        roots: for each batch of proofs, narrow boxes that hold a root, and wider ones that hold no other.
+        waiting, stuck: the boxes that are still to be tested, and those too small to divide.
+    """
+
+    def __init__(self, tests: Tests, box: Array, free: Mask) -> None:
+        self.tests, self.free, self.tested = tests, free, 0
+        # Rounding must not decide whether a root on the edge is found.
+        self.box = ia.outward(box.copy(), 16)
+        self.spans = np.where(free | (box[0] == box[1]), 1, np.fmin(box[1] - box[0], ia.HUGE))
+        self.roots: list[tuple[Array, Array]] = []
+        self.waiting, self.stuck = deque([self.box[:, None]]), list[Array]()
+        self._batch = max(16, _BATCH_OPERATIONS // tests.cost)
+        self._fruitless = 0
+
+    def run(self, max_boxes: float, seconds: float) -> str:
+        """Test the largest boxes first. Returns why some are still waiting, if any are."""
+        deadline, held = time.monotonic() + seconds, 1
+        while self.waiting:
+            if self._fruitless > _PATIENCE and max_boxes == np.inf:
+                return "They stay open as they shrink, as along a continuum of equilibria."
+            if self.tested >= max_boxes or held * self.tests.size > _WAITING_ENTRIES:
+                return f"The search stopped after {self.tested:,} boxes; try a smaller box."
+            if time.monotonic() > deadline:
+                return "The time ran out; raise time_limit, or try a smaller box."
+            boxes = self._next(int(min(self._batch, max_boxes - self.tested)))
+            # The batch stays in the queue until its heirs are known, in case of Ctrl-C.
+            heirs = self._divided(boxes)
+            self.waiting.extend([heirs] if heirs.size else [])
+            self.waiting.popleft()
+            self.tested, held = self.tested + boxes.shape[1], held + heirs.shape[1] - boxes.shape[1]
+        return ""
+
+    def prove_around(self, boxes: Array) -> Mask:
+        """Which boxes lie in a wider one that is proved to hold exactly one root, or none."""
+        settled = np.zeros(boxes.shape[1], dtype=bool)
+        for radius in _TRIAL_RADII:
+            for rows in np.array_split(np.flatnonzero(~settled), 1 + len(settled) // self._batch):
+                if len(rows):
+                    wider = _widened(boxes[:, rows], radius * self._sizes(boxes[:, rows], 1e-2))
+                    image = self.tests.image(wider)
+                    self._keep(image.boxes[:, image.unique], wider[:, image.unique])
+                    settled[rows] = image.unique | image.empty
+        return settled
+
+    def _next(self, count: int) -> Array:
+        parts, total = [], 0
+        for part in self.waiting:
+            parts.append(part)
+            if (total := total + part.shape[1]) >= count:
+                break
+        joined = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+        pieces = [piece for piece in (joined[:, :count], joined[:, count:]) if piece.size]
+        self.waiting = deque([*pieces, *list(self.waiting)[len(parts) :]])
+        return pieces[0]
+
+    def _sizes(self, boxes: Array, share: float) -> Array:
+        """The scale of each coordinate: its own size, or near zero a share of its range."""
+        return np.maximum(np.abs(boxes).min(axis=0), share * np.minimum(self.spans, 1))
+
+    def _divided(self, boxes: Array) -> Array:
+        boxes = self.tests.contract(boxes)
+        if self.free.any() and boxes.size:
+            boxes = self.tests.bounded(boxes, self.free)
+        if not boxes.size:
+            return boxes
+        finest, widths = _FINEST * self._sizes(boxes, 1e-2), boxes[1] - boxes[0]
+        wider = _widened(boxes, _INFLATION * widths + finest)
+        image = self.tests.image(wider)
+        self._keep(image.boxes[:, image.unique], wider[:, image.unique])
+        smaller = ia.intersect(boxes, image.boxes)
+        live = ~(image.unique | image.empty | np.isnan(smaller[0]).any(axis=1))
+        boxes, slopes, noise, finest = smaller[:, live], image.slopes[live], image.noise[live], finest[live]
+
+        before, widths = widths[live], boxes[1] - boxes[0]
+        shares = widths / np.where(self.free, 1 + np.abs(boxes).max(axis=0), self.spans)
+        self._fruitless += np.count_nonzero((shares < _SMALL).all(axis=1))
+        # Cut where the equations vary most. Where their slopes are unbounded, cut the longest side.
+        changes = slopes * widths[:, None, :]
+        smears = (changes / (changes.sum(axis=2, keepdims=True) + ia.TINY)).sum(axis=1)
+        smooth = np.isfinite(smears).all(axis=1)
+        merits = np.where(smooth[:, None], smears, shares)
+        merits = np.where((widths > finest) & np.isfinite(boxes).all(axis=0), merits, 0)
+        drowned = smooth & (changes.sum(axis=2) <= noise).all(axis=1)  # rounding hides what halves would show
+        done = drowned | ~merits.any(axis=1)
+        self._give_up(boxes[:, done])
+        whole = ~done & (widths < 0.3 * before).all(axis=1)
+        cut = ~done & ~whole
+        return np.concatenate([boxes[:, whole], _halves(boxes[:, cut], merits[cut].argmax(axis=1))], axis=1)
+
+    def _give_up(self, boxes: Array) -> None:
+        if boxes.size:
+            self.stuck.append(boxes)
+
+    def _keep(self, narrow: Array, wide: Array) -> None:
+        """Record proved roots, once their boxes have shrunk as far as rounding lets them."""
+        rows = np.arange(narrow.shape[1])
+        while len(rows):
+            boxes = narrow[:, rows]
+            narrow[:, rows] = smaller = ia.intersect(boxes, self.tests.image(boxes).boxes)
+            widths, floor = smaller[1] - smaller[0], EPSILON * self._sizes(smaller, 1e-4)
+            rows = rows[((widths < 0.99 * (boxes[1] - boxes[0])) & (widths > floor)).any(axis=1)]
+        inside = ((narrow[1] >= self.box[0]) & (narrow[0] <= self.box[1])).all(axis=1)
+        if inside.any():
+            self.roots.append((narrow[:, inside], wide[:, inside]))
+            self._fruitless = 0
+
+
+def _widened(boxes: Array, margin: Array) -> Array:
+    return ia.pair(boxes[0] - margin, boxes[1] + margin)
+
+
+def _halves(boxes: Array, axes: Array) -> Array:
+    """Cut a little off the middle, where symmetric systems have their roots and kinks."""
+    rows, left, right = np.arange(boxes.shape[1]), boxes.copy(), boxes.copy()
+    low, high = boxes[:, rows, axes]
+    left[1, rows, axes] = right[0, rows, axes] = np.clip(0.51 * low + 0.49 * high, low, high)
+    return np.concatenate([left, right], axis=1)

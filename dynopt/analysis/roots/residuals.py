@@ -1,0 +1,118 @@
+"""The equations of rest, rewritten so that interval arithmetic loses little on them.
+
+Each rewriting keeps the solutions exactly, wherever the system's own equations have a value.
+"""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from dynopt.errors import InputError
+from dynopt.formula import graph
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.graph import ZERO, Node
+from dynopt.formula.intervals import IntervalProgram
+from dynopt.systems.dynamics import Dynamics
+
+_ROUNDS = 3
+_SIMPLIFYING_WORK = 400_000  # nodes visited, after which only the states that are zero are put in
+
+
+def residuals(system: Dynamics, unranged: Collection[int]) -> tuple[list[int], tuple[Node, ...]]:
+    """The states that are unknown, and as many formulas that vanish at rest.
+
+    A state among `unranged` that is proved to be zero at rest, as a velocity is, is left out.
+    """
+    core = system.core
+    values = dict(zip(core.params, map(graph.const, system.params.vector), strict=True))
+    outputs = graph.substitute(core.outputs, values)
+    if not system.continuous:
+        outputs = tuple(_minus(output, state) for output, state in zip(outputs, core.states, strict=True))
+    equations, unknown = _simplified([_core(output) for output in outputs], core.states), []
+    for index, state in enumerate(core.states):
+        if index in unranged and state in equations and len(equations) > 1:
+            equations.remove(state)
+            equations = [_core(rest) for rest in graph.substitute(equations, {state: ZERO})]
+        else:
+            unknown.append(index)
+    if core.time in graph.walk(equations):
+        raise InputError(
+            f"equilibria needs places of rest that do not depend on time, as {system.name}'s do."
+        )
+    return unknown, tuple(map(_merged, equations))
+
+
+def for_contraction(equations: Sequence[Node]) -> tuple[Node, ...]:
+    """The equations in forms that can be run backward past a pole, and some that follow from them."""
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op == "tan":
+            return graph.call("sin", args[0]) / graph.call("cos", args[0])
+        if node.op == "guard":  # 1/margin then has one sign, even on a box that straddles the wall
+            inside = graph.substitute([args[1]], {args[0]: graph.call("max", args[0], ZERO)})[0]
+            return graph.guard(args[0], inside)
+        return graph.rebuild(node, args)
+
+    products = [graph.mul(*equation.args) for equation in equations if equation.op in ("min", "max")]
+    return graph.rewrite([*equations, *products], rule)
+
+
+def _simplified(equations: list[Node], states: Sequence[Node]) -> list[Node]:
+    """Use what each equation says, that a formula is zero or equals a state, in all the others."""
+    if len(equations) * len(graph.walk(equations)) * _ROUNDS > _SIMPLIFYING_WORK:
+        return equations
+    for _ in range(_ROUNDS):
+        before = list(equations)
+        for place in range(len(equations)):
+            equation = equations[place]
+            known = {equation: ZERO} if equation.number is None else {}
+            if equation.op == "add" and len(equation.args) == 2 and equation.args[0].op in ("min", "max"):
+                known |= {equation.args[0]: state for state in states if equation.args[1] is -state}
+            equations = [_core(other) for other in graph.substitute(equations, known)]
+            equations[place] = equation
+        if equations == before:
+            break
+    return equations
+
+
+def _minus(formula: Node, state: Node) -> Node:
+    """formula − state, cancelled where the formula is a sum that holds the state."""
+    terms = [formula]
+    while state not in terms and any(term.op == "add" for term in terms[:1]):
+        terms[:1] = terms[0].args
+    if state not in terms:
+        return formula - state
+    terms.remove(state)
+    return graph.add(terms)
+
+
+def _core(formula: Node) -> Node:
+    """Without the factors that cannot be zero."""
+    while True:
+        op, args = formula.op, formula.args
+        if op == "neg" or (op in ("mul", "div") and _is_nonzero(args[1])):
+            formula = args[0]
+        elif op == "mul" and _is_nonzero(args[0]):
+            formula = args[1]
+        elif op == "select" and _core(args[1]) is _core(args[2]):
+            formula = args[1]
+        else:
+            return formula
+
+
+def _is_nonzero(node: Node) -> bool:
+    if node.number is None or not np.isfinite(node.number):
+        return False
+    if node.op == "const":
+        return node is not ZERO
+    bounds = IntervalProgram((), [node])(np.empty((2, 0, 1)))[0]
+    return bool(np.isfinite(bounds).all() and not ia.holds_zero(bounds).any())
+
+
+def _merged(equation: Node) -> Node:
+    """max(λ + g, 0) − λ as max(g, −λ), whose enclosure stays narrow however large λ may be."""
+    if equation.op == "add" and len(equation.args) == 2:
+        extreme, taken = equation.args[0], -equation.args[1]
+        if extreme.op in ("min", "max") and taken.op == "symbol":
+            return graph.call(extreme.op, *(_minus(arg, taken) for arg in extreme.args))
+    return equation
