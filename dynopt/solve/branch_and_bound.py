@@ -21,6 +21,7 @@ from dynopt.solve.tightening import Tightener
 
 _SMALL_BATCH = 40_000  # interval operations that take about as long as the calls that run them
 _LARGE_BATCH = 600_000
+_PATIENCE = 30
 _QUIET_ROUNDS = 10  # most proofs end within these, and need no exploration
 
 
@@ -35,13 +36,14 @@ class BranchAndBound:
 
     def __init__(self, problem: Problem, task: Task, start: Array | None) -> None:
         self.problem, self.record = problem, Record(problem, task)
-        self.rounds = self.boxes = 0
+        self.rounds = self.boxes = self._hopeful_round = 0
         self._start, self._explorer = start, Explorer(self.record)
         self._root = np.array([problem.lower, problem.upper])[:, :, None]
         formulas = formulas_of(problem)
         self._rows = (*formulas, *(-c.formula for c in problem.constraints if c.equality))
         low, high = self.record.program(self._root)[0][:, 0, 0].tolist()
-        self.bound, self.highest = (math.inf, math.inf) if math.isnan(low) else (low, high)
+        self.bound: float = math.inf if math.isnan(low) else low
+        self.highest: float = high
         self._next_hunt = _QUIET_ROUNDS
         self._frontier: Frontier | None = None
         self._cutoff = math.inf
@@ -63,7 +65,11 @@ class BranchAndBound:
         cutoff = self.record.value - gap
         if self.bound >= cutoff:
             return False
-        return self._frontier is None or self._cutoff < cutoff or self._frontier.bound < cutoff
+        if self._frontier is None or self._cutoff < cutoff:
+            return True
+        # Once a box below the cutoff has been given up, only a lower record can come of going on.
+        hopeless = self._frontier.floor < cutoff and self.rounds > self._hopeful_round + _PATIENCE
+        return self._frontier.bound < cutoff and not hopeless
 
     def step(self, gap: float) -> None:
         """Cut and test one batch of boxes."""
@@ -73,8 +79,10 @@ class BranchAndBound:
                 self._root, np.array([self.bound]), np.zeros(1), 1.0 * (self._root[1] > self._root[0])
             )
             self._frontier = Frontier(root, self._batch(_LARGE_BATCH, 4096) // 2)
-        self._cutoff = cutoff
         frontier = self._frontier
+        if frontier.floor >= cutoff or cutoff < self._cutoff - gap:
+            self._hopeful_round = self.rounds
+        self._cutoff = cutoff
         boxes = frontier.take(cutoff).halved()
         while 2 * boxes.size <= self._batch(_SMALL_BATCH, 256 if len(self._root[0]) > 1 else 64):
             boxes = boxes.halved()
@@ -97,16 +105,11 @@ class BranchAndBound:
         centres = ia.midpoint(survey.boxes.ends)
         at_centres, _ = value_program(self.problem.symbols, self._rows)(np.array([centres, centres]))
         boxes = pruning.mean_value(survey, centres, at_centres, cutoff)
-        low, high = at_centres[:, 0]
         self._sample(survey, centres)
-        # No cut can raise a bound that is already within the rounding error of the value at one point.
-        blurred = (low - boxes.bounds <= high - low) & (low < cutoff) & (high - low < np.inf)
-        blurred &= ~survey.open_rows[1:].any(axis=0) & (boxes.bounds < cutoff)
-        frontier.give_up(boxes.bounds[blurred])
-        # Among equal bounds the lower centre goes first.
-        ranks = np.maximum(boxes.bounds, -1e200)
-        ranks += np.fmin((high - ranks) * 1e-6, 1e-3 * (1 + np.abs(ranks)))
-        survey = survey._replace(boxes=boxes._replace(ranks=ranks)).where((boxes.bounds < cutoff) & ~blurred)
+        stuck = pruning.stuck(survey, boxes, at_centres[:, 0], cutoff, self.record.scale)
+        frontier.give_up(boxes.bounds[stuck])
+        boxes = boxes._replace(ranks=_ranks(boxes.bounds, at_centres[1, 0]))
+        survey = survey._replace(boxes=boxes).where((boxes.bounds < cutoff) & ~stuck)
         if self.rounds > 1:
             survey = self._tightener(survey, cutoff)
         boxes = survey.boxes._replace(claims=pruning.claims(survey, self._root))
@@ -147,3 +150,9 @@ class BranchAndBound:
     @cached_property
     def _tightener(self) -> Tightener:
         return Tightener(self.record, self._rows)
+
+
+def _ranks(bounds: Array, at_centres: Array) -> Array:
+    """The lowest bound goes first. Among equal bounds, and also among those of -inf, the lowest centre does."""
+    finite = bounds + np.fmin((at_centres - bounds) * 1e-6, 1e-3 * (1 + np.abs(bounds)))
+    return np.where(bounds > -np.inf, finite, 1e305 * (np.fmin(np.arcsinh(at_centres), 750) - 1000))

@@ -73,7 +73,7 @@ def descend(
 
 
 def _updated(inverse: Array, step: Array, change: Array, t: Array) -> Array:
-    """The BFGS update of each inverse Hessian. Without positive curvature, the step length is kept instead."""
+    """The BFGS update of each inverse Hessian. Without positive curvature, it keeps the step length."""
     curvature = (step * change).sum(axis=1, keepdims=True)
     image = (inverse @ change[:, :, None])[:, :, 0] / curvature
     weight = (1 + (change * image).sum(axis=1, keepdims=True)) / (2 * curvature)

@@ -138,7 +138,7 @@ class _Sequence:
             if margin is None:
                 return points, weight
             # Without the objective, the penalty of tightened inequalities leads inside them.
-            params = shifted.params(0, shifted.scales * walls, margin * walls)
+            params = shifted.params(0, shifted.scales * walls, np.where(walls, margin, 0))
             inside = _inside_bounds(
                 self._problem, self._settled(penalty.with_params(params), points, 1e-8), margin / 100
             )

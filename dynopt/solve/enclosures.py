@@ -7,17 +7,18 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.formula import derivatives, graph
-from dynopt.formula.graph import MINUS_ONE, ONE, ZERO, Node
+from dynopt.formula.graph import Node
 from dynopt.formula.interval_arithmetic import Mask
 from dynopt.formula.interval_contraction import Contractor
 from dynopt.formula.intervals import SLOPE, IntervalProgram
+from dynopt.solve.algebra import tightened
 
 _ANYTHING = np.array([-np.inf, np.inf])[:, None, None]
 
 
 @lru_cache(maxsize=128)
 def value_program(variables: tuple[Node, ...], formulas: tuple[Node, ...]) -> Contractor:
-    return Contractor(variables, graph.rewrite(formulas, _tightened))
+    return Contractor(variables, tightened(formulas))
 
 
 @lru_cache(maxsize=128)
@@ -40,7 +41,7 @@ class DerivativeProgram:
         rough |= np.isnan(found[0])
         slopes = np.zeros((2, count, n, boxes.shape[2]))
         slopes[:, pattern.rows, pattern.columns] = _known(found[:, count:])
-        return found[:, :count], rough[:count], slopes, rough[count:].any(axis=0)
+        return found[:, :count], rough[:count], slopes, np.logical_or.reduce(rough[count:])
 
     @cached_property
     def second_size(self) -> int:
@@ -55,7 +56,7 @@ class DerivativeProgram:
 
     @cached_property
     def second(self) -> tuple[IntervalProgram, Array]:
-        """The program for the upper triangles of the Hessians, and the (formula, row, column) of each entry."""
+        """The program for the Hessians' upper triangles, and the (formula, row, column) of each entry."""
         first = self._pattern
         second = derivatives.jacobian(first.entries, self._variables)
         places = np.array([first.rows[second.rows], first.columns[second.rows], second.columns])
@@ -84,27 +85,3 @@ def _as_slopes(entries: Sequence[Node]) -> Sequence[Node]:
     return graph.rewrite(
         entries, lambda node, args: graph.make(node.op, args, SLOPE if node.op == "select" else node.value)
     )
-
-
-def _tightened(node: Node, args: tuple[Node, ...]) -> Node:
-    """Rewrite u log(u) and u^u, whose enclosures would otherwise stay loose however near u is to 0."""
-    if node.op == "mul":
-        for other, logarithm in (args, args[::-1]):
-            if logarithm.op == "log" and (factor := _cofactor(other, logarithm.args[0])):
-                return graph.make("mul", (factor, _times_log(logarithm.args[0])))
-    if node.op == "pow" and args[0] is args[1] and node.number is None:
-        rest = graph.call("min", args[0], ZERO)
-        return graph.select(args[0], graph.call("exp", _times_log(args[0])), graph.make("pow", (rest, rest)))
-    return node if args == node.args else graph.make(node.op, args, node.value)
-
-
-def _cofactor(product: Node, u: Node) -> Node | None:
-    if u.number is not None:
-        return None
-    if product.op == "mul" and u in product.args:
-        return product.args[product.args[0] is u]
-    return ONE if product is u else MINUS_ONE if product is -u else None
-
-
-def _times_log(u: Node) -> Node:
-    return graph.make("xlogx", (u,))

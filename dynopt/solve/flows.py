@@ -26,12 +26,12 @@ from dynopt.methods.nesterov_flow import nesterov_flow
 from dynopt.methods.newton_flow import newton_flow
 from dynopt.methods.saddle_flow import saddle_flow
 from dynopt.problem import Problem
-from dynopt.solve import kkt
+from dynopt.solve.local import nearest_feasible
 from dynopt.solve.restate import central_point, in_numbers, restated
 from dynopt.solve.shifted import Shifted
 from dynopt.solve.task import NO_PROOF, Outcome, Task, ending_of
 from dynopt.systems.base import System
-from dynopt.systems.probe import Halt
+from dynopt.systems.probe import Ending, Halt
 from dynopt.systems.results import Trajectory
 from dynopt.systems.status import Status
 
@@ -49,6 +49,7 @@ DYNAMICS: dict[str, Callable[..., System]] = {
     )
 }
 _STAGES = 60
+_NEARLY_FEASIBLE = 1e-3  # a penalty's end point that is this near is moved onto the constraints
 
 
 def by_dynamics(
@@ -72,16 +73,17 @@ def by_dynamics(
 
     try:
         if name == "saddle_flow" or not problem.constraints:
-            run_on(problem, points)
+            run = run_on(problem, points)
+            ending = run.status, run.message.replace("; raise max_steps or max_nfev", "")
         if not runs or (name != "saddle_flow" and runs[0].violation > task.feasibility_tol):
-            _penalised(problem, points, task, run_on)
-        ending = runs[-1].status, runs[-1].message
+            ending = _penalised(problem, points, task, run_on)
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
     x = runs[-1].x if runs else points[0]
+    if 0 < problem.violation(x) < _NEARLY_FEASIBLE * max(1, np.abs(x).max()):
+        x = nearest_feasible(problem, x) if problem.constraints else np.clip(x, problem.lower, problem.upper)
     if ending[0] == Status.CONVERGED:
-        x = x if not problem.constraints or problem.violation(x) == 0 else kkt.newton_point(problem, x)
-        x, ending = np.clip(x, problem.lower, problem.upper), (ending[0], f"{ending[1]} {NO_PROOF}.")
+        ending = ending[0], f"{ending[1]} {NO_PROOF}."
     return Outcome(
         x, problem.value(x), ending, sum(run.nfev for run in runs), sum(len(run.t) - 1 for run in runs)
     )
@@ -89,7 +91,7 @@ def by_dynamics(
 
 def _penalised(
     problem: Problem, points: Array, task: Task, run_on: Callable[[Landscape, Array], Trajectory]
-) -> None:
+) -> Ending:
     constraints, open_side = problem.constraints + problem.bound_constraints, np.full(points.shape[1], np.inf)
     shifted = Shifted(
         in_numbers(restated(problem, constraints=constraints, lower=-open_side, upper=open_side)), points[0]
@@ -99,17 +101,18 @@ def _penalised(
         1.0,
     )  # the objective keeps its scale, which the user's settings are for
     landscape, moved = penalize(shifted.problem, weight), math.inf
-    for _ in range(_STAGES):
+    for stage in range(1, _STAGES + 1):
         run = run_on(landscape.with_params(shifted.params(), weight=weight), points)
         task.check_time()
-        if run.status != Status.CONVERGED:
-            return
+        if run.status not in (Status.CONVERGED, Status.UNSETTLED):
+            return run.status, f"Under penalty {stage}: {run.message}"
         points, before, moved = run.points, moved, shifted.update(run.x)
-        if moved <= 1e-7 * max(1, np.abs(run.x).max()):
-            return
+        if moved <= (1e-7 if run.status == Status.CONVERGED else 1e-5) * max(1, np.abs(run.x).max()):
+            moving = " The last run had not come to rest." * (run.status != Status.CONVERGED)
+            return run.status, f"The multipliers settled after {stage} penalties.{moving}"
         if moved > before / 3:
             weight, shifted.shifts = 3 * weight, shifted.shifts / 3
-    raise Halt(Status.UNSETTLED, f"The multipliers still move after {_STAGES} penalties.")
+    return Status.UNSETTLED, f"The multipliers still move after {_STAGES} penalties."
 
 
 def _points(problem: Problem, start: Any) -> Array:
@@ -121,7 +124,7 @@ def _points(problem: Problem, start: Any) -> Array:
 
 
 def _defaults(name: str, landscape: Landscape, points: Array, given: dict[str, Any]) -> dict[str, float]:
-    """Values for the settings that the method needs and the user left out, from the curvature near the start."""
+    """The settings that the method needs and the user left out, from the curvature near the start."""
     settings = list(inspect.signature(DYNAMICS[name]).parameters.values())[1:]
     missing = [s.name for s in settings if s.default is s.empty and s.name not in given]
     missing += ["beta"] * (name == "nesterov" and "beta" not in given)  # its schedule never comes to rest

@@ -10,6 +10,7 @@ from dynopt.checks import Array
 from dynopt.formula import interval_arithmetic as ia
 
 MOST_ENTRIES = 6_000_000  # numbers in the frontier, which is 48 MB
+_VAST = 1e6
 
 
 class Boxes(NamedTuple):
@@ -33,10 +34,19 @@ class Boxes(NamedTuple):
         count = self.size
         ends, bounds, ranks, claims = joined([self, self])
         sides, first = self.claims.argmax(axis=0), np.arange(count)
-        ends[1, sides, first] = ends[0, sides, first + count] = ia.midpoint(self.ends[:, sides, first])
+        ends[1, sides, first] = ends[0, sides, first + count] = _cut(self.ends[:, sides, first])
         claims[sides, first] /= 2
         claims[sides, first + count] /= 2
         return Boxes(ends, bounds, ranks, claims)
+
+
+def _cut(sides: Array) -> Array:
+    """The middle, or the middle of the exponents for a side that spans very many of them."""
+    near, far = ia.absolute(sides).clip(1)
+    vast = far / _VAST > near
+    if not vast.any():
+        return ia.midpoint(sides)
+    return np.where(vast, np.where(sides[1] == far, 1, -1) * np.sqrt(near) * np.sqrt(far), ia.midpoint(sides))
 
 
 def joined(batches: Sequence[Boxes]) -> Boxes:

@@ -44,6 +44,7 @@ def nearest_feasible(problem: Problem, x: Array) -> Array:
     """Gauss-Newton steps onto the constraints that `x` breaks. They also serve where SLSQP gives up."""
     function, params, equal = problem.constraint_function, problem.params.vector, equalities(problem)
     rows, free = equal.copy(), problem.lower < problem.upper
+    x = np.clip(x, problem.lower, problem.upper)
     for _ in range(20):
         levels, normals = function(x[None], params)[0], function.jacobian(x[None], params)[0]
         rows |= levels > 0

@@ -147,7 +147,10 @@ def _result(problem: Problem, method: str, outcome: Outcome, task: Task) -> Opti
     bound = min(bound, fun) if found else bound
     certified = found and status != Status.DIVERGED and fun - bound <= task.allowed_gap(fun)
     if certified and method == "auto":
-        status, message = Status.CONVERGED, f"Proved to be within {fun - bound:.2g} of the global optimum."
+        status, message = (
+            Status.CONVERGED,
+            f"Proved to be within {abs(fun - bound):.2g} of the global optimum.",
+        )
     elif not found and bound < math.inf and status != Status.DIVERGED:
         stopped = status == Status.FAILED or outcome.stopped_early
         lack = "No point with a finite value was found."

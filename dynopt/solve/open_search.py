@@ -1,5 +1,7 @@
 """The search for the minimum of a formula whose variables lack bounds. It proves nothing."""
 
+import math
+
 import numpy as np
 
 from dynopt.checks import Array
@@ -50,6 +52,12 @@ def by_open_search(problem: Problem, start: Array | None, task: Task) -> Outcome
 
 
 def _check_stays(record: Record) -> None:
-    if np.abs(record.x).max() > FAR and record.value < -1:
-        raise Halt(*UNBOUNDED)
+    far = np.abs(record.x) > FAR
+    if far.any() and record.value < math.inf:
+        with np.errstate(over="ignore"):
+            farther = np.clip(
+                np.where(far, 2 * record.x, record.x), record.problem.lower, record.problem.upper
+            )
+        if (farther != record.x).any() and not record.problem.value(farther) > record.value:
+            raise Halt(*UNBOUNDED)
     check_bounded(record)

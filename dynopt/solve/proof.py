@@ -41,26 +41,19 @@ class Proof:
 
     def __init__(self, problem: Problem, start: Array | None, task: Task) -> None:
         self._problem, self._task, self._start = problem, task, start
-        self._searches: list[BranchAndBound] = []  # one for each part. Equal parts share theirs.
-        self._structure = Structure(problem)
-        symbols = tuple(part.symbol for part in self._structure.parts)
-        self._outer = value_program(symbols, (self._structure.outer,))
+        self._split(daring=True)
 
     def run(self) -> Outcome:
         ending = None
         try:
             self._prove()
-            for search in dict.fromkeys(self._searches):
-                self._task.check_time()
-                search.record.polish()
+            if self._strayed():
+                self._split(daring=False)
+                self._prove()
         except (Halt, KeyboardInterrupt) as stop:
             ending = ending_of(stop)
-        problem, searches = self._problem, dict.fromkeys(self._searches)
-        x = (central_point(problem) if self._start is None else self._start).copy()
-        for part, search in zip(self._structure.parts, self._searches, strict=False):
-            if search.problem.formula.number is None or search.problem.constraints:
-                x[part.places] = search.record.x
-        fun, bound = problem.value(x), self._bound()
+        x, searches = self._point(), dict.fromkeys(self._searches)
+        fun, bound = self._problem.value(x), self._bound()
         return Outcome(
             x,
             fun,
@@ -70,6 +63,21 @@ class Proof:
             bound,
             {"boxes": sum(search.boxes for search in searches)},
         )
+
+    def _split(self, daring: bool) -> None:
+        self._searches: list[BranchAndBound] = []  # one for each part. Equal parts share theirs.
+        self._structure = Structure(self._problem, daring)
+
+    def _point(self) -> Array:
+        """The records of the parts, side by side."""
+        x = (central_point(self._problem) if self._start is None else self._start).copy()
+        for part, search in zip(self._structure.parts, self._searches, strict=False):
+            if search.problem.formula.number is None or search.problem.constraints:
+                x[part.places] = search.record.x
+        return x
+
+    def _strayed(self) -> bool:
+        return self._structure.dared and not math.isfinite(self._problem.value(self._point()))
 
     def _prove(self) -> None:
         known: dict[tuple[object, ...], BranchAndBound] = {}
@@ -87,20 +95,27 @@ class Proof:
         while all(search.bound < math.inf for search in known.values()):
             values = [search.record.value for search in self._searches]
             if values != levels:
+                if self._strayed():
+                    return
                 for search in known.values():
                     check_bounded(search.record)
                 levels, gap = values, self._gap(np.array(values))
             remaining = [search for search in known.values() if search.is_open(gap)]
             if not remaining:
-                return
+                break
             for search in remaining:
                 self._task.check_time()
                 search.step(gap)
+        for search in known.values():
+            self._task.check_time()
+            search.record.polish()
 
     def _lowest(self, bounds: Array) -> Array:
         """The least value of the outer formula, for each column of lower bounds on the parts."""
         highest = np.array([search.highest for search in self._searches]).reshape(-1, 1)
-        return self._outer(np.array(np.broadcast_arrays(np.minimum(bounds, highest), highest)))[0][0, 0]
+        symbols = tuple(part.symbol for part in self._structure.parts)
+        outer = value_program(symbols, (self._structure.outer,))
+        return outer(np.array(np.broadcast_arrays(np.minimum(bounds, highest), highest)))[0][0, 0]
 
     def _bound(self) -> float:
         bounds = np.array([search.bound for search in self._searches])

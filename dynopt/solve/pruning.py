@@ -85,6 +85,15 @@ def mean_value(survey: Survey, centres: Array, at_centres: Array, cutoff: float)
     return boxes._replace(ends=ends, bounds=np.where(empty, np.inf, np.maximum(boxes.bounds, least[0])))
 
 
+def stuck(survey: Survey, boxes: Boxes, at_centres: Array, cutoff: float, scale: Array) -> Mask:
+    """The boxes whose bounds no cut could raise: those at a singular point, and those lost in rounding."""
+    (low, high), bounds, ends = at_centres, boxes.bounds, boxes.ends
+    blurred = (low - bounds <= high - low) & (low < cutoff) & (high - low < np.inf)
+    tiny = ends[1] - ends[0] <= 1e-12 * np.maximum(np.abs(ends[0]), np.minimum(scale, 1)[:, None])
+    singular = (bounds == -np.inf) & tiny.all(axis=0)
+    return (blurred & ~survey.open_rows[1:].any(axis=0) & (bounds < cutoff)) | singular
+
+
 def claims(survey: Survey, root: Array) -> Array:
     """How much cutting each side would help: its share of the change in each row that is still open.
 

@@ -22,6 +22,7 @@ from dynopt.systems.status import Status
 MOST_DENSE = 300  # variables for which n × n matrices are still cheap
 _NO_PARAMS = np.empty(0)
 _SCREENED = 4
+_FARTHEST = 1e100
 
 
 class Record:
@@ -53,6 +54,10 @@ class Record:
         """The operations in one value and gradient."""
         return self._both.kernel.tape.size
 
+    @property
+    def _noise(self) -> float:
+        return 2 * abs(self.ceiling - self.value) + 1e-300
+
     def values(self, points: Array) -> Array:
         """The objective at each row, infinite where it has no value or a constraint is broken at all."""
         self.nfev += len(points)
@@ -69,19 +74,23 @@ class Record:
 
     def offer(self, points: Array, values: Array, slack: float = 0) -> bool:
         """Take the best of these feasible points, if it is less than `slack` above the record."""
-        hopeful = np.flatnonzero(values < self.value + slack)
+        hopeful = np.flatnonzero((values < self.value + slack) & (values > -math.inf))
+        sunk = np.flatnonzero(values == -math.inf)[:_SCREENED]
+        if len(sunk):
+            self.overflowed |= bool((self._ceilings(points[sunk]) < -1e300).any())
         if not len(hopeful):
             return False
         hopeful = hopeful[values[hopeful].argsort(kind="stable")[:_SCREENED]]
-        ceilings = np.fmin(self.program(np.array([points[hopeful].T] * 2))[0][1, 0], math.inf)
-        self.overflowed |= bool((ceilings < -1e300).any())
-        ceilings[values[hopeful] == -math.inf] = math.inf
+        ceilings = self._ceilings(points[hopeful])
         best = ceilings.argmin()
-        if not (ceilings[best] < self.ceiling + slack or self.value == math.inf > abs(values[hopeful[best]])):
+        if not (ceilings[best] < self.ceiling + slack or self.value == math.inf):
             return False
         x, value = points[hopeful[best]].copy(), float(values[hopeful[best]])
         self.x, self.value, self.ceiling = x, value, float(ceilings[best])
         return True
+
+    def _ceilings(self, points: Array) -> Array:
+        return np.fmin(self.program(np.array([points.T, points.T]))[0][1, 0], math.inf)
 
     def offer_point(self, x: Array, slack: float = 0) -> bool:
         """As `offer`, within the feasibility tolerance. Until a point is feasible, the nearest is kept."""
@@ -112,6 +121,8 @@ class Record:
                 if probe.value(start) < math.inf:
                     with np.errstate(all="ignore"):
                         box_descent.descend(probe, start, probe.fun, 200 + 20 * n)
+            except Halt:  # at the deadline, or at a value of -inf that may be only an underflow
+                self.task.check_time()
             finally:
                 self.nfev += probe.nfev
                 self.offer_point(probe.x)
@@ -122,7 +133,8 @@ class Record:
 
     def descend_all(self, starts: Array, rounds: int, precision: float) -> bool:
         """An ensemble of descents, which heed the bounds only."""
-        box = self.problem.lower, self.problem.upper
+        lower, upper = self.problem.lower, self.problem.upper
+        box = np.where(lower > -math.inf, lower, -_FARTHEST), np.where(upper < math.inf, upper, _FARTHEST)
         return self.offer(
             *descend(self._sample, starts, box, self.scale, rounds, precision, self.task.deadline)
         )
@@ -141,21 +153,38 @@ class Record:
             shorter = np.array([self.x.round(digits) + 0.0 for digits in (3, 6, 9, 12)])
         shorter = np.clip(np.where(np.isfinite(shorter), shorter, self.x), problem.lower, problem.upper)
         self.offer(shorter, self.values(shorter))
+        tidy = np.where(np.abs(self.x) < 1e-15 * np.minimum(self.scale, 1), 0, self.x)
+        tidy = np.clip(tidy, problem.lower, problem.upper)[None]
+        if (tidy != self.x).any():
+            self.offer(tidy, self.values(tidy), self._noise)
 
     def _refine(self) -> None:
-        """Newton's point is the more accurate, even when rounding or exact feasibility makes it look higher."""
+        """Newton's point is the more accurate, even when rounding makes it look higher."""
         if self.value < math.inf and len(self.x) <= MOST_DENSE:
             better = kkt.newton_point(self.problem, self.x)
             if (better != self.x).any():
-                self.offer_point(better, 2 * abs(self.ceiling - self.value) + 1e-300)
+                self.offer_point(better, self._noise)
 
 
 def check_bounded(record: Record) -> None:
-    """Stop at a record that is as near to a pole as doubles can get, since no bound can be proved there."""
-    if record.value == math.inf and not record.overflowed:
-        return
-    reach = np.maximum(8 * np.spacing(np.abs(record.x)), 1e-290)
-    with np.errstate(over="ignore"):
-        around = np.clip([record.x - reach, record.x + reach], record.problem.lower, record.problem.upper)
-    if record.overflowed or record.program(around[:, :, None])[0][0, 0, 0] == -math.inf:
+    """Stop at a record that overflows or sits at a pole, since no bound can be proved there."""
+    if record.overflowed or (record.value < math.inf and _at_pole(record)):
         raise Halt(Status.DIVERGED, "The objective seems to be unbounded: it has a pole or overflows near x.")
+
+
+@np.errstate(all="ignore")
+def _at_pole(record: Record) -> bool:
+    """The enclosure around the record has no lower end, and much of the fall towards it comes at the last."""
+    x, lower, upper = record.x, record.problem.lower, record.problem.upper
+    around = np.clip([x - 1e-9 * record.scale, x + 1e-9 * record.scale], lower, upper)
+    if record.program(around[:, :, None])[0][0, 0, 0] > -math.inf:
+        return False
+    for axis in range(len(x)):
+        points = np.tile(x, (4, 1))
+        points[:, axis] += record.scale[axis] * np.array([1e-6, -1e-6, 1e-3, -1e-3])
+        rises = record.problem.function.values(points, _NO_PARAMS)[:, 0] - record.value
+        rises[((points < lower) | (points > upper)).any(axis=1)] = np.nan
+        near, far = np.fmin.reduce(rises.reshape(2, 2), axis=1)
+        if near > max(far / 10, 1e-3 * abs(record.value)):
+            return True
+    return False

@@ -28,7 +28,7 @@ class Frame(NamedTuple):
         return cls(radius, low.T, high.T)
 
     def planes(self, at_centres: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """Each formula lies within `error` of `level + normal·z`. They are `(N, m)`, `(N, m, n)`, `(N, m)`."""
+        """Each formula lies within `error` of `level + normal·z`. The normals are `(N, m, n)`."""
         scaled = np.where(self.radius > 0, slopes * self.radius, 0)
         level, normal = at_centres.mean(axis=0), scaled.mean(axis=0)
         error = ia.magnitude(at_centres - level) + ia.magnitude(scaled - normal).sum(axis=1)
@@ -106,7 +106,7 @@ def _weighted(rows: Array, weights: Array) -> Array:
 
 
 def _convex_part(hessian: Array, radius: Array) -> tuple[Array, Array]:
-    """B and a deficit with ½ zᵀHz ≥ ½|Bz|² - deficit in the unit cube, for every H in the scaled enclosure."""
+    """B and a deficit with ½ zᵀHz ≥ ½|Bz|² - deficit in the unit cube, for each H of the scaled enclosure."""
     n, diagonal, radii = len(radius), np.arange(len(radius)), np.array([radius, radius])
     scaled = ia.multiply(ia.multiply(hessian, radii[:, :, None]), radii[:, None]).transpose(0, 3, 1, 2)
     scaled[1][:, diagonal, diagonal] = scaled[0][:, diagonal, diagonal]

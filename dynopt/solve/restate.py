@@ -8,7 +8,7 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.formula import graph
-from dynopt.formula.graph import ZERO, Node
+from dynopt.formula.graph import Node
 from dynopt.formula.reading import Constraint
 from dynopt.parameters import Parameters
 from dynopt.problem import Problem
@@ -50,15 +50,12 @@ def formulas_of(problem: Problem) -> tuple[Node, ...]:
 
 def in_numbers(problem: Problem) -> Problem:
     """The problem with values for its parameters and with its random names averaged out."""
-    values = dict(zip(graph.symbols(problem.params), map(graph.const, problem.params.vector), strict=True))
-
-    def rule(node: Node, args: tuple[Node, ...]) -> Node:
-        if node.op in ("mul", "pow") and ZERO in args:
-            return graph.make(node.op, args)  # 0*log(x) keeps the domain of log(x)
-        return values.get(node) or graph.rebuild(node, args)
-
-    formulas = formulas_of(problem)
-    return with_formulas(problem, graph.rewrite(formulas, rule) if values else formulas, params=Parameters())
+    zero = graph.make("abs", (graph.ZERO,))  # it is not folded away, so 0*log(x) keeps the domain of log(x)
+    numbers = (graph.const(value) if value else zero for value in problem.params.vector)
+    values, formulas = dict(zip(graph.symbols(problem.params), numbers, strict=True)), formulas_of(problem)
+    return with_formulas(
+        problem, graph.substitute(formulas, values) if values else formulas, params=Parameters()
+    )
 
 
 def restricted(
@@ -77,7 +74,7 @@ def restricted(
 
 
 def central_point(problem: Problem) -> Array:
-    """The middle of the box. A side that is open gives the point nearest to zero that is 1 clear of its end."""
+    """The middle of the box. On an open side, the point nearest to zero that is 1 clear of the end."""
     lower, upper = problem.lower, problem.upper
     finite = np.isfinite(lower) & np.isfinite(upper)
     middle = np.where(finite, lower, 0) / 2 + np.where(finite, upper, 0) / 2

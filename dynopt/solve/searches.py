@@ -27,6 +27,7 @@ SEARCHES: dict[str, Callable[..., Search[Any]]] = {
     search.__name__: search for search in (nelder_mead, noisy_search, piyavskii, random_search, tunneling)
 }
 _PILOT = 20
+_DELTA = 0.05  # for noisy_search on a formula
 _TRIAL_BOX = 10  # where a side is open, tunneling looks this many times max(1, |x|) around x
 _MOST_SIMPLEX = 30  # variables for which a simplex still improves on a descent by differences
 _CONSTRAINED_STARTS = 12
@@ -58,7 +59,7 @@ def by_search(
 ) -> Outcome:
     watch, pilot = _Watch(problem), 0
     if name == "noisy_search" and "delta" not in options:
-        options["delta"], pilot = _default_delta(problem, start, task)
+        options["delta"], pilot = _default_delta(watch.problem, task)
     if name == "piyavskii" or (name == "nelder_mead" and task.given_tol):
         options["tol"] = task.tol
     if name == "nelder_mead" and start is None:
@@ -80,7 +81,7 @@ def by_search(
 
 
 def for_black_box(problem: Problem, start: Array | None, task: Task) -> Outcome:
-    """Tunneling over the box, and then a simplex. Where sides are open, a simplex first finds where to look."""
+    """Tunneling over the box, and then a simplex. Without a box, a simplex first finds where to look."""
     if problem.noisy:
         return by_search("noisy_search", problem, start, task)
     if problem.constraints:
@@ -112,12 +113,12 @@ def _around(problem: Problem, x: Array) -> Problem:
     )
 
 
-def _default_delta(problem: Problem, start: Array | None, task: Task) -> tuple[float, int]:
-    """A quarter of the noise at one point, or the tolerance if one was given; and the evaluations spent."""
-    x = central_point(problem) if start is None else start
-    probe = task.probe(problem, x)
+def _default_delta(problem: Problem, task: Task) -> tuple[float, int]:
+    """A quarter of the noise at the centre, or the tolerance if one was given; and the evaluations spent."""
     if not problem.noisy:
-        return task.given_tol or 0.05, 0
+        return task.given_tol or _DELTA, 0
+    x = central_point(problem)
+    probe = task.probe(problem, x)
     try:
         values = np.array([probe.observe(x) for _ in range(_PILOT)])
     except Halt:  # the search will meet the same obstacle, and report it

@@ -1,4 +1,4 @@
-"""The end point of a landscape's gradient flow, reached by Newton steps since penalties make the flow stiff."""
+"""The descent of a landscape to rest. It takes Newton steps, since penalties make the gradient flow stiff."""
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -16,7 +16,7 @@ _LENGTHS = 0.5 ** np.arange(48)[:, None]
 
 @np.errstate(all="ignore")
 def settle(landscape: Landscape, points: Array, tolerance: float, task: Task) -> tuple[Array, int]:
-    """Descend inside the bounds until the slope is within `tolerance`. Returns the points and the evaluations."""
+    """The points, inside the bounds, where the slope is within `tolerance`; and the evaluations made."""
     function, params = landscape.function, landscape.params.vector
     lower, upper = (np.tile(end, len(points)) for end in (landscape.problem.lower, landscape.problem.upper))
     u, evaluations = points.ravel(), 0

@@ -10,15 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynopt.formula import graph
-from dynopt.formula.graph import ONE, ZERO, Node
+from dynopt.formula.graph import Node
 from dynopt.formula.reading import Constraint
 from dynopt.problem import Problem
+from dynopt.solve.algebra import linear_terms
 from dynopt.solve.enclosures import derivative_program, value_program
 from dynopt.solve.restate import restricted
 
-Term = tuple[Node, Node]  # a constant coefficient and what it multiplies
 _DEEPEST = 12
-_MOST_TERMS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,14 @@ class Part:
 
 
 class Structure:
-    """`outer`, over the symbols of `parts`, equals the objective and rises with each of them."""
+    """`outer`, over the symbols of `parts`, equals the objective and rises with each of them.
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    When `daring`, a root or logarithm is peeled off even if its argument may leave the domain. `dared` says
+    whether one was, in which case the parts' minima may lie where the objective has no value.
+    """
+
+    def __init__(self, problem: Problem, daring: bool) -> None:
+        self._problem, self._daring, self.dared = problem, daring, False
         self._place = {symbol: place for place, symbol in enumerate(problem.symbols)}
         self.parts: list[Part] = []
         self.outer = self._sum(problem.formula, 1, problem.constraints, 0)
@@ -59,7 +62,7 @@ class Structure:
         inner = [arg for arg in node.args if arg.number is None]
         places = self._places([node])
         groups = _independent(inner, constraints)
-        if len(places) < 2 or node.op == "select" or len(groups) != len(inner):
+        if len(places) < 2 or node.op in ("add", "select", "sign", "floor") or len(groups) != len(inner):
             return None
         if any(len(members) != 1 for members, _ in groups):
             return None
@@ -67,14 +70,13 @@ class Structure:
         ranges, _ = value_program(tuple(self._problem.symbols[place] for place in places), tuple(inner))(box)
         names = graph.symbols("ab"[: len(inner)])
         local = graph.rebuild(node, tuple(dict(zip(inner, names, strict=True)).get(a, a) for a in node.args))
-        values, rough, slopes, _ = derivative_program(names, (local,)).slopes(ranges)
+        _, rough, slopes, _ = derivative_program(names, (local,)).slopes(ranges)
         rising, falling = slopes[0].ravel() >= 0, slopes[1].ravel() <= 0
-        if (
-            rough.any()
-            or np.isnan(values).any()
-            or not (rising | falling).all()
-            or node.op in ("sign", "floor")
-        ):
+        if self._daring and node.op in ("sqrt", "log") and rough.any():
+            self.dared, rough, rising = True, ~rough, np.array([True])
+        # A part that is unbounded cannot be solved, although the whole may be bounded.
+        best_ends = np.where(rising == (sign > 0), ranges[0, :, 0], ranges[1, :, 0])
+        if rough.any() or not (rising | falling).all() or not np.isfinite(best_ends).all():
             return None
         outers = {
             names[index]: self._sum(inner[index], sign if rising[index] else -sign, linked, depth)
@@ -91,32 +93,6 @@ class Structure:
 
     def _places(self, formulas: Sequence[Node]) -> list[int]:
         return sorted(self._place[node] for node in graph.walk(formulas) if node.op == "symbol")
-
-
-def linear_terms(formula: Node) -> list[Term]:
-    """The formula as a sum of terms, with constant factors carried into the sums that they multiply."""
-    terms: list[Term] = []
-    stack = [(ONE, formula)]
-    while stack:
-        factor, node = stack.pop()
-        constant = [arg.number is not None and 0 < abs(arg.number) < np.inf for arg in node.args]
-        if (
-            node.number is not None
-            or len(terms) > _MOST_TERMS
-            or not 1e-100 < abs(factor.number or 0) < 1e100
-        ):
-            terms.append((factor, node))
-        elif node.op == "add":
-            stack += [(factor, arg) for arg in reversed(node.args)]
-        elif node.op == "neg":
-            stack.append((-factor, node.args[0]))
-        elif node.op == "mul" and any(constant):
-            stack.append((factor * node.args[constant[1]], node.args[constant[0]]))
-        elif node.op == "div" and constant[1]:
-            stack.append((factor / node.args[1], node.args[0]))
-        else:
-            terms.append((factor, node))
-    return terms or [(ONE, ZERO)]
 
 
 def _independent(

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,13 @@ import numpy as np
 from dynopt.checks import Array
 from dynopt.problem import Problem
 from dynopt.systems.probe import Budget, Ending, Halt, Probe
-from dynopt.systems.search import entropy
+from dynopt.systems.search import SearchState, entropy
 from dynopt.systems.status import Status
 
 DEFAULT_TOL = 1e-6
 OUT_OF_TIME: Ending = Status.UNSETTLED, "The time ran out; raise time_limit."
 INTERRUPTED: Ending = Status.UNSETTLED, "Interrupted."
-UNBOUNDED: Ending = (
-    Status.DIVERGED,
-    "The objective seems to be unbounded: x runs away while it keeps improving.",
-)
+UNBOUNDED: Ending = Status.DIVERGED, "x runs away while the objective keeps improving; it may be unbounded."
 NO_PROOF = "Nothing is proved about the global optimum"
 
 
@@ -46,11 +42,9 @@ class Task:
     def allowed_gap(self, value: float) -> float:
         return self.tol * max(1, abs(value))
 
-    def probe(self, problem: Problem, x: Array, value: float = math.inf) -> Probe:
+    def probe(self, problem: Problem, x: Array) -> Probe:
         """Counted access to the objective within the budgets, for work outside any search."""
-        state = SimpleNamespace(
-            x=x, fun=value, nfev=0, undefined=0, seed=entropy(self.rng), steps=0, begun=False
-        )
+        state = SearchState(system=None, points=x[None], x=x, seed=entropy(self.rng))  # type: ignore[arg-type]
         return Probe(problem, state, Budget(self.max_nfev, self.deadline))
 
     def check_time(self) -> None:

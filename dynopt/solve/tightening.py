@@ -11,11 +11,11 @@ from dynopt.formula import graph
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.graph import Node
 from dynopt.solve import kkt, relaxations
+from dynopt.solve.algebra import linear_terms
 from dynopt.solve.enclosures import derivative_program, value_program
 from dynopt.solve.pruning import Survey
 from dynopt.solve.record import MOST_DENSE, Record
 from dynopt.solve.relaxations import Frame
-from dynopt.solve.structure import linear_terms
 
 _MOST_ENTRIES = 1_000_000  # in one array of Hessians
 _LARGEST_HESSIAN = 100_000  # operations
