@@ -15,8 +15,8 @@ from dynopt.problem import Problem
 View = tuple[Array, Array]
 
 _SAMPLES = {1: 1201, 2: 241}  # along each axis, of a curve and of contours
-_BLACK_BOX_SECONDS = 1.0
-_FORMULA_OPERATIONS = 3e8
+_OPERATIONS = 3e8  # about a second
+_ENTRIES = 2e7
 _SHADES = LinearSegmentedColormap.from_list("dynopt", ["#A9C4D9", "#DCE7EF", "#FFFFFF"])
 _FORBIDDEN = "#B2182B"
 
@@ -39,31 +39,37 @@ def window(region: Problem, points: Any = None) -> View:
 
 
 def draw_landscape(
-    ax: Axes, problem: Problem, points: Any = None, *, through: Any = None, view: View | None = None
+    ax: Axes,
+    problem: Problem,
+    points: Any = None,
+    *,
+    through: Any = None,
+    view: View | None = None,
+    sideways: bool = False,
 ) -> View:
     """Draw the objective over a view that holds `points`, label the axes, and return that view.
 
-    One variable gives a curve and two give contours. With more, the contours are those of the first two,
-    on the slice through the point `through`. What the bounds and constraints forbid is shaded.
+    One variable gives a curve, which `sideways` lays along the vertical axis, and two give contours. With
+    more, the contours are those of the first two, on the slice through the point `through`. What the bounds
+    and constraints forbid is shaded.
     """
     view = window(problem, points) if view is None else view
     base = (view[0] + view[1]) / 2 if through is None else np.asarray(through, dtype=float)
     shown = min(len(problem.variables), 2)
-    grid, places = section(view, base, [*range(shown)], _resolution(problem, base, shown))
-    heights = objective(problem, places).reshape([len(values) for values in grid])
-    draw_heights(ax, grid, heights)
-    draw_forbidden(ax, problem, view, base)
-    style.frame(ax, problem.variables[0], "objective" if shown == 1 else problem.variables[1])
+    grid, places = section(view, base, samples(_cost(problem, base), shown), shown)
+    draw_heights(ax, grid, objective(problem, places).reshape([len(values) for values in grid]), sideways)
+    draw_forbidden(ax, problem, view, base, sideways)
+    labels = [*problem.variables, "objective"][:2]
+    style.frame(ax, *(labels[::-1] if sideways else labels))
     return view
 
 
-def section(view: View, base: Array, axes: Sequence[int], count: int) -> tuple[list[Array], Array]:
-    """A grid over some coordinates, and its points `(N, n)`, whose other coordinates are those of `base`."""
-    count = min(count, int((2e7 / len(base)) ** (1 / len(axes))))
-    grid = [np.linspace(view[0][axis], view[1][axis], count) for axis in axes]
-    places = np.tile(base, (count ** len(axes), 1))
-    for axis, values in zip(axes, np.meshgrid(*grid, indexing="ij"), strict=True):
-        places[:, axis] = values.ravel()
+def section(view: View, base: Array, count: int, shown: int) -> tuple[list[Array], Array]:
+    """A grid over the first `shown` coordinates, and its points `(N, n)`, whose others are those of `base`."""
+    count = min(count, int((_ENTRIES / len(base)) ** (1 / shown)))
+    grid = [np.linspace(view[0][axis], view[1][axis], count) for axis in range(shown)]
+    places = np.tile(base, (count**shown, 1))
+    places[:, :shown] = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, shown)
     return grid, places
 
 
@@ -81,28 +87,29 @@ def objective(problem: Problem, points: Array) -> Array:
     return _finite(values)
 
 
-def draw_heights(ax: Axes, grid: Sequence[Array], heights: Array) -> None:
-    """A curve over one axis, or contours over two, which share the area equally whatever the scale."""
+def draw_heights(ax: Axes, grid: Sequence[Array], heights: Array, sideways: bool = False) -> None:
+    """A curve over one axis, or contours over two, whose levels follow the quantiles whatever the scale."""
     heights = _finite(heights)
     finite = heights[np.isfinite(heights)]
+    limits = (ax.set_ylim, ax.set_xlim) if sideways else (ax.set_xlim, ax.set_ylim)
     if len(grid) == 1:
-        ax.plot(grid[0], heights, color=style.MUTED, lw=1.3, zorder=2)
-        if len(finite):
-            _hide_poles(ax, finite)
+        ax.plot(*((heights, grid[0]) if sideways else (grid[0], heights)), color=style.MUTED, lw=1.3)
+        if len(finite) and (readable := _without_poles(finite)):
+            limits[1](*readable)
     elif len(finite) and len(levels := np.unique(np.quantile(finite, np.linspace(0, 1, 15) ** 1.7))) > 1:
         ax.contourf(*grid, heights.T, levels, colors=_SHADES(np.linspace(0, 1, len(levels) - 1)), zorder=0)
         if len(levels) > 2:
             lines: dict[str, Any] = {"colors": "#7F9DB5", "linewidths": 0.4, "linestyles": "solid"}
             ax.contour(*grid, heights.T, levels[1:-1], zorder=0.1, **lines)
-    for values, limit in zip(grid, (ax.set_xlim, ax.set_ylim), strict=False):
+    for values, limit in zip(grid, limits, strict=False):
         limit(values[0], values[-1])
 
 
-def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array) -> None:
+def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array, sideways: bool = False) -> None:
     """Shade what the inequalities and bounds forbid, and draw each equality as a line."""
     shown = min(len(problem.variables), 2)
     size = problem.constraint_function.kernel.tape.size if problem.constraints else 1
-    grid, places = section(view, base, [*range(shown)], _affordable(_FORMULA_OPERATIONS / size, shown))
+    grid, places = section(view, base, samples(size, shown), shown)
     shape = [len(values) for values in grid]
     excess = np.maximum(problem.lower - places, places - problem.upper)[:, :shown].max(axis=1)
     if problem.constraints:
@@ -110,14 +117,16 @@ def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array) -> None:
         equal = np.array([constraint.equality for constraint in problem.constraints])
         excess = np.maximum(excess, np.nan_to_num(levels[:, ~equal], nan=1).max(axis=1, initial=-np.inf))
         for level in levels.T[equal]:
-            _draw_zeros(ax, grid, _finite(level).reshape(shape))
+            _draw_zeros(ax, grid, _finite(level).reshape(shape), sideways)
     excess = np.clip(excess, -1e100, 1e100).reshape(shape)
     if not (excess > 0).any():
         return
-    shade: dict[str, Any] = {"alpha": 0.13, "zorder": 0.5}
+    shade: dict[str, Any] = {"alpha": 0.11, "zorder": 0.5}
     if shown == 1:
-        across = ax.get_xaxis_transform()
-        ax.fill_between(grid[0], 0, 1, where=excess > 0, transform=across, color=_FORBIDDEN, lw=0, **shade)
+        changes = np.flatnonzero(np.diff(np.r_[False, excess > 0, False]))
+        for first, after in changes.reshape(-1, 2):
+            span = ax.axhspan if sideways else ax.axvspan
+            span(grid[0][first], grid[0][after - 1], color=_FORBIDDEN, lw=0, **shade)
     else:
         ax.contourf(*grid, excess.T, [1e-300, 2e100], colors=_FORBIDDEN, **shade)
         if (excess < 0).any():
@@ -125,38 +134,42 @@ def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array) -> None:
     ax.fill([], [], color=_FORBIDDEN, lw=0, label="infeasible", **shade)
 
 
-def _draw_zeros(ax: Axes, grid: Sequence[Array], level: Array) -> None:
+def samples(operations: float, shown: int) -> int:
+    """How many samples along each axis a formula of this size can afford."""
+    return int(np.clip((_OPERATIONS / max(operations, 1)) ** (1 / shown), 2, _SAMPLES[shown]))
+
+
+def _draw_zeros(ax: Axes, grid: Sequence[Array], level: Array, sideways: bool) -> None:
     if not ((level <= 0).any() and (level > 0).any()):
         return
     if len(grid) == 1:
         for place in grid[0][:-1][np.sign(level[:-1]) * np.sign(level[1:]) <= 0]:
-            ax.axvline(place, color=style.INK, lw=1.1, ls="--")
+            (ax.axhline if sideways else ax.axvline)(place, color=style.INK, lw=1.1, ls="--")
     else:
         ax.contour(*grid, level.T, [0], colors=style.INK, linewidths=1.1, linestyles="--", zorder=1)
     ax.plot([], [], color=style.INK, lw=1.1, ls="--", label="equality")
 
 
-def _hide_poles(ax: Axes, heights: Array) -> None:
-    """Keep the few huge values beside a pole or a barrier from flattening the rest of a curve."""
+def _without_poles(heights: Array) -> tuple[float, float] | None:
+    """A range that leaves out the few huge values beside a pole or a barrier, if there are any."""
     bottom, top = np.quantile(heights, [0.03, 0.97])
     reach = 3 * (top - bottom)
-    low, high = max(heights.min(), bottom - reach), min(heights.max(), top + reach)
-    if reach > 0 and (low > heights.min() or high < heights.max()):
-        ax.set_ylim(low - 0.05 * (high - low), high)
+    # A deep narrow well is what the reader is looking for, so the floor is cut far later than the top.
+    low, high = (
+        max(heights.min(), bottom - 1e3 * reach),
+        min(heights.max(), top + max(reach, top - heights.min())),
+    )
+    cut = reach > 0 and (low > heights.min() or high < heights.max())
+    return (low - 0.05 * (high - low), high) if cut else None
 
 
-def _resolution(problem: Problem, base: Array, shown: int) -> int:
-    """As many samples along each axis as the objective's cost allows."""
+def _cost(problem: Problem, base: Array) -> float:
+    """The operations that one value takes. A black box is timed."""
     if not problem.is_black_box:
-        return _affordable(_FORMULA_OPERATIONS / problem.function.values.kernel.tape.size, shown)
+        return problem.function.values.kernel.tape.size
     began = time.perf_counter()
     objective(problem, base[None])
-    seconds = max(time.perf_counter() - began, 1e-4)
-    return _affordable(_BLACK_BOX_SECONDS / seconds, shown)
-
-
-def _affordable(evaluations: float, shown: int) -> int:
-    return int(np.clip(evaluations ** (1 / shown), 2, _SAMPLES[shown]))
+    return max(time.perf_counter() - began, 2e-4) * _OPERATIONS
 
 
 def _finite(values: Array) -> Array:

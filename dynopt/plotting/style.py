@@ -1,15 +1,21 @@
 """The colours, marks and labels that all plots share. Matplotlib's global settings stay as the user has them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
+from string import ascii_lowercase
 from typing import Any
 
+import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from dynopt.systems.status import Status
 
+Panel = Callable[[Axes], object]  # draws one part of a plot
+
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31")
 INK, MUTED, FAINT = "#222222", "#777777", "#D9D9D9"
+SCALE = colormaps["viridis"]
 STATUS_COLOURS = {
     Status.CONVERGED: COLOURS[0],
     Status.UNSETTLED: "#BDBDBD",
@@ -58,6 +64,14 @@ def legend(ax: Axes, extra: Iterable[Any] = (), *, outside: bool = False) -> Non
         ax.legend(entries.values(), entries, fontsize="small", framealpha=0.85, edgecolor="none", **place)
 
 
-def numbered(labels: Sequence[str]) -> list[str]:
-    """The labels as plain text, or none at all where a legend could not hold them."""
-    return [plain(label) if len(labels) <= len(COLOURS) else "" for label in labels]
+def point_label(index: int, count: int) -> str | None:
+    """The legend's entry for one of several coupled points, lettered as in the names of their states."""
+    return f"point {ascii_lowercase[index]}" if 1 < count <= len(COLOURS) else None
+
+
+def short(values: Any) -> str:
+    """A number, or a few in brackets, to four digits."""
+    numbers = np.ravel(values).astype(float)
+    numbers = np.where(np.abs(numbers) < 1e-7 * np.abs(numbers).max(), 0.0, numbers)
+    words = [f"{number:.4g}".replace("-", "−") for number in numbers[:4]] + ["…"] * (len(numbers) > 4)
+    return words[0] if len(words) == 1 else f"({', '.join(words)})"

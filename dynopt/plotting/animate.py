@@ -1,0 +1,115 @@
+"""`animate`: the points of a run move over their landscape."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from dynopt import checks, limits
+from dynopt.checks import Array
+from dynopt.errors import InputError
+from dynopt.files import as_path, atomic_path
+from dynopt.plotting import style
+from dynopt.plotting.landscape import objective
+from dynopt.plotting.paths import smooth_path, view_of
+from dynopt.plotting.plot import axes_for
+from dynopt.plotting.runs import clock, draw_backdrop, stroke
+from dynopt.systems.flow import Flow
+from dynopt.systems.results import Trajectory
+
+_MOST_FRAMES = 2000  # a GIF is held in memory until it is written
+_STILL = 1e-3  # the share of its way that a run has left when it looks at rest
+
+
+def animate(
+    run: Trajectory, path: Any = None, *, ax: Any = None, frames: int = 100, fps: float = 20
+) -> FuncAnimation:
+    """Animate a run: on the objective's curve in one variable, and over the first two variables otherwise.
+
+    Args:
+        path: a GIF file to write. The animation's own `save` and `to_jshtml` give other formats.
+        frames: the most frames to use. They are spread over the part of the run in which it visibly moves.
+    """
+    if not isinstance(run, Trajectory):
+        raise InputError(f"animate takes a run, the result of simulate, not a {type(run).__name__}.")
+    frames, fps = checks.count("frames", frames, 2), checks.positive("fps", fps)
+    limits.enforce("frames", frames, _MOST_FRAMES)
+    if path is not None and as_path(path).suffix.lower() != ".gif":
+        raise InputError(
+            f"path must end in .gif, not {as_path(path).name!r:.60}. For a video, use the animation's save."
+        )
+    if path is None:
+        return _animation(run, ax, frames, fps)
+    with atomic_path(path) as temporary:
+        animation = _animation(run, ax, frames, fps)
+        animation.save(temporary, writer=PillowWriter(fps=fps), dpi=80)  # type: ignore[arg-type]
+    return animation
+
+
+def _animation(run: Trajectory, given: Any, frames: int, fps: float) -> FuncAnimation:
+    system, (t, path), ax = run.system, smooth_path(run), axes_for(given, 1)[0]
+    times, places = _frames(run, t, path, frames)
+    points, n = path.shape[1:]
+    _set_scene(ax, run, t, path)
+    heads, tails = (
+        _in_plane(run, times, places),
+        None if n == 1 and system.problem else _in_plane(run, t, path),
+    )
+    (link,) = ax.plot([], [], color=style.INK, lw=0.9, zorder=4)
+    trails = [
+        ax.plot([], [], color=style.colour(k), alpha=0.7, **stroke(system, len(t)))[0] for k in range(points)
+    ]
+    balls = [ax.plot([], [], color=style.colour(k), **(style.END | {"ms": 11}))[0] for k in range(points)]
+    ring = [*range(points), 0] if points == 2 or points == n + 1 else []  # a spring, or a simplex
+
+    def show(frame: int) -> list[Artist]:
+        link.set_data(*heads[frame, ring].T)
+        for k, (trail, ball) in enumerate(zip(trails, balls, strict=True)):
+            ball.set_data(*heads[frame, k, :, None])
+            if tails is not None:
+                trail.set_data(*np.vstack([tails[t < times[frame], k], heads[frame, k]]).T)
+        now = f"{times[frame]:.4g}" if isinstance(system, Flow) else f"{times[frame]:.0f}"
+        style.frame(ax, title=f"{system.name}, {clock(system)} {now}")
+        return [link, *trails, *balls]
+
+    show(0)
+    figure: Any = ax.figure.figure
+    if given is None:  # one layout for all frames: it is slow, and would make them jitter
+        figure.draw_without_rendering()
+        figure.set_layout_engine(None)
+    return FuncAnimation(figure, show, len(times), interval=1000 / fps)
+
+
+def _frames(run: Trajectory, t: Array, path: Array, frames: int) -> tuple[Array, Array]:
+    """The times of the frames and the positions then. The last frame is the end of the run."""
+    with np.errstate(all="ignore"):
+        left = np.abs(path - path[-1]).max(axis=(1, 2))
+    last = min(int(np.flatnonzero(left >= _STILL * left.max()).max(initial=0)) + 1, len(t) - 1)
+    if not isinstance(run.system, Flow):
+        rows = np.unique(np.append(np.linspace(0, last, frames - 1).round().astype(int), len(t) - 1))
+        return t[rows], path[rows]
+    times = np.unique(np.append(np.linspace(t[0], t[last], frames - 1), t[-1]))
+    columns = [np.interp(times, t, column) for column in path.reshape(len(t), -1).T]
+    return times, np.transpose(columns).reshape(len(times), *path.shape[1:])
+
+
+def _set_scene(ax: Axes, run: Trajectory, t: Array, path: Array) -> None:
+    view = view_of(run, path)
+    if run.system.problem is None and path.shape[2] == 1:
+        ax.set(xlim=(t[0], max(t[-1], t[0] + 1e-9)), ylim=(view[0][0], view[1][0]))
+        style.frame(ax, clock(run.system), run.system.variables[0])
+    else:
+        draw_backdrop(ax, run.system, view, run.x)
+
+
+def _in_plane(run: Trajectory, t: Array, positions: Array) -> Array:
+    """Where positions `(T, points, n)` lie in the picture, `(T, points, 2)`."""
+    if positions.shape[2] > 1:
+        return positions[:, :, :2]
+    if run.system.problem is None:
+        return np.dstack([t[:, None], positions])
+    return np.dstack(
+        [positions, objective(run.system.problem, positions.reshape(-1, 1)).reshape(positions.shape)]
+    )

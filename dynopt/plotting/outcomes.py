@@ -1,0 +1,127 @@
+"""Plots of where many runs end: basins and ensembles."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize, hsv_to_rgb, to_rgb, to_rgba_array
+from matplotlib.patches import Patch
+
+from dynopt.analysis.basins import Basins
+from dynopt.checks import Array
+from dynopt.plotting import style
+from dynopt.plotting.landscape import window
+from dynopt.plotting.paths import thinned
+from dynopt.plotting.runs import draw_backdrop
+from dynopt.systems.boxes import coordinate_names
+from dynopt.systems.results import Ensemble
+from dynopt.systems.status import Status
+
+_GOLDEN = 0.618033988749895
+_DEPTHS = ListedColormap(colormaps["GnBu_r"](np.linspace(0.02, 0.85, 256)))
+_LOWEST = "#F28E2B"
+_MOST_RUNS = 5000
+
+
+def draw_basins(result: Basins, ax: Axes) -> None:
+    """A colour for each attractor, and black, grey or magenta for each way of reaching none."""
+    palette, entries = _palette(result, ax)
+    image = np.vstack([palette, np.ones(3)])[result.labels]
+    for status in Status:
+        lost = (result.labels < 0) & (result.status == status)
+        if lost.any():
+            resting = status == Status.CONVERGED
+            image[lost] = to_rgb("white" if resting else style.STATUS_COLOURS[status])
+            entries.append(_entry(image[lost][0], "unstable equilibrium" if resting else status, lost.mean()))
+
+    edges = [edge for values in result.grid for edge in _edges(values)]
+    pixels = image[None] if len(result.grid) == 1 else image.transpose(1, 0, 2)
+    extent: Any = (*edges, 0, 1)[:4]
+    ax.imshow(pixels, origin="lower", extent=extent, aspect="auto", interpolation="none")
+    if len(result.grid) == 1:
+        ax.set_yticks([])
+    _mark_attractors(result, ax)
+    ax.set(xlim=extent[:2], ylim=extent[2:])
+    count = len(result.attractors)
+    title = f"{result.system.name}: {count} attractor{'s' * (count != 1)}"
+    style.frame(ax, *(f"start {name}" for name in result.axes), title=title)
+    ax.spines[:].set_visible(True)
+    below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 2}
+    if entries:
+        ax.legend(handles=entries, fontsize="small", frameon=False, **below)
+
+
+def draw_ensemble(result: Ensemble, ax: Axes) -> None:
+    """The starts, coloured by how their runs ended, and the ends. One coordinate is drawn end against start."""
+    system, chosen = result.system, thinned(len(result), _MOST_RUNS)
+    starts, ends, status = result.starts[chosen], result.points[chosen], result.status[chosen]
+    _, points, n = starts.shape
+    staying = status != Status.DIVERGED
+    if n > 1:
+        view = window(getattr(system, "region", system.problem), np.concatenate([starts, ends[staying]]))
+        draw_backdrop(ax, system, view, (view[0] + view[1]) / 2)
+        starts, ends = starts[:, :, :2], ends[:, :, :2]
+    elif points > 1:
+        starts, ends = starts[:, None, :2, 0], ends[:, None, :2, 0]
+        style.frame(ax, *coordinate_names(system)[:2])
+    else:  # a run that escapes has no end to show, and stays on the diagonal
+        starts = np.concatenate([starts, np.where(staying[:, None, None], ends, starts)], axis=2)
+        style.frame(ax, f"start {system.variables[0]}", f"end {system.variables[0]}")
+    size = float(np.clip(120 / np.sqrt(len(status) + 1), 2, 6))
+    for kind, total in result.counts.items():
+        marks = {"color": style.STATUS_COLOURS[kind], "ms": size, "mew": 0, "label": f"{kind}: {total:,}"}
+        ax.plot(*starts[status == kind].reshape(-1, 2).T, "o", zorder=3, **marks)
+    if points * n > 1:
+        ax.plot(*ends[staying].reshape(-1, 2).T, "x", color=style.colour(1), ms=5, label="ends", zorder=4)
+    style.frame(ax, title=f"{system.name}: {len(result):,} runs")
+    style.legend(ax, outside=True)
+
+
+def _palette(result: Basins, ax: Axes) -> tuple[Array, list[Patch]]:
+    """A few attractors are named in the legend. Many are shaded by their objective, with the lowest set apart."""
+    count, values = len(result.attractors), result.values
+    if count <= len(style.COLOURS):
+        palette = to_rgba_array(style.COLOURS)[:count, :3]
+        places = np.where(np.abs(result.attractors) < 1e-6 * np.ptp(result.grid[0]), 0, result.attractors)
+        names = [f"at {style.short(place)}" for place in places]
+        return palette, list(map(_entry, palette, names, result.fractions))
+    turns = np.arange(count) * _GOLDEN % 1
+    if values is None or not np.isfinite(values).all() or _lowest(values).all():
+        return hsv_to_rgb(
+            np.column_stack([turns, 0.3 + 0.1 * (np.arange(count) % 3), np.full(count, 0.9)])
+        ), []
+    scale = ScalarMappable(Normalize(values.min(), values.max()), _DEPTHS)
+    ax.figure.colorbar(scale, ax=ax, label="objective at the attractor")
+    # A slight change of brightness keeps neighbours of equal value apart.
+    palette = scale.to_rgba(values)[:, :3] * (1 - 0.16 * turns[:, None])
+    lowest = _lowest(values)
+    palette[lowest] = to_rgb(_LOWEST) * (1 - 0.25 * turns[lowest, None])
+    return palette, [
+        _entry(_LOWEST, f"lowest objective, {style.short(values.min())}", result.fractions[lowest].sum())
+    ]
+
+
+def _lowest(values: Array) -> Any:
+    return values <= values.min() + 1e-6 * max(1, abs(values.min()))
+
+
+def _entry(colour: Any, name: str, share: float) -> Patch:
+    percent = f"{100 * share:.3g}%" if share >= 1e-4 else "under 0.01%"
+    return Patch(facecolor=colour, edgecolor=style.MUTED, lw=0.4, label=f"{name}: {percent}")
+
+
+def _edges(values: Array) -> tuple[float, float]:
+    half = (values[1] - values[0]) / 2 or 0.5
+    return values[0] - half, values[-1] + half
+
+
+def _mark_attractors(result: Basins, ax: Axes) -> None:
+    """An attractor has a place on the map only where the axes are positions."""
+    indices = [coordinate_names(result.system).index(name) for name in result.axes]
+    if len(result.attractors) and max(indices) < result.attractors[0].size:
+        places = result.attractors.reshape(len(result.attractors), -1)[:, indices].T
+        across, up = places if len(indices) == 2 else (places[0], np.full(places.shape[1], 0.5))
+        size = 6 if len(across) <= len(style.COLOURS) else 2.5
+        ax.plot(across, up, "o", color=style.INK, mec="white", mew=size / 7, ms=size)

@@ -1,0 +1,167 @@
+"""Plots over parameter values: sweeps and tuning."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from dynopt.analysis.sweep import Sweep
+from dynopt.analysis.tune import Tuning
+from dynopt.checks import Array
+from dynopt.plotting import style
+from dynopt.plotting.paths import thinned
+from dynopt.systems.boxes import coordinate_names
+from dynopt.systems.status import Status
+
+_WRONG = {Status.DIVERGED: "^", Status.LEFT_DOMAIN: "s", Status.FAILED: "X"}
+
+
+def sweep_panels(result: Sweep) -> list[style.Panel]:
+    """Where the runs end, and then those of the settling time and the rate that are known."""
+    sound = ~np.isin(result.status, list(_WRONG)) & result.finished
+    varying = [axis for axis, values in enumerate(result.grid) if len(np.unique(values)) > 1] or [0]
+    figures = {"settling time": result.settling_time, "rate": result.rate}
+    figures = {name: values for name, values in figures.items() if np.isfinite(values).any()}
+    if len(varying) == 2 and result.status.size == np.prod([len(result.grid[axis]) for axis in varying]):
+        first = result.system.variables[0]
+        outcome = (
+            {f"final {first}": result.x[..., 0]} if result.fun is None else {"final objective": result.fun}
+        )
+        return [
+            partial(_draw_map, result, varying, name, np.where(sound, values, np.nan))
+            for name, values in (outcome | figures).items()
+        ]
+    curves = [partial(_draw_figure, result, varying[0], name, values) for name, values in figures.items()]
+    return [partial(_draw_ends, result, varying[0], sound), *curves]
+
+
+def draw_tuning(result: Tuning, ax: Axes) -> None:
+    """The scores of the first scan, and the best values found."""
+    best, names = list(result.params.values()), result.names
+    score = result.rate if result.goal == "rate" else result.share
+    scores = np.where(np.isfinite(result.scores), result.scores, np.nan)
+    _scale(ax.set_xscale, result.tried[:, 0])
+    if len(names) == 1:
+        order = np.argsort(result.tried[:, 0])
+        ax.plot(result.tried[order, 0], scores[order], color=style.colour(0))
+        top = score if score is not None and np.isfinite(score) else np.nanmax(scores, initial=0)
+        ax.plot(best[0], top, label="best", **style.BEST)
+    else:
+        order = np.argsort(np.nan_to_num(scores, nan=-np.inf))
+        stable = result.goal == "rate" and (scores > 0).any()
+        shades = (
+            {"vmin": 0, "cmap": style.SCALE.with_extremes(under=style.FAINT)}
+            if stable
+            else {"cmap": style.SCALE}
+        )
+        dots = ax.scatter(*result.tried[order, :2].T, c=scores[order], s=22, lw=0, **shades)  # type: ignore[arg-type]
+        unstable = stable and (scores < 0).any()
+        ax.figure.colorbar(dots, ax=ax, label=result.goal + " (grey: unstable)" * int(unstable))
+        ax.plot(*best[:2], label="best", **style.BEST)
+        _scale(ax.set_yscale, result.tried[:, 1])
+    found = ", ".join(f"{name} = {style.short(value)}" for name, value in result.params.items())
+    title = found if score is None else f"{result.goal} {style.short(score)} at {found}"
+    style.frame(ax, *[*names, result.goal][:2], title=title)
+
+
+def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
+    values, (points, n) = _values_of(result, axis), result.points.shape[-2:]
+    ends, names = result.points.reshape(len(values), -1), coordinate_names(result.system)
+    resting = (result.status == Status.CONVERGED).ravel()
+    for index in range(points * n)[thinned(points * n, 50)]:
+        # Later points are smaller, so that points which coincide all stay in sight.
+        size = (6.5 if len(values) <= 200 else 3) * (1 - 0.6 * (index // n) / max(points - 1, 1))
+        marks: dict[str, Any] = {"color": style.colour(index), "ms": size, "mew": 0.9}
+        named = points * n <= len(style.COLOURS) and points * n > 1 and index < len(names)
+        ax.plot(
+            values[resting],
+            ends[resting, index],
+            "o",
+            label=style.plain(names[index]) if named else None,
+            **marks,
+        )
+        ax.plot(
+            values[sound.ravel() & ~resting], ends[sound.ravel() & ~resting, index], "o", mfc="none", **marks
+        )
+    if (sound.ravel() & ~resting).any():
+        ax.plot([], [], "o", mfc="none", color=style.MUTED, label=str(Status.UNSETTLED))
+    for status, marker in _WRONG.items():
+        if len(wrong := values[(result.status == status).ravel()]):
+            along_the_top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "ms": 5}
+            ax.plot(
+                wrong,
+                np.ones(len(wrong)),
+                marker,
+                color=style.STATUS_COLOURS[status],
+                label=str(status),
+                **along_the_top,
+            )
+    _span(ax, values)
+    style.frame(
+        ax,
+        result.names[axis],
+        f"final {result.system.variables[0] if n == 1 else 'position'}",
+        result.system.name,
+    )
+    style.legend(ax)
+
+
+def _draw_figure(result: Sweep, axis: int, name: str, figures: Array, ax: Axes) -> None:
+    values = _values_of(result, axis)
+    ax.plot(values, figures.ravel(), "o", color=style.colour(2), ms=3.5)
+    _span(ax, values)
+    style.frame(ax, result.names[axis], name)
+
+
+def _draw_map(result: Sweep, varying: list[int], name: str, figures: Array, ax: Axes) -> None:
+    (across, columns), (up, rows) = (np.unique(result.grid[axis], return_index=True) for axis in varying)
+
+    def cells(values: Any) -> Any:
+        return values.squeeze()[np.ix_(columns, rows)].T
+
+    _scale(ax.set_xscale, across)
+    _scale(ax.set_yscale, up)
+    edges = _edges(across), _edges(up)
+    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(cells(figures)), cmap=style.SCALE, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=style.plain(name))
+    entries = []
+    for status in (Status.UNSETTLED, *_WRONG):
+        if (blank := cells((result.status == status) & np.isnan(figures))).any():
+            colour = style.STATUS_COLOURS[status]
+            ax.pcolormesh(
+                *edges, np.ma.masked_equal(blank, 0), cmap=ListedColormap([colour]), rasterized=True
+            )
+            entries.append(Patch(color=colour, label=str(status)))
+    style.frame(ax, *(result.names[axis] for axis in varying))
+    style.legend(ax, entries)
+
+
+def _values_of(result: Sweep, axis: int) -> Array:
+    """One parameter's value in each run."""
+    return np.meshgrid(*result.grid, indexing="ij")[axis].ravel()
+
+
+def _span(ax: Axes, values: Array) -> None:
+    """Show every value that was swept, whether or not its run left a mark."""
+    _scale(ax.set_xscale, values)
+    ax.update_datalim(np.column_stack([values, values]), updatey=False)
+    ax.autoscale_view()
+
+
+def _is_geometric(values: Array) -> bool:
+    return bool(0 < 50 * values.min() < values.max() and np.median(values) < 0.2 * values.max())
+
+
+def _scale(set_scale: Any, values: Array) -> None:
+    if _is_geometric(values):
+        set_scale("log")
+
+
+def _edges(values: Array) -> Array:
+    places = np.log(values) if _is_geometric(values) else values
+    padded = np.pad(places, 1, "reflect", reflect_type="odd")
+    middles = (padded[1:] + padded[:-1]) / 2
+    return np.exp(middles) if _is_geometric(values) else middles

@@ -1,0 +1,80 @@
+"""`plot`: choose the panels that suit a result, and draw them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.optimize import OptimizeResult
+
+from dynopt.analysis.basins import Basins
+from dynopt.analysis.compare import Comparison
+from dynopt.analysis.continuation import Continuation
+from dynopt.analysis.equilibria import Equilibria
+from dynopt.analysis.lyapunov import Lyapunov
+from dynopt.analysis.stability import Stability
+from dynopt.analysis.sweep import Sweep
+from dynopt.analysis.tune import Tuning
+from dynopt.errors import InputError
+from dynopt.landscapes.base import Landscape
+from dynopt.plotting import equilibria, functions, outcomes, parameters, rates, runs, searches, spectrum
+from dynopt.plotting.style import Panel
+from dynopt.problem import Problem
+from dynopt.systems.results import Ensemble, Trajectory
+from dynopt.systems.search import Search
+
+_DRAWINGS: dict[type, Callable[[Any, Axes], None]] = {
+    Problem: functions.draw_problem,
+    Landscape: functions.draw_coupled,
+    OptimizeResult: functions.draw_optimum,
+    Ensemble: outcomes.draw_ensemble,
+    Basins: outcomes.draw_basins,
+    Stability: spectrum.draw_spectrum,
+    Equilibria: equilibria.draw_equilibria,
+    Continuation: equilibria.draw_branch,
+    Tuning: parameters.draw_tuning,
+    Lyapunov: rates.draw_exponents,
+    Comparison: rates.draw_comparison,
+}
+
+
+def plot(result: Any, ax: Any = None) -> Axes:
+    """Draw a result, a Problem or a landscape, and return the main axes. Nothing is shown or saved.
+
+    Args:
+        ax: the axes for the main panel, or several for as many panels. By default a new figure holds all.
+    """
+    panels = _panels(result)
+    axes = axes_for(ax, len(panels))
+    for panel, target in zip(panels, axes, strict=False):
+        panel(target)
+    return axes[0]
+
+
+def axes_for(ax: Any, count: int) -> list[Axes]:
+    """The axes that the user gave, or `count` in a row on a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        size = (6.4, 4.8) if count == 1 else (4.9 * count, 4.0)
+        return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1].flat)
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if not axes or not all(isinstance(item, Axes) for item in axes):
+        raise InputError(f"ax must be a Matplotlib Axes or a list of them, not {ax!r:.60}.")
+    return axes
+
+
+def _panels(result: Any) -> list[Panel]:
+    if isinstance(result, Trajectory):
+        if isinstance(result.system, Search):
+            return [partial(searches.draw_search, result), partial(searches.draw_gap, result)]
+        return runs.run_panels(result)
+    if isinstance(result, Sweep):
+        return parameters.sweep_panels(result)
+    for kind, draw in _DRAWINGS.items():
+        if isinstance(result, kind):
+            return [partial(draw, result)]
+    raise InputError(
+        f"plot takes the result of a run or an analysis, a Problem or a landscape, not a {type(result).__name__}."
+    )

@@ -1,0 +1,66 @@
+"""The eigenvalues of a linearisation in the complex plane."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+
+from dynopt.analysis.stability import Stability
+from dynopt.plotting import style
+
+_STABLE_SHADE = "#EAF2F8"
+
+
+def draw_spectrum(result: Stability, ax: Axes) -> None:
+    """The stable region is shaded: the left half-plane of a flow, or the unit disc of a map."""
+    values = np.asarray(result.eigenvalues, dtype=complex)
+    rates = {"rate": result.rate, "measured": result.measured_rate}
+    title = ", ".join(
+        [result.kind, *(f"{name} {style.short(x)}" for name, x in rates.items() if x is not None)]
+    )
+    style.frame(ax, "Re λ", "Im λ", title)
+    if not len(values):
+        ax.text(
+            0.5,
+            0.5,
+            style.plain(textwrap.fill(result.reason, 45)),
+            ha="center",
+            va="center",
+            transform=ax.transAxes,
+        )
+        ax.set_axis_off()
+        return
+
+    modes = np.array(result.modes or [""] * len(values))
+    for index, mode in enumerate(dict.fromkeys(sorted(modes, reverse=True))):
+        chosen, label = values[modes == mode], f"{mode} mode" if mode else None
+        marks = {"marker": "x", "ms": 8, "mew": 1.6} if index else {"marker": "o", "ms": 6}
+        ax.plot(
+            chosen.real, chosen.imag, ls="none", color=style.colour(index), label=label, zorder=3, **marks
+        )
+    ax.axhline(0, color=style.FAINT, lw=0.8, zorder=1)
+    if result.continuous:
+        _shade_half_plane(ax, values)
+    else:
+        ax.add_patch(Circle((0, 0), 1, facecolor=_STABLE_SHADE, edgecolor=style.MUTED, lw=0.8, zorder=0))
+        ax.set_aspect("equal", adjustable="datalim")
+    style.legend(ax)
+
+
+def _shade_half_plane(ax: Axes, values: np.ndarray) -> None:
+    low, high = min(values.real.min(), 0), max(values.real.max(), 0)
+    reach = (high - low) or np.abs(values).max() or 1
+    left, right = low - 0.3 * reach, high + 0.3 * reach
+    sizes = np.abs(values.real[np.abs(values.real) > 1e-12 * reach])
+    if (
+        len(sizes) and sizes.max() > 300 * sizes.min()
+    ):  # a stiff system's slow modes would crowd onto the axis
+        slowest = 10 ** np.floor(np.log10(sizes.min()))
+        ax.set_xscale("symlog", linthresh=slowest)
+        left, right = min(3 * low, -slowest), max(3 * high, slowest)
+    ax.axvspan(left, 0, color=_STABLE_SHADE, lw=0, zorder=0)
+    ax.axvline(0, color=style.MUTED, lw=0.8, zorder=1)
+    height = 1.25 * np.abs(values.imag).max()
+    height = height if height > 1e-6 * reach else 1
+    ax.set(xlim=(left, right), ylim=(-height, height))
