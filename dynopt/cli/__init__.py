@@ -1,0 +1,5 @@
+"""The command line and model files. Importing this loads no numerical library, so `--help` is quick."""
+
+from dynopt.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,157 @@
+"""The commands and their options. Values stay text here, since reading them needs the numerical libraries."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from dynopt import __version__
+from dynopt.errors import InputError, listing, suggestion
+
+_OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a switch lacks, and the help
+    "set": ("NAME=VALUE", "change a parameter of the problem, the landscape or the method"),
+    "start": ("POINTS", "the first positions: 0,10 or, point by point, '1,2;3,4'"),
+    "until": ("TIME", "how long to run, in time or steps; 'settled' runs until the system rests"),
+    "at": ("POINTS", "an equilibrium, written like a start"),
+    "box": ("NAME=LOW:HIGH", "the range of a variable or state, in place of its bounds"),
+    "resolution": ("N", "the starts along each axis: 300, or 400x200"),
+    "axes": ("NAMES", "the one or two states to vary, as in x_a,v_x_a"),
+    "over": ("NAME=RANGE", "a parameter and its values: LOW:HIGH:COUNT or 1,2,5 to sweep, LOW:HIGH to tune"),
+    "goal": ("GOAL", "'rate' of local convergence, or 'share' of starts that reach the best minimum"),
+    "bounds": ("NAME=LOW:HIGH", "the bounds of a variable; LOW:HIGH alone bounds all others"),
+    "subject-to": ("CONSTRAINT", "an equality or inequality, as in 'x + y <= 1'"),
+    "maximize": (None, "find the maximum instead"),
+    "method": ("NAME", "'auto', 'double_penalty', or any flow, map or search"),
+    "option": ("NAME=VALUE", "a setting of that method, as in mass=2"),
+    "tol": ("TOL", "the relative gap to prove between the best value and the bound"),
+    "latex": (None, "print LaTeX"),
+    "jacobian": (None, "print the Jacobian too"),
+    "seed": ("N", "fix the random draws"),
+    "time-limit": ("SECONDS", "stop after this long, and report what there is"),
+    "rtol": ("TOL", "the relative error allowed in each step of a flow"),
+    "atol": ("TOL", "the absolute error allowed in each step of a flow"),
+    "engine": ("NAME", "'compiled', 'numpy' or 'scipy'; by default the fastest that is installed"),
+    "threads": ("N", "how many threads the compiled engine uses"),
+    "scheduler": ("ADDRESS", "run on the Dask cluster whose scheduler has this address"),
+    "json": (None, "print the result as JSON, and nothing else"),
+    "plot": ("FILE", "draw the result to a .png, .pdf or .svg file; a .gif animates a run"),
+    "csv": ("FILE", "write the result as a table"),
+    "save": ("FILE", "write the result as an .npz file that dynopt.load reads"),
+}
+_ASSIGNMENTS = ("set", "box", "over", "bounds", "option")
+_REPEATABLE = (*_ASSIGNMENTS, "subject-to")
+_STEPPING, _SPREADING, _OUTPUT = "seed rtol atol engine", "threads scheduler", "json plot csv save"
+_COMMANDS = {
+    "run": (
+        "run a model, and give the stability at its end",
+        f"set start until time-limit {_STEPPING} {_OUTPUT}",
+    ),
+    "derive": (
+        "print the equations of a model, and its eigenvalues as formulas",
+        "set at jacobian latex json",
+    ),
+    "equilibria": ("find and classify every equilibrium in a box", f"set box time-limit {_OUTPUT}"),
+    "basins": (
+        "map which start reaches which attractor",
+        f"set box resolution axes start until {_STEPPING} {_SPREADING} {_OUTPUT}",
+    ),
+    "sweep": (
+        "run a model over a grid of parameter values",
+        f"set over start until time-limit {_STEPPING} {_SPREADING} {_OUTPUT}",
+    ),
+    "tune": (
+        "find the parameters that converge fastest, or most often",
+        f"set over goal at start until {_SPREADING} {_OUTPUT}",
+    ),
+    "minimize": (
+        "find the global minimum of a formula, with a proof",
+        "bounds subject-to set maximize start method option tol time-limit seed json plot",
+    ),
+    "models": ("list the shipped models, or print one", "json"),
+}
+_EXAMPLES = """examples:
+  dynopt run two-balls --set mass=3 --plot run.png
+  dynopt sweep two-balls --over mass=0.5:8:76 --csv masses.csv
+  dynopt minimize "x^2 - 3*cos(5*x)" --bounds x=-5:5
+  dynopt models two-balls > my-model.toml
+
+exit status: 0 for a result, 1 when the run went wrong, 2 for bad input"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def parser() -> argparse.ArgumentParser:
+    description = "Optimisation methods as dynamical systems: from a formula to dynamics to stability."
+    layout = argparse.RawDescriptionHelpFormatter
+    root = _Parser(prog="dynopt", description=description, epilog=_EXAMPLES, formatter_class=layout)
+    root.add_argument("--version", action="version", version=f"dynopt {__version__}")
+    commands = root.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (purpose, options) in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
+        )
+        if name == "models":
+            command.add_argument("model", metavar="NAME", nargs="?", help="the model whose file to print")
+        elif name == "minimize":
+            command.add_argument(
+                "model", metavar="FORMULA", type=_unshielded, help="the objective, or a model"
+            )
+        else:
+            command.add_argument(
+                "model", metavar="MODEL", type=_unshielded, help="a TOML file, or the name of a shipped model"
+            )
+        for option in options.split():
+            placeholder, text = _OPTIONS[option]
+            how: dict[str, Any] = (
+                {"metavar": placeholder, "type": _unshielded} if placeholder else {"action": "store_true"}
+            )
+            how |= {"action": "append"} if option in _REPEATABLE else {}
+            command.add_argument(f"--{option}", help=text, **how)
+    return root
+
+
+def parse(words: Sequence[str]) -> dict[str, Any]:
+    """The command, its model, and the options that were given."""
+    if not words[0].startswith("-") and words[0] not in _COMMANDS:
+        hint = suggestion(words[0], _COMMANDS)
+        raise InputError(f"Unknown command {words[0]!r:.60}.{hint} The commands are: {listing(_COMMANDS)}.")
+    given, extra = parser().parse_known_args(_prepared(words))
+    if extra:
+        word, options = extra[0].strip(), [f"--{option}" for option in _COMMANDS[given.command][1].split()]
+        hint = (
+            suggestion(word.partition("=")[0], options)
+            if word.startswith("-")
+            else " Put a formula or path with spaces in quotes."
+        )
+        raise InputError(
+            f"{given.command} does not take {word!r:.60}.{hint} See `dynopt {given.command} --help`."
+        )
+    return {name: value for name, value in vars(given).items() if value not in (None, False)}
+
+
+def _prepared(words: Sequence[str]) -> list[str]:
+    """Let one option take several values, and keep `-x^2` and `-5:5` from being read as options."""
+    ready: list[str] = []
+    option = ""
+    for word in words:
+        has_value = bool(ready) and ready[-1] != f"--{option}"
+        if word.startswith("--") or word == "-h":
+            option = word[2:].partition("=")[0]
+        elif has_value and option in ("start", "at") and re.fullmatch(r"[-+.\d][-+.,;\deE]*", word):
+            ready[-1] += f" {word}"
+            continue
+        else:
+            if has_value and option in _ASSIGNMENTS and re.match(r"[\w\[\]]+=", word):
+                ready.append(f"--{option}")
+            elif has_value:
+                option = ""
+            word = f" {word}" if word.startswith("-") else word
+        ready.append(word)
+    return ready
+
+
+def _unshielded(word: str) -> str:
+    return word[1:] if word.startswith(" -") else word

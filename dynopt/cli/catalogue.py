@@ -1,0 +1,26 @@
+"""`dynopt models`: the list of shipped models, or the file of one."""
+
+import json
+
+from dynopt.cli.documents import read_document, shipped_models
+from dynopt.errors import InputError, suggestion
+
+
+def show_models(name: str | None, *, as_json: bool) -> None:
+    shipped = shipped_models()
+    if name is None:
+        entries = [
+            {"name": key, "description": read_document(path).get("description", "")}
+            for key, path in shipped.items()
+        ]
+        width = max(map(len, shipped))
+        lines = (f"{entry['name']:<{width}}  {entry['description']}" for entry in entries)
+        print(json.dumps(entries) if as_json else "\n".join(lines))
+    elif name in shipped:
+        print(
+            json.dumps(read_document(shipped[name])) if as_json else shipped[name].read_text("utf-8").rstrip()
+        )
+    else:
+        raise InputError(
+            f"No shipped model is named {name!r:.60}.{suggestion(name, shipped)} `dynopt models` lists them."
+        )

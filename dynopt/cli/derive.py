@@ -1,0 +1,63 @@
+"""`dynopt derive`: the landscape and equations of a model, and its linearisation, as text or LaTeX."""
+
+import json
+from typing import Any
+
+import sympy
+
+import dynopt
+from dynopt.cli.output import to_json
+from dynopt.errors import InputError
+from dynopt.formula import printing
+from dynopt.systems.dynamics import Dynamics
+from dynopt.systems.report import describe
+
+
+def print_derivation(system: Any, options: dict[str, Any]) -> None:
+    if not isinstance(system, Dynamics):
+        raise InputError(f"{system.name} is a search: it has a step rule, and no equations to derive.")
+    as_latex = "latex" in options
+    parts = _derivation(system, options, as_latex)
+    if "json" in options:
+        print(json.dumps(to_json(parts | {"state_names": system.state_names, "params": system.params})))
+        return
+    for title, lines in parts.items():
+        lines, title = [lines] if isinstance(lines, str) else lines, title.replace("_", " ")
+        if as_latex:
+            rows = " \\\\\n".join(f"  &{line}" for line in lines)
+            print(f"% {title}\n\\begin{{align*}}\n{rows}\n\\end{{align*}}")
+        else:
+            print(title, *(f"  {line}" for line in lines), sep="\n")
+    if system.params:
+        print(
+            f"% params: {describe(system.params)!a}".replace("'", "")
+            if as_latex
+            else f"params\n  {describe(system.params)}"
+        )
+
+
+def _derivation(system: Dynamics, options: dict[str, Any], as_latex: bool) -> dict[str, Any]:
+    show = printing.latex if as_latex else printing.text
+    parts: dict[str, Any] = {"landscape": show(system.landscape.expr)} if system.landscape else {}
+    parts["equations"] = [
+        f"{_left(system, name, as_latex)} = {show(rhs)}"
+        for name, rhs in zip(system.state_names, system.rhs, strict=True)
+    ]
+    if "jacobian" in options:
+        parts["jacobian"] = (
+            show(system.jacobian) if as_latex else [show(row) for row in system.jacobian.tolist()]
+        )
+    if at := options.get("at"):
+        factors = sympy.factor(dynopt.characteristic_polynomial(system, at).as_expr())
+        eigenvalues = dynopt.closed_form_eigenvalues(system, at).eigenvalues
+        parts["characteristic_polynomial"] = show(factors)
+        parts |= {"eigenvalues": [show(value) for value in eigenvalues]} if eigenvalues else {}
+        conditions = sympy.And.make_args(dynopt.stability_conditions(system, at))
+        parts["stability_conditions"] = sorted(map(show, conditions), key=lambda text: (len(text), text))
+    return parts
+
+
+def _left(system: Dynamics, name: str, as_latex: bool) -> str:
+    if as_latex:
+        return (r"\frac{d}{dt}%s" if system.continuous else "{%s}^{+}") % printing.latex_name(name)
+    return f"{name}'" if system.continuous else f"next {name}"

@@ -1,0 +1,79 @@
+"""The entry point: it runs a command, and turns whatever ends it into a message and an exit status."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from dynopt.cli import arguments
+from dynopt.errors import InputError
+
+RESULT, WENT_WRONG, BAD_INPUT = 0, 1, 2
+INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    words = sys.argv[1:] if argv is None else list(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            try:
+                return _run(words)
+            finally:
+                print(end="", flush=True)
+    except InputError as error:
+        return _complain(str(error), BAD_INPUT)
+    except KeyboardInterrupt:
+        return _complain("Interrupted.", INTERRUPTED)
+    except BrokenPipeError:
+        _abandon_output()
+        return CLOSED_PIPE
+    except MemoryError:
+        return _complain("Out of memory. Try a smaller grid or model.", WENT_WRONG)
+    except OSError as error:
+        _abandon_output()
+        return _complain(f"{error}.", WENT_WRONG)
+    except Exception as error:
+        if os.environ.get("DYNOPT_DEBUG"):
+            raise
+        return _complain(f"Internal error: {error!r:.300}. Set DYNOPT_DEBUG=1 to see where.", WENT_WRONG)
+
+
+def _run(words: Sequence[str]) -> int:
+    if not words:
+        arguments.parser().print_help(sys.stderr)
+        return BAD_INPUT
+    try:
+        given = arguments.parse(words)
+    except SystemExit:  # argparse has printed the help or the version
+        return RESULT
+    if given["command"] == "models":
+        from dynopt.cli.catalogue import show_models
+
+        show_models(given.get("model"), as_json="json" in given)
+        return RESULT
+    from dynopt.cli.commands import execute
+
+    return RESULT if execute(given) else WENT_WRONG
+
+
+def _complain(message: str, status: int) -> int:
+    with suppress(OSError):
+        print(f"dynopt: {message}", file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    _complain(f"warning: {message}", RESULT)
+
+
+def _abandon_output() -> None:
+    """Python flushes standard output again as it exits, and would print that failure."""
+    with suppress(OSError, ValueError, AttributeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,54 @@
+"""`dynopt minimize`: a problem from the command line or from a model file, and its optimum."""
+
+from typing import Any
+
+import numpy as np
+
+import dynopt
+from dynopt.cli.documents import shipped_models
+from dynopt.cli.model_file import load_model, refuse_case_slips, unused_names
+from dynopt.cli.values import EVERY_OTHER
+from dynopt.errors import InputError, listing, suggestion
+from dynopt.problem import Problem
+
+
+def find_optimum(options: dict[str, Any]) -> Any:
+    source = options["model"]
+    is_model = source.lower().endswith(".toml") or source in shipped_models()
+    problem, arguments = _from_model(options) if is_model else (_from_formula(options), {})
+    arguments |= {name: options[name] for name in options.keys() & {"method", "tol", "time_limit", "seed"}}
+    if "start" in options:
+        arguments["start"] = np.squeeze(options["start"])
+    if "problem" in (settings := options.get("option", {})):
+        raise InputError("--option takes a setting of the method, and problem is none.")
+    return (dynopt.maximize if "maximize" in options else dynopt.minimize)(problem, **(arguments | settings))
+
+
+def _from_model(options: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
+    model = load_model(options["model"])
+    if model.problem is None:
+        raise InputError(f"{options['model']} has no [problem] to minimise.")
+    if "bounds" in options or "subject_to" in options:
+        raise InputError("--bounds and --subject-to go with a formula. A model has its own, under [problem].")
+    return model.problem.with_params(options.get("set")), dict(model.minimize)
+
+
+def _from_formula(options: dict[str, Any]) -> Problem:
+    bounds = dict(options.get("bounds", {}))
+    others = bounds.pop(EVERY_OTHER, None)
+    parts = {"constraints": options.get("subject_to", ()), "params": options.get("set")}
+    problem = Problem(options["model"], bounds=bounds, **parts)
+    refuse_case_slips(problem)
+    unused = unused_names(problem)
+    unbounded = [name for name in problem.variables if name not in bounds]
+    for name in unused:
+        if name in problem.params:
+            hint = suggestion(name, unbounded) or " A method's settings go in --option."
+            raise InputError(f"--set names {name!r}, which the formulas do not use.{hint}")
+        if unbounded and others is None:
+            raise InputError(
+                f"--bounds names {name!r}, which the formulas do not use, and leaves out {listing(unbounded)}."
+            )
+    if others is None:
+        return problem
+    return Problem(options["model"], bounds=dict.fromkeys(unbounded, others) | bounds, **parts)

@@ -1,0 +1,112 @@
+"""Read the text of command-line options as the values that the library takes."""
+
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from dynopt import checks
+from dynopt.cli.tables import constant, evenly_spaced, within
+from dynopt.errors import InputError
+
+EVERY_OTHER = "*"  # the name under which a range without one is kept
+
+
+def read_options(given: dict[str, Any]) -> dict[str, Any]:
+    """`given` with numbers, positions and ranges in place of their text."""
+    readers = _READERS | {"over": _each(_grid if given["command"] == "sweep" else _range)}
+    readers["at"] = formulas if given["command"] == "derive" else _positions
+    options = dict(given)
+    for name in given.keys() & readers:
+        with within(f"--{name.replace('_', '-')}"):
+            options[name] = readers[name](given[name])
+    return options
+
+
+def formulas(text: str) -> list[list[str]]:
+    """The cells of `1,2;3,4` or `[[1, 2], [3, 4]]`, row by row."""
+    rows = re.sub(r"\]\s*,?\s*\[", ";", text).strip("[] ").split(";")
+    # Spaces separate plain numbers too, and belong to a formula otherwise.
+    plain = all(
+        re.fullmatch(r"([-+]?[\d.]+([eE][-+]?\d+)?)?", word) for word in re.split(r"[\s,;\[\]]", text)
+    )
+    cells = [re.split(r"\s*,\s*|\s+" if plain else r",(?![^(]*\))", row.strip()) for row in rows]
+    if len({len(row) for row in cells}) > 1 or not all(cell.strip() for row in cells for cell in row):
+        raise InputError(f"Write the positions as 0,10 or as '1,2;3,4', not {text!r:.60}.")
+    return cells
+
+
+def _positions(text: str) -> list[list[float]]:
+    return [[constant(cell) for cell in row] for row in formulas(text)]
+
+
+def _each(read: Callable[[str], Any], *, unnamed: bool = False) -> Callable[[Iterable[str]], dict[str, Any]]:
+    """A reader of `name=value` items, of which one option may hold several."""
+
+    def read_all(texts: Iterable[str]) -> dict[str, Any]:
+        found = {}
+        for item in (
+            item for text in texts for item in re.split(r"(?<![,;\s])[,;\s]+(?=[^\W\d]\w*\s*=)", text.strip())
+        ):
+            name, sign, value = (part.strip() for part in item.rpartition("="))
+            if not (name and value) and (sign or not unnamed):
+                raise InputError(f"Write NAME=VALUE, not {item!r:.60}.")
+            if (name or EVERY_OTHER) in found:
+                raise InputError(f"{name or 'A range without a name'} is given twice.")
+            with within(item[:60]):
+                found[name or EVERY_OTHER] = read(value)
+        return found
+
+    return read_all
+
+
+def _range(text: str) -> tuple[float | None, ...]:
+    if len(ends := text.split(":")) != 2:
+        raise InputError("Write a range as LOW:HIGH, as in x=-5:5.")
+    return tuple(constant(end) if end.strip() else None for end in ends)
+
+
+def _grid(text: str) -> list[float]:
+    if ":" not in text:
+        return [value for row in _positions(text) for value in row]
+    if len(parts := text.split(":")) != 3:
+        raise InputError(
+            "Write the values as LOW:HIGH:COUNT, as in mass=0.5:8:76, or list them, as in mass=1,2,5."
+        )
+    low, high, count = (checks.number("A range's end or count", constant(part)) for part in parts)
+    if count > 0 and count % 1:
+        raise InputError(
+            f"The third number counts the values. For steps of {count:g}, it is {abs(high - low) / count + 1:.0f}."
+        )
+    return evenly_spaced(low, high, count)
+
+
+def _setting(text: str) -> Any:
+    """A number where it is one, and otherwise a word such as `cone`."""
+    with suppress(ValueError):
+        return float(text)
+    return {"true": True, "false": False}.get(text.lower(), text) if text.isidentifier() else constant(text)
+
+
+def _seed(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,100}", text.strip()):
+        raise InputError(f"It must be a whole number of at least 0, not {text!r:.60}.")
+    return int(text)
+
+
+def _resolution(text: str) -> Any:
+    counts = [constant(part) for part in re.split(r"[x×,]", text.lower())]
+    return counts[0] if len(counts) == 1 else counts
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "set": _each(constant),
+    "option": _each(_setting),
+    "box": _each(_range, unnamed=True),
+    "bounds": _each(_range, unnamed=True),
+    "start": _positions,
+    "until": lambda text: None if text.lower() == "settled" else constant(text),
+    "axes": lambda text: text.replace(",", " ").split(),
+    "seed": _seed,
+    "resolution": _resolution,
+} | dict.fromkeys(("time_limit", "rtol", "atol", "tol", "threads"), constant)
