@@ -1,7 +1,8 @@
-"""Interval enclosures against mpmath."""
+"""Interval enclosures, contraction and planes against mpmath."""
 
 import math
 import random
+from functools import lru_cache
 
 import mpmath
 import numpy as np
@@ -9,7 +10,10 @@ import pytest
 
 import dynopt as dy
 from dynopt.formula import graph
+from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.function import VectorFunction
+from dynopt.formula.interval_contraction import Contractor
+from dynopt.formula.interval_planes import PlaneProgram
 from dynopt.formula.intervals import enclose
 
 X, Y = graph.symbols("xy")
@@ -92,6 +96,38 @@ def check(formula, rng, boxes, extreme):
                 assert not found.continuous[row, 0], (box, point)
             else:
                 assert float(found.lower[row, 0]) <= value <= float(found.upper[row, 0]), (box, point)
+                check_contraction(formula, box, point, value)
+                check_planes(formula, box, point, value)
+
+
+@lru_cache(maxsize=2)
+def program(kind, formula):
+    return kind((X, Y), (formula,))
+
+
+def check_contraction(formula, box, point, value):
+    """The tightest limits around a value must keep the point that takes it."""
+    limits = np.nextafter(np.clip(float(value), -1.7e308, 1.7e308), [-np.inf, np.inf])
+    limits = np.where(np.abs(limits) > 1.6e308, [-np.inf, np.inf], limits)
+    smaller, _, alive = program(Contractor, formula).contract(np.array(box).T[:, :, None], limits[:, None])
+    assert alive[0] and (smaller[0, :, 0] <= point).all() and (point <= smaller[1, :, 0]).all(), (box, point)
+
+
+@np.errstate(all="ignore")
+def check_planes(formula, box, point, value):
+    ends = np.array(box).T[:, :, None]
+    centre = ia.midpoint(ends)
+    radius = ia.magnitude(ia.outward(ends - centre))
+    (low, high), terms, error = (
+        a[..., 0, 0] for a in program(PlaneProgram, formula).planes(ends, centre, radius)
+    )
+    assert float(low) <= value <= float(high), (box, point)
+    if np.isfinite(error):
+        z = [
+            (mp.mpf(x) - c) / (r or 1)
+            for x, c, r in zip(point, *np.hstack([centre, radius]).T.tolist(), strict=True)
+        ]
+        assert abs(value - mp.fdot(terms.tolist(), [1, *z])) <= float(error), (box, point)
 
 
 OPERATIONS = {
@@ -174,3 +210,21 @@ def test_many_boxes_with_a_parameter_for_each():
     found = enclose(problem.function.slopes, x, x, 3 * x)
     assert np.allclose(found.lower, 6 * x**2, rtol=1e-14)
     assert (found.lower < found.upper).all()
+
+
+def test_contraction_carries_a_limit_back_to_the_variables():
+    contractor = Contractor((X, Y), (graph.call("exp", X**2) + graph.call("sqrt", Y),))
+    smaller, _, alive = contractor.contract(
+        np.array([[[-9], [-9]], [[9.0], [9]]]), np.array([[-np.inf], [3]])
+    )
+    reach = math.sqrt(math.log(3))
+    assert alive[0] and smaller.ravel() == pytest.approx([-reach, 0, reach, 4])
+
+
+def test_planes_see_what_cancels_and_close_in_with_the_square_of_the_box():
+    formula = graph.call("exp", X - Y) - X + Y
+    radii = np.array([[1e-2, 1e-3]] * 2)
+    with np.errstate(all="ignore"):
+        _, terms, error = PlaneProgram((X, Y), (formula,)).planes(np.array([-radii, radii]), 0 * radii, radii)
+    assert np.abs(terms[1:]).max() < 1e-15
+    assert error[0] == pytest.approx([1e-4, 1e-6], rel=0.03)

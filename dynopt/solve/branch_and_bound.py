@@ -137,7 +137,7 @@ class BranchAndBound:
             record.descend_from(hints[0])
             return
         self._explorer.explore(hints)
-        self._next_hunt = self.rounds + (1 if record.value < before - gap else 3 + self.rounds // 40)
+        self._next_hunt = self.rounds + (1 if record.value < before - gap else 3 + self.rounds // 16)
 
     def _batch(self, operations: int, most: int) -> int:
         size = self._derivatives.first.tape.size + len(self._rows) * len(self._root[0]) * 4
@@ -153,6 +153,6 @@ class BranchAndBound:
 
 
 def _ranks(bounds: Array, at_centres: Array) -> Array:
-    """The lowest bound goes first. Among equal bounds, and also among those of -inf, the lowest centre does."""
+    """The lowest bound goes first. Among equal bounds, even those of -inf, the lowest centre does."""
     finite = bounds + np.fmin((at_centres - bounds) * 1e-6, 1e-3 * (1 + np.abs(bounds)))
     return np.where(bounds > -np.inf, finite, 1e305 * (np.fmin(np.arcsinh(at_centres), 750) - 1000))

@@ -10,6 +10,7 @@ from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
 from dynopt.formula.interval_arithmetic import Mask
 from dynopt.formula.interval_contraction import Contractor
+from dynopt.formula.interval_planes import PlaneProgram
 from dynopt.formula.intervals import SLOPE, IntervalProgram
 from dynopt.solve.algebra import tightened
 
@@ -19,6 +20,11 @@ _ANYTHING = np.array([-np.inf, np.inf])[:, None, None]
 @lru_cache(maxsize=128)
 def value_program(variables: tuple[Node, ...], formulas: tuple[Node, ...]) -> Contractor:
     return Contractor(variables, tightened(formulas))
+
+
+@lru_cache(maxsize=128)
+def plane_program(variables: tuple[Node, ...], formulas: tuple[Node, ...]) -> PlaneProgram:
+    return PlaneProgram(variables, formulas)
 
 
 @lru_cache(maxsize=128)

@@ -10,12 +10,23 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.interval_planes import PlaneProgram
 from dynopt.solve.quadratic import Programs, rounding, times, transposed
 
 
-class Frame(NamedTuple):
-    """`radius` is `(n, N)`. `low` and `high`, `(N, n)`, are the box in z."""
+class Rows(NamedTuple):
+    """Each formula lies within `error` `(N, m)` of `level + normal·z`, where `normal` is `(N, m, n)`."""
 
+    level: Array
+    normal: Array
+    error: Array
+
+
+class Frame(NamedTuple):
+    """Boxes `ends` around `centres`. `radius` is `(n, N)`. `low` and `high`, `(N, n)`, are the boxes in z."""
+
+    ends: Array
+    centres: Array
     radius: Array
     low: Array
     high: Array
@@ -25,68 +36,61 @@ class Frame(NamedTuple):
         offsets = ia.outward(ends - centres)
         radius = ia.magnitude(offsets)
         low, high = np.clip(ia.outward_tiny(offsets / np.where(radius > 0, radius, 1), 1), -1, 1)
-        return cls(radius, low.T, high.T)
+        return cls(ends, centres, radius, low.T, high.T)
 
-    def planes(self, at_centres: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """Each formula lies within `error` of `level + normal·z`. The normals are `(N, m, n)`."""
-        scaled = np.where(self.radius > 0, slopes * self.radius, 0)
-        level, normal = at_centres.mean(axis=0), scaled.mean(axis=0)
-        error = ia.magnitude(at_centres - level) + ia.magnitude(scaled - normal).sum(axis=1)
-        error += rounding(error + np.abs(normal).sum(axis=1), len(self.radius))
-        return level.T, normal.transpose(2, 0, 1), error.T
+    def rows(self, program: PlaneProgram) -> Rows:
+        _, terms, error = program.planes(self.ends, self.centres, self.radius)
+        return Rows(terms[0].T, np.ascontiguousarray(terms[1:].T), error.T)
 
-    def programs(self, c: Array, factor: Array, level: Array, normal: Array, error: Array) -> Programs:
-        """Rows that say nothing, for an error that is not finite, become 0 ≤ 1."""
-        limit = error - level
+    def programs(self, c: Array, factor: Array, constraints: Rows) -> Programs:
+        """A constraint that says nothing, for an error that is not finite, becomes 0 ≤ 1."""
+        limit = constraints.error - constraints.level
         limit += rounding(np.abs(limit), 0)
         usable = np.isfinite(limit)
-        rows = np.where(usable[:, :, None], normal, 0)
-        return Programs(c, factor, rows, np.where(usable, limit, 1), self.low, self.high)
+        normals = np.where(usable[:, :, None], constraints.normal, 0)
+        return Programs(c, factor, normals, np.where(usable, limit, 1), self.low, self.high)
 
 
-def linear_bound(frame: Frame, at_centres: Array, slopes: Array) -> Array:
+def linear_bound(frame: Frame, rows: Rows) -> Array:
     """The least value of the objective's plane on the part of the box that the constraints' planes leave."""
-    level, normal, error = frame.planes(at_centres, slopes)
-    count, _, n = normal.shape
-    programs = frame.programs(
-        normal[:, 0], np.empty((count, 0, n)), level[:, 1:], normal[:, 1:], error[:, 1:]
-    )
-    return _total(level[:, 0], -error[:, 0], programs.bound(np.empty((count, 0)), programs.solve()[1]))
+    (count, m, n), (level, normal, error) = rows.normal.shape, (array[:, 0] for array in rows)
+    programs = frame.programs(normal, np.empty((count, 0, n)), Rows(*(array[:, 1:] for array in rows)))
+    multipliers = programs.solve()[1] if m > 1 else np.empty((count, 0))
+    return _total(level, -error, programs.bound(np.empty((count, 0)), multipliers))
 
 
 def paraboloid_bound(
-    frame: Frame, at_centres: Array, tangents: Array, slopes: Array, hessians: Array, weights: Array
+    frame: Frame, at_centres: Array, tangents: Array, hessians: Array, weights: Array, constraints: Rows
 ) -> Array:
     """Taylor's theorem for the Lagrangian, whose `weights` `(m, N)` begin with 1 and are not negative.
 
-    `tangents` are the slopes at the centres. `slopes` and `hessians` hold over the boxes.
+    `tangents` are the slopes at the centres, and `hessians` hold over the boxes.
     """
     n = len(frame.radius)
-    level, normal, error = frame.planes(
-        _weighted(at_centres, weights)[:, None], _weighted(tangents, weights)[:, None]
-    )
+    slope = ia.multiply(_weighted(tangents, weights), np.array([frame.radius, frame.radius]))
+    error = (slope[1] - slope[0]).sum(axis=0)
     factor, deficit = _convex_part(_weighted(hessians, weights), frame.radius)
-    programs = frame.programs(normal[:, 0], factor, *frame.planes(at_centres[:, 1:], slopes[:, 1:]))
+    programs = frame.programs(slope[0].T, factor, constraints)
     z, y = programs.solve()
     # The second choice is exact when the centre is the minimiser.
     least = np.maximum(programs.bound(times(factor, z), y), programs.bound(np.zeros((len(z), n)), 0 * y))
-    return _total(level[:, 0], -error[:, 0], -deficit, least)
+    return _total(_weighted(at_centres, weights)[0], -error - rounding(error, n), -deficit, least)
 
 
-def squares_bound(frame: Frame, at_centres: Array, slopes: Array) -> Array:
+def squares_bound(frame: Frame, rows: Rows) -> Array:
     """A bound on the sum of the squares of the formulas, as in the Gauss-Newton method.
 
     For any s, |r| ≥ s·r/|s|. The best s is near the residual of the planes' least squares solution.
     """
-    level, normal, error = frame.planes(at_centres, slopes)
+    level, normal, error = rows
     usable = np.isfinite(error)
     level, error = np.where(usable, level, 0), np.where(usable, error, 0)
     normal = np.where(usable[:, :, None], normal, 0)
     # A residual whose plane is a poor fit gets little weight.
     trust = 1 / (1 + (error / (np.abs(level).mean(axis=1, keepdims=True) / 4 + ia.TINY)) ** 2)
     c, none = times(transposed(normal), trust * level), np.empty((len(level), 0))
-    rows = np.sqrt(trust)[:, :, None] * normal
-    z, _ = Programs(c, rows, normal[:, :0], none, frame.low, frame.high).solve()
+    factor = np.sqrt(trust)[:, :, None] * normal
+    z, _ = Programs(c, factor, normal[:, :0], none, frame.low, frame.high).solve()
     s = trust * (level + times(normal, z))
     s /= np.abs(s).max(axis=1, keepdims=True)
     slope = times(transposed(normal), s)

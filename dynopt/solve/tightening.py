@@ -12,7 +12,7 @@ from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.graph import Node
 from dynopt.solve import kkt, relaxations
 from dynopt.solve.algebra import linear_terms
-from dynopt.solve.enclosures import derivative_program, value_program
+from dynopt.solve.enclosures import derivative_program, plane_program
 from dynopt.solve.pruning import Survey
 from dynopt.solve.record import MOST_DENSE, Record
 from dynopt.solve.relaxations import Frame
@@ -20,7 +20,7 @@ from dynopt.solve.relaxations import Frame
 _MOST_ENTRIES = 1_000_000  # in one array of Hessians
 _LARGEST_HESSIAN = 100_000  # operations
 _WORTHWHILE = 0.15  # the share of its boxes that a bound must discard
-_LONGEST_REST = 12
+_LONGEST_REST = 15
 
 
 @dataclass
@@ -37,13 +37,16 @@ class Tightener:
 
     def __init__(self, record: Record, rows: tuple[Node, ...]) -> None:
         self._record, self._variables = record, record.problem.symbols
-        self._values = value_program(self._variables, rows)
+        self._rows = rows
         self._derivatives = derivative_program(self._variables, rows)
         n = len(self._variables)
         self._turns = []
         if n <= MOST_DENSE:
-            self._turns += [_Turn(self._linear)] * (len(rows) > 1)
-            self._turns += [_Turn(self._squares)] * (len(self._residuals) > n)
+            fitting = len(self._residuals) > n
+            self._turns += [_Turn(self._squares)] * fitting
+            self._turns += [_Turn(self._linear, wait=0 if len(rows) > 1 else 4)] * (
+                len(rows) > 1 or not fitting
+            )
             size = self._derivatives.second_size
             if size <= _LARGEST_HESSIAN and len(rows) * n * n <= _MOST_ENTRIES:
                 self._turns.append(_Turn(self._paraboloid, wait=size // 3000))
@@ -59,21 +62,20 @@ class Tightener:
             bounds, chosen = survey.boxes.bounds.copy(), np.arange(survey.boxes.size) < self._most
             bounds[chosen] = np.fmax(bounds[chosen], turn.bound(survey.where(chosen)))
             paid = (bounds[chosen] >= cutoff).mean() >= _WORTHWHILE
-            turn.wait = turn.rest = 0 if paid else min(turn.rest + 1, _LONGEST_REST)
+            turn.wait = turn.rest = 0 if paid else min(2 * turn.rest + 1, _LONGEST_REST)
             survey = survey._replace(boxes=survey.boxes._replace(bounds=bounds)).where(bounds < cutoff)
         return survey
 
     def _linear(self, survey: Survey) -> Array:
-        centres = ia.midpoint(survey.boxes.ends)
-        at_centres, _ = self._values(np.array([centres, centres]))
-        return relaxations.linear_bound(Frame.around(centres, survey.boxes.ends), at_centres, survey.slopes)
+        frame = Frame.around(ia.midpoint(survey.boxes.ends), survey.boxes.ends)
+        return relaxations.linear_bound(frame, frame.rows(plane_program(self._variables, self._rows)))
 
     def _paraboloid(self, survey: Survey) -> Array:
         """Around the record where the box holds it, which settles a convex box at once."""
         bounds = np.full(survey.boxes.size, -np.inf)
         if not survey.smooth.any():
             return bounds
-        (ends, *_), slopes, open_rows, _ = survey.where(survey.smooth)
+        (ends, *_), _, open_rows, _ = survey.where(survey.smooth)
         problem, x = self._record.problem, self._record.x[:, None]
         centres = np.where(((ends[0] <= x) & (x <= ends[1])).all(axis=0), x, ia.midpoint(ends))
         at_centres, _, tangents, _ = self._derivatives.slopes(np.array([centres, centres]))
@@ -83,9 +85,10 @@ class Tightener:
             weights = np.fmax(
                 np.concatenate([weights, multipliers, -multipliers[kkt.equalities(problem)]]), 0
             )
-        hessians = self._derivatives.curvatures(ends)
+        frame, hessians = Frame.around(centres, ends), self._derivatives.curvatures(ends)
+        constraints = frame.rows(plane_program(self._variables, self._rows[1:]))
         bounds[survey.smooth] = relaxations.paraboloid_bound(
-            Frame.around(centres, ends), at_centres, tangents, slopes, hessians, weights[:, None] * open_rows
+            frame, at_centres, tangents, hessians, weights[:, None] * open_rows, constraints
         )
         return bounds
 
@@ -100,8 +103,5 @@ class Tightener:
         return tuple(graph.call("sqrt", factor) * term.args[0] ** (term.value // 2) for factor, term in terms)
 
     def _squares(self, survey: Survey) -> Array:
-        ends = survey.boxes.ends
-        centres = ia.midpoint(ends)
-        at_centres, _ = value_program(self._variables, self._residuals)(np.array([centres, centres]))
-        _, rough, slopes, _ = derivative_program(self._variables, self._residuals).slopes(ends)
-        return relaxations.squares_bound(Frame.around(centres, ends), ia.emptied(at_centres, rough), slopes)
+        frame = Frame.around(ia.midpoint(survey.boxes.ends), survey.boxes.ends)
+        return relaxations.squares_bound(frame, frame.rows(plane_program(self._variables, self._residuals)))
