@@ -49,7 +49,7 @@ def draw_equilibria(result: Equilibria, ax: Axes) -> None:
             ax.plot(*chosen.T, ls="none", ms=size, label=f"{kind}: {len(chosen)}", zorder=4, **marks)
     count = f"{len(result)} equilibri{'um' if len(result) == 1 else 'a'}"
     style.frame(ax, title=f"{count}, {'proved complete' if result.complete else 'not proved complete'}")
-    style.legend(ax, outside=True)
+    style.legend(ax, place="beside")
 
 
 def draw_branch(result: Continuation, ax: Axes) -> None:

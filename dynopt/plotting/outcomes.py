@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize, hsv_to_rgb, to_rgb, to_rgba_array
+from matplotlib.colors import ListedColormap, PowerNorm, hsv_to_rgb, to_rgb, to_rgba_array
 from matplotlib.patches import Patch
 
 from dynopt.analysis.basins import Basins
@@ -20,7 +20,7 @@ from dynopt.systems.results import Ensemble
 from dynopt.systems.status import Status
 
 _GOLDEN = 0.618033988749895
-_DEPTHS = ListedColormap(colormaps["GnBu_r"](np.linspace(0.02, 0.85, 256)))
+_DEPTHS = ListedColormap(colormaps["GnBu_r"](np.linspace(0.05, 0.9, 256)))
 _LOWEST = "#F28E2B"
 _MOST_RUNS = 5000
 
@@ -48,9 +48,7 @@ def draw_basins(result: Basins, ax: Axes) -> None:
     title = f"{result.system.name}: {count} attractor{'s' * (count != 1)}"
     style.frame(ax, *(f"start {name}" for name in result.axes), title=title)
     ax.spines[:].set_visible(True)
-    below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 2}
-    if entries:
-        ax.legend(handles=entries, fontsize="small", frameon=False, **below)
+    style.legend(ax, entries, place="below")
 
 
 def draw_ensemble(result: Ensemble, ax: Axes) -> None:
@@ -66,8 +64,10 @@ def draw_ensemble(result: Ensemble, ax: Axes) -> None:
     elif points > 1:
         starts, ends = starts[:, None, :2, 0], ends[:, None, :2, 0]
         style.frame(ax, *coordinate_names(system)[:2])
-    else:  # a run that escapes has no end to show, and stays on the diagonal
-        starts = np.concatenate([starts, np.where(staying[:, None, None], ends, starts)], axis=2)
+    else:
+        shown = ends[staying] if staying.any() else starts
+        rim = shown.max() + 0.1 * (np.ptp(shown) or 1)  # an escaping run has no end, and is drawn above the rest
+        starts = np.concatenate([starts, np.where(staying[:, None, None], ends, rim)], axis=2)
         style.frame(ax, f"start {system.variables[0]}", f"end {system.variables[0]}")
     size = float(np.clip(120 / np.sqrt(len(status) + 1), 2, 6))
     for kind, total in result.counts.items():
@@ -76,7 +76,7 @@ def draw_ensemble(result: Ensemble, ax: Axes) -> None:
     if points * n > 1:
         ax.plot(*ends[staying].reshape(-1, 2).T, "x", color=style.colour(1), ms=5, label="ends", zorder=4)
     style.frame(ax, title=f"{system.name}: {len(result):,} runs")
-    style.legend(ax, outside=True)
+    style.legend(ax, place="beside")
 
 
 def _palette(result: Basins, ax: Axes) -> tuple[Array, list[Patch]]:
@@ -92,7 +92,7 @@ def _palette(result: Basins, ax: Axes) -> tuple[Array, list[Patch]]:
         return hsv_to_rgb(
             np.column_stack([turns, 0.3 + 0.1 * (np.arange(count) % 3), np.full(count, 0.9)])
         ), []
-    scale = ScalarMappable(Normalize(values.min(), values.max()), _DEPTHS)
+    scale = ScalarMappable(PowerNorm(0.6, values.min(), values.max()), _DEPTHS)
     ax.figure.colorbar(scale, ax=ax, label="objective at the attractor")
     # A slight change of brightness keeps neighbours of equal value apart.
     palette = scale.to_rgba(values)[:, :3] * (1 - 0.16 * turns[:, None])

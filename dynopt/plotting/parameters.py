@@ -125,8 +125,14 @@ def _draw_map(result: Sweep, varying: list[int], name: str, figures: Array, ax: 
     _scale(ax.set_xscale, across)
     _scale(ax.set_yscale, up)
     edges = _edges(across), _edges(up)
-    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(cells(figures)), cmap=style.SCALE, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=style.plain(name))
+    known = figures[np.isfinite(figures)]
+    if len(known):
+        # A few runs that are about to diverge must not take the whole scale.
+        typical = np.quantile(known, 0.95)
+        cut = known.max() - typical > 3 * (typical - known.min()) > 0
+        shades: dict[str, Any] = {"cmap": style.SCALE, "vmax": typical if cut else None, "rasterized": True}
+        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(cells(figures)), **shades)
+        ax.figure.colorbar(mesh, ax=ax, label=style.plain(name), extend="max" if cut else "neither")
     entries = []
     for status in (Status.UNSETTLED, *_WRONG):
         if (blank := cells((result.status == status) & np.isnan(figures))).any():
@@ -136,7 +142,7 @@ def _draw_map(result: Sweep, varying: list[int], name: str, figures: Array, ax: 
             )
             entries.append(Patch(color=colour, label=str(status)))
     style.frame(ax, *(result.names[axis] for axis in varying))
-    style.legend(ax, entries)
+    style.legend(ax, entries, place="below")
 
 
 def _values_of(result: Sweep, axis: int) -> Array:

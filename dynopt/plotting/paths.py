@@ -17,13 +17,11 @@ _ESCAPE = 10  # a diverging run leaves the picture at this many times the size o
 def smooth_path(run: Trajectory) -> tuple[Array, Array]:
     """Times `(T,)` and positions `(T, points, n)`. A flow's long steps are filled in from its own rates."""
     system, pieces = run.system, min(_PIECES, _ENTRIES // run.path.size)
-    if not isinstance(system, Flow) or pieces < 2 or len(run.t) < 2:
+    if not isinstance(system, Flow) or pieces < 2 or len(run.t) < 2 or not np.isfinite(run.states).all():
         return run.t, run.path
     rates = system.function(system.with_clock(run.states, run.t), system.params.vector)[:, : system.size]
     rates, steps = np.nan_to_num(rates, nan=0, posinf=0, neginf=0), np.diff(run.t)
     times = np.append(run.t[:-1, None] + steps[:, None] * np.arange(pieces) / pieces, run.t[-1])
-    if not np.isfinite(run.states).all():
-        return run.t, run.path
     with np.errstate(all="ignore"):
         width = run.points.size
         path = CubicHermiteSpline(run.t, run.states[:, :width], rates[:, :width])(times)

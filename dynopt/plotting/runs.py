@@ -33,8 +33,8 @@ def run_panels(run: Trajectory) -> list[style.Panel]:
 
 
 def headline(run: Trajectory) -> str:
-    when = "t =" if isinstance(run.system, Flow) else "step"
-    return f"{run.system.name}: {run.status} at {when} {run.t[-1]:.6g}"
+    when = f"t = {run.t[-1]:.5g}" if isinstance(run.system, Flow) else f"step {run.t[-1]:,.0f}"
+    return f"{run.system.name}: {run.status} at {when}"
 
 
 def clock(system: System) -> str:
@@ -113,8 +113,7 @@ def _draw_plane(run: Trajectory, path: Array, ax: Axes) -> None:
     points, n = path.shape[1:]
     draw_backdrop(ax, run.system, view_of(run, path), run.x)
     for index in range(points):
-        marks = stroke(run.system, len(path)) | {"label": style.point_label(index, points)}
-        ax.plot(*path[:, index, :2].T, color=style.colour(index), zorder=3, **marks)
+        ax.plot(*path[:, index, :2].T, color=style.colour(index), zorder=3, **stroke(run.system, len(path)))
     _mark_ends(ax, path[[0, -1], :, :2])
     style.frame(ax, title=headline(run) if n == 2 else None)
     style.legend(ax)

@@ -44,6 +44,7 @@ def draw_spectrum(result: Stability, ax: Axes) -> None:
         _shade_half_plane(ax, values)
     else:
         ax.add_patch(Circle((0, 0), 1, facecolor=_STABLE_SHADE, edgecolor=style.MUTED, lw=0.8, zorder=0))
+        ax.autoscale_view()
         ax.set_aspect("equal", adjustable="datalim")
     style.legend(ax)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
 from dynopt.systems.status import Status
 
@@ -15,7 +16,7 @@ Panel = Callable[[Axes], object]  # draws one part of a plot
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31")
 INK, MUTED, FAINT = "#222222", "#777777", "#D9D9D9"
-SCALE = colormaps["viridis"]
+SCALE = ListedColormap(colormaps["viridis"](np.linspace(0.22, 1, 256)))  # without the end that is nearly black
 STATUS_COLOURS = {
     Status.CONVERGED: COLOURS[0],
     Status.UNSETTLED: "#BDBDBD",
@@ -30,7 +31,12 @@ END: dict[str, Any] = {"marker": "o", "ls": "none", "ms": 7, "mec": "white", "me
 BEST: dict[str, Any] = {"marker": "*", "ls": "none", "ms": 13, "mfc": "#F0E442", "mec": INK, "zorder": 6}
 GUIDE: dict[str, Any] = {"color": MUTED, "lw": 0.8, "ls": "--", "zorder": 1}
 
-_LONGEST_LEGEND = 12
+_LONGEST_LEGEND = 16
+_LEGEND_PLACES: dict[str, dict[str, Any]] = {
+    "inside": {"loc": "best"},
+    "beside": {"loc": "upper left", "bbox_to_anchor": (1.01, 1)},
+    "below": {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2, "ncols": 2},
+}
 
 
 def colour(index: int) -> str:
@@ -54,14 +60,12 @@ def frame(ax: Axes, xlabel: object = None, ylabel: object = None, title: object 
         ax.set_title(plain(title), fontsize="medium")
 
 
-def legend(ax: Axes, extra: Iterable[Any] = (), *, outside: bool = False) -> None:
+def legend(ax: Axes, extra: Iterable[Any] = (), *, place: str = "inside") -> None:
     """One entry for each label among the axes' artists and `extra`, unless there are too many to read."""
     entries = {handle.get_label(): handle for handle in [*ax.get_legend_handles_labels()[0], *extra]}
     if 0 < len(entries) <= _LONGEST_LEGEND:
-        place: dict[str, Any] = (
-            {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if outside else {"loc": "best"}
-        )
-        ax.legend(entries.values(), entries, fontsize="small", framealpha=0.85, edgecolor="none", **place)
+        look: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
+        ax.legend(entries.values(), entries, **look, **_LEGEND_PLACES[place])
 
 
 def point_label(index: int, count: int) -> str | None:
