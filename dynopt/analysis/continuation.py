@@ -22,6 +22,8 @@ from dynopt.systems.newton import LARGEST_DENSE
 from dynopt.systems.report import Result, describe, text_table
 
 _HALVINGS = 7  # after which a cubic follows the curve to within rounding error
+_ZERO = "zero eigenvalue"  # with no other sign, an even number of them cross together at a branch point
+_STEADY = ("branch point", "fold", _ZERO)  # the surest test first
 _NEUTRAL = 1e-13  # relative to the Jacobian: a rate of growth below this is rounding error
 
 
@@ -128,7 +130,11 @@ def continuation(
         ahead, ending = curve.traced(start, step, max_steps)
         behind, beginning = ([], "") if ending == "closed" else curve.traced(start.turned(), step, max_steps)
         knots = [*(knot.turned() for knot in reversed(behind)), start, *ahead]
-        rows = list(_with_bifurcations(curve, [_probed(curve, knot) for knot in knots]))
+        if all(curve.is_singular(knots[share * len(knots) // 3]) for share in (1, 2)) and len(knots) > 2:
+            raise InputError("at lies on a continuum of equilibria, so there is no one branch to follow.")
+        if knots[0].place[-1] > knots[-1].place[-1]:
+            knots, beginning, ending = [knot.turned() for knot in reversed(knots)], ending, beginning
+        rows = _with_bifurcations(curve, [_probed(curve, knot) for knot in knots])
 
     places = np.array([probe.knot.place for probe, _ in rows])
     ends = f"At {name} = {places[0, -1]:.7g} the branch {beginning}. At {name} = {places[-1, -1]:.7g} it {ending}."
@@ -188,20 +194,23 @@ def _probed(curve: Curve, knot: Knot) -> _Probe:
     return _Probe(knot, eigenvalues, excess, noise, sign * np.exp(logarithm / len(square)))
 
 
-def _with_bifurcations(curve: Curve, probes: list[_Probe]) -> Iterator[tuple[_Probe, str]]:
+def _with_bifurcations(curve: Curve, probes: list[_Probe]) -> list[tuple[_Probe, str]]:
     """Each probe with no kind, and between them one with its kind for each bifurcation."""
     # A knot exactly on a branch point has no signs, and its neighbours find it again.
     probes = [probe for probe in probes if probe.crossing] or probes[:1]
-    yield probes[0], ""
+    rows, last = [(probes[0], "")], None
     for first, second in pairwise(probes):
-        events = list(_events(curve, first, second, _HALVINGS))
-        crossings = [probe.knot.place for probe, kind in events if kind == "branch point"]
-        reach = curve.distance(first.knot.place, second.knot.place) / 2 ** (_HALVINGS - 2)
-        for probe, kind in events:
-            # The tangent is ill-conditioned beside a branch point, and may seem to turn there.
-            if kind != "fold" or all(curve.distance(probe.knot.place, place) > reach for place in crossings):
-                yield probe, kind
-        yield second, ""
+        reach = curve.distance(first.knot.place, second.knot.place) / 2**_HALVINGS
+        for probe, kind in _events(curve, first, second, _HALVINGS):
+            if kind in _STEADY:
+                # One zero eigenvalue sets off several tests, which rounding may place a little apart.
+                if last is not None and curve.distance(rows[last][0].knot.place, probe.knot.place) < reach:
+                    rows[last] = min(rows[last], (probe, kind), key=lambda row: _STEADY.index(row[1]))
+                    continue
+                last = len(rows)
+            rows.append((probe, kind))
+        rows.append((second, ""))
+    return [(probe, "branch point" if kind == _ZERO else kind) for probe, kind in rows]
 
 
 def _events(curve: Curve, first: _Probe, second: _Probe, halvings: int) -> Iterator[tuple[_Probe, str]]:
@@ -247,7 +256,7 @@ def _located(curve: Curve, first: _Probe, second: _Probe) -> Iterator[tuple[_Pro
         kind = _kind(curve.continuous, probe_at(share))
         # A conjugate pair, or a multiple eigenvalue, crosses together.
         repeated = any(kind == other and abs(share - known) < 1e-5 for known, other in found.items())
-        if not repeated and not (steady and kind == "branch point"):
+        if not repeated and not (steady and kind == _ZERO):
             found[share] = kind
     for share in sorted(found):
         yield probe_at(share), found[share]
@@ -263,12 +272,12 @@ def _kind(continuous: bool, probe: _Probe) -> str:
     eigenvalue = _critical(continuous, probe)
     if abs(eigenvalue.imag) > 1e7 * probe.noise:
         return "hopf"
-    return "period doubling" if not continuous and eigenvalue.real < 0 else "branch point"
+    return "period doubling" if not continuous and eigenvalue.real < 0 else _ZERO
 
 
 def _bifurcation(system: Dynamics, probe: _Probe, kind: str) -> Bifurcation:
     state, value = probe.knot.place[:-1], float(probe.knot.place[-1])
     points = state[: math.prod(system.shape)].reshape(system.shape)
-    steady = kind in ("fold", "branch point")
+    steady = kind in _STEADY
     eigenvalue = complex(not system.continuous) if steady else _critical(system.continuous, probe)
     return Bifurcation(kind=kind, value=value, points=points, state=state, eigenvalue=eigenvalue)

@@ -16,11 +16,11 @@ from dynopt.analysis.roots import leftovers
 from dynopt.analysis.roots.bisection import Bisection
 from dynopt.analysis.roots.krawczyk import Tests
 from dynopt.analysis.roots.residuals import residuals
+from dynopt.analysis.spectrum import growth
 from dynopt.analysis.stability import Stability, conclude
 from dynopt.checks import Array
 from dynopt.engines.verdicts import best_point
 from dynopt.formula import interval_arithmetic as ia
-from dynopt.formula.intervals import enclose
 from dynopt.systems import boxes
 from dynopt.systems.base import System
 from dynopt.systems.dynamics import Dynamics
@@ -28,7 +28,8 @@ from dynopt.systems.newton import LARGEST_DENSE, Motion
 from dynopt.systems.report import Result, text_table
 
 _RESCUE_OPERATIONS = 300_000  # spent on each step of Newton's method from the boxes that are left open
-_CLEARLY_UNSTABLE = 1e-3
+_CLEAR = 1e-3  # a rate nearer to zero may be the error in the place of a root that is not proved
+_MOST_COUNTED = 5_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -59,7 +60,8 @@ class Equilibrium(Result):
     def stability(self) -> Stability:
         local = self.system.linearize(self)
         found = conclude(self.system, local)
-        if self.proved or found.stable is None or (found.rate or 0) < -_CLEARLY_UNSTABLE:
+        rates = growth(found.eigenvalues, found.continuous)
+        if self.proved or found.stable is None or rates.max() > _CLEAR or rates.max() < -_CLEAR:
             return found
         reason = "The equilibrium is singular or not isolated, so its eigenvalues decide nothing."
         return conclude(self.system, dataclasses.replace(local, kind="non-hyperbolic", obstacle=reason))
@@ -113,7 +115,9 @@ class Equilibria(Result, Sequence[Equilibrium]):
 
     def summary(self) -> dict[str, Any]:
         rows = {"complete": self.complete, "message": self.message}
-        return rows | ({"counts": self.counts, "equilibria": text_table(self.table(), 12)} if self else {})
+        if not 0 < len(self) <= _MOST_COUNTED:
+            return rows
+        return rows | {"counts": self.counts, "equilibria": text_table(self.table(), 12)}
 
     def table(self) -> dict[str, Any]:
         figures = {
@@ -121,13 +125,9 @@ class Equilibria(Result, Sequence[Equilibrium]):
         }
         figures |= {} if self.system.problem is None else {"fun": [item.fun for item in self]}
         figures |= {} if self.complete else {"proved": self.proved}
-        shown = (
-            self.states
-            if self.system.extras != "velocities"
-            else self.points.reshape(len(self), -1 if self else 0)
-        )
+        width = math.prod(self.system.shape) if self.system.extras == "velocities" else None
         names = (f"{name} (state)" if name in figures else name for name in self.system.state_names)
-        return dict(zip(names, shown.T, strict=False)) | figures
+        return dict(zip(names, self.states.T[:width], strict=False)) | figures
 
 
 def equilibria(
@@ -158,12 +158,6 @@ def equilibria(
         [(-np.inf, np.inf) if i in free else boxes.range_of(system, given, i) for i in range(system.size)]
     )
     unknown, equations = residuals(system, free)
-
-    def states_of(values: Array) -> Array:
-        states = np.zeros((*values.shape[:-1], system.size))
-        states[..., unknown] = values
-        return states
-
     with np.errstate(all="ignore"):
         tests = Tests([system.core.states[index] for index in unknown], equations)
         search = Bisection(tests, whole[unknown].T, np.isin(unknown, free))
@@ -172,17 +166,14 @@ def equilibria(
         except KeyboardInterrupt:
             cause = "The search was interrupted."
         roots, regions, labels = _gathered(search)
-        found = states_of(_tidied(roots))
-        # Simplifying may have dropped a factor that has no value here.
-        defined = np.isfinite(system.function(system.with_clock(found, 1), system.params.vector, limits=True))
-        regions = np.concatenate([regions, roots[:, ~defined.all(axis=1)]], axis=1)
-        found, regions = found[defined.all(axis=1)], states_of(regions)
-        ends = states_of(
-            leftovers.approach(tests.function, leftovers.middles(regions[:, : len(labels), unknown]))
-        )
-        others = _unproved(system, regions[:, : len(labels)], labels, ends, found)
+        others = _unproved(system, unknown, tests, regions, labels, leftovers.middles(roots))
+        found = _whole(system, unknown, _tidied(roots))
+        defined = _defined(system, found)  # simplifying may have dropped a factor that has no value here
+        regions = _whole(system, unknown, np.concatenate([regions, roots[:, ~defined]], axis=1))
+        found = found[defined]
     states = np.concatenate([found, others]).clip(*whole.T) + 0.0
-    order = np.lexsort(states.astype(np.float32).T[::-1])
+    fractions, exponents = np.frexp(states)
+    order = np.lexsort(np.ldexp(fractions.round(11), exponents).T[::-1])  # so that rounding breaks no tie
     return Equilibria(
         system=system,
         states=states[order],
@@ -201,9 +192,7 @@ def _gathered(search: Bisection) -> tuple[Array, Array, Any]:
     if 0 < stuck.shape[1] <= 10 * most:  # an ill-conditioned root needs a box wider than its rounding error
         stuck = stuck[:, ~search.prove_around(stuck)]
     if waiting.size:
-        chosen = np.random.default_rng(0).permutation(waiting.shape[1])[: min(most, 2000)]
-        points = leftovers.approach(search.tests.function, leftovers.middles(waiting[:, chosen]))
-        points = points[np.unique(points.astype(np.float32), axis=0, return_index=True)[1]]
+        points = search.scouted(min(most, 2000))
         search.prove_around(ia.pair(points, points))
     narrow, wide = (np.concatenate([nothing, *(pair[k] for pair in search.roots)], axis=1) for k in (0, 1))
     roots, doubtful = leftovers.distinct(narrow, wide)
@@ -217,44 +206,43 @@ def _tidied(narrow: Array) -> Array:
     return np.where((narrow[0] <= rounded) & (rounded <= narrow[1]), rounded, middle)
 
 
-def _unproved(system: Dynamics, regions: Array, labels: Any, ends: Array, proved: Array) -> Array:
-    """For each cluster of open regions, a state of rest in it, unless there is none or a proved one."""
+def _whole(system: Dynamics, unknown: list[int], values: Array) -> Array:
+    states = np.zeros((*values.shape[:-1], system.size))
+    states[..., unknown] = values
+    return states
+
+
+def _defined(system: Dynamics, states: Array) -> Any:
+    return np.isfinite(system.function(system.with_clock(states, 1), system.params.vector, limits=True)).all(axis=1)
+
+
+def _unproved(
+    system: Dynamics, unknown: list[int], tests: Tests, regions: Array, labels: Any, proved: Array
+) -> Array:
+    """For each cluster of open regions that holds no proved root, a state of rest in it, if one is found."""
     if not len(labels):
-        return ends
-    params, margin = system.params.vector, 1e-9 * (1 + np.abs(leftovers.middles(regions)))
+        return np.empty((0, system.size))
+    middles = leftovers.middles(regions)
+    ends, margin = leftovers.approach(tests.function, middles), 1e-9 * (1 + np.abs(middles))
     regions = ia.pair(regions[0] - margin, regions[1] + margin)
-    # Rounder places come first. Newton's method only creeps towards a singular root or a domain's edge.
-    tries = [leftovers.middles(regions).round(digits) for digits in (0, 2, 4)] + [ends.round(8), ends]
     found: dict[int, Array] = {}
-    for points in tries:
-        for row in np.flatnonzero(leftovers.contains(regions, points) & _rests(system, points)):
-            found.setdefault(labels[row], points[row])
+    # Rounder places come first. Newton's method only creeps towards a singular root or a domain's edge.
+    for points in (*(middles.round(digits) for digits in (0, 2, 4)), ends.round(8), ends):
+        states = _whole(system, unknown, points)
+        resting = leftovers.contains(regions, points) & tests.vanishes(points)
+        for row in np.flatnonzero(resting)[_defined(system, states[resting])]:
+            found.setdefault(labels[row], states[row])
     if system.core.slides:  # a flow also rests where it is pushed onto a jump from both sides
-        smoothed, ramped = Motion(system.core.stepping, True, system.size), np.append(params, [1e-7, 1e-7])
+        smoothed = Motion(system.core.stepping, True, system.size)
         for row in np.flatnonzero((regions[1] - regions[0] < 1e3 * margin).all(axis=1)):
-            point, padded = _tidied(regions[:, row]), np.ones(len(smoothed.function.variables))
-            padded[: system.size] = point
-            if smoothed.polish(padded, ramped, 1e3 * margin[row].max()):
-                found.setdefault(labels[row], point)
+            padded = np.ones(len(smoothed.function.variables))
+            padded[: system.size] = state = _whole(system, unknown, _tidied(regions[:, row]))
+            if smoothed.polish(padded, np.append(system.params.vector, [1e-7, 1e-7]), 1e3 * margin[row].max()):
+                found.setdefault(labels[row], state)
     for row, label in enumerate(labels):
-        if leftovers.contains(regions[:, row], proved).any():
-            found.pop(label, None)
+        if label in found and leftovers.contains(regions[:, row], proved).any():
+            del found[label]
     return np.array(list(found.values())).reshape(-1, system.size)
-
-
-def _rests(system: Dynamics, states: Array) -> Any:
-    """Whether the motion at each state is zero, as far as rounding can tell."""
-    params, clocked = system.params.vector, system.with_clock(states, 1.0)
-    still = 0 * states if system.continuous else states
-    exact = (system.function(clocked, params, limits=True)[:, : system.size] == still).all(axis=1)
-    blur = 1e-13 * np.abs(clocked).max(axis=1, keepdims=True)
-    near = enclose(system.function, clocked - blur, clocked + blur, params)
-    low, high, sound = (part[:, : system.size] for part in (near.lower, near.upper, near.continuous))
-    return exact | (
-        (low <= still + blur * (not system.continuous))
-        & (still - blur * (not system.continuous) <= high)
-        & sound
-    ).all(axis=1)
 
 
 def _message(proved: int, others: int, regions: Array, cause: str) -> str:

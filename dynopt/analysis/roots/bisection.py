@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from dynopt.analysis.roots import leftovers
 from dynopt.analysis.roots.krawczyk import Tests
 from dynopt.checks import Array
 from dynopt.formula import interval_arithmetic as ia
@@ -15,7 +16,9 @@ _WAITING_ENTRIES = 10_000_000
 _INFLATION = 0.05  # a tested box overlaps its neighbours, so a root on the plane between two is proved too
 _FINEST = 1e-11
 _TRIAL_RADII = 10.0 ** np.arange(-13, -2)
-_SMALL, _PATIENCE = 1e-5, 100_000  # so many boxes this small, with no new root, are taken for a continuum
+_MOST_PROOFS = 200_000
+_PATIENCE = 40_000  # boxes without a new root, after which the search looks for a continuum
+_SAMPLE = 32
 
 
 class Bisection:
@@ -34,20 +37,23 @@ class Bisection:
         self.roots: list[tuple[Array, Array]] = []
         self.waiting, self.stuck = deque([self.box[:, None]]), list[Array]()
         self._batch = max(16, _BATCH_OPERATIONS // tests.cost)
-        self._fruitless = 0
+        self._proofs = self._fruitless = 0
 
     def run(self, max_boxes: float, seconds: float) -> str:
         """Test the largest boxes first. Returns why some are still waiting, if any are."""
         deadline, held = time.monotonic() + seconds, 1
         while self.waiting:
-            if self._fruitless > _PATIENCE and max_boxes == np.inf:
-                return "They stay open as they shrink, as along a continuum of equilibria."
+            if self._fruitless > _PATIENCE and self._on_continuum():
+                return "They seem to follow a continuum of equilibria."
+            if self._proofs > _MOST_PROOFS:
+                return "There are too many to list; try a smaller box."
             if self.tested >= max_boxes or held * self.tests.size > _WAITING_ENTRIES:
                 return f"The search stopped after {self.tested:,} boxes; try a smaller box."
             if time.monotonic() > deadline:
                 return "The time ran out; raise time_limit, or try a smaller box."
             boxes = self._next(int(min(self._batch, max_boxes - self.tested)))
             # The batch stays in the queue until its heirs are known, in case of Ctrl-C.
+            self._fruitless += boxes.shape[1]
             heirs = self._divided(boxes)
             self.waiting.extend([heirs] if heirs.size else [])
             self.waiting.popleft()
@@ -65,6 +71,21 @@ class Bisection:
                     self._keep(image.boxes[:, image.unique], wider[:, image.unique])
                     settled[rows] = image.unique | image.empty
         return settled
+
+    def scouted(self, count: int) -> Array:
+        """The distinct points to which Newton's method goes from a sample of the waiting boxes."""
+        boxes = np.concatenate(self.waiting, axis=1)
+        chosen = np.random.default_rng(0).permutation(boxes.shape[1])[:count]
+        points = leftovers.approach(self.tests.function, leftovers.middles(boxes[:, chosen]))
+        return points[np.unique((points / self.spans).round(9), axis=0, return_index=True)[1]]
+
+    def _on_continuum(self) -> bool:
+        """Whether most waiting boxes lead to roots of their own, none of which can be proved."""
+        points = self.scouted(_SAMPLE)
+        points = points[self.tests.vanishes(points) & leftovers.contains(self.box, points)]
+        unproved = ~self.prove_around(ia.pair(points, points))
+        self._fruitless = 0
+        return np.count_nonzero(unproved) > _SAMPLE / 2
 
     def _next(self, count: int) -> Array:
         parts, total = [], 0
@@ -97,7 +118,6 @@ class Bisection:
 
         before, widths = widths[live], boxes[1] - boxes[0]
         shares = widths / np.where(self.free, 1 + np.abs(boxes).max(axis=0), self.spans)
-        self._fruitless += np.count_nonzero((shares < _SMALL).all(axis=1))
         # Cut where the equations vary most. Where their slopes are unbounded, cut the longest side.
         changes = slopes * widths[:, None, :]
         smears = (changes / (changes.sum(axis=2, keepdims=True) + ia.TINY)).sum(axis=1)
@@ -126,7 +146,7 @@ class Bisection:
         inside = ((narrow[1] >= self.box[0]) & (narrow[0] <= self.box[1])).all(axis=1)
         if inside.any():
             self.roots.append((narrow[:, inside], wide[:, inside]))
-            self._fruitless = 0
+            self._proofs, self._fruitless = self._proofs + int(inside.sum()), 0
 
 
 def _widened(boxes: Array, margin: Array) -> Array:

@@ -99,6 +99,13 @@ class Tests:
         smaller[:, :, free] = ia.intersect(boxes[:, :, free], found)
         return smaller[:, ~np.isnan(smaller[0]).any(axis=1)]
 
+    def vanishes(self, points: Array) -> Mask:
+        """Whether the equations are zero at each point, as far as rounding can tell. Underflow is no zero."""
+        blur = 1e-13 * np.abs(points).max(axis=1)
+        near, rough = self._values(ia.pair(points.T - blur, points.T + blur))
+        sizes = ia.magnitude(self._values(ia.pair(points.T, points.T))[0])
+        return ((sizes == 0) | (ia.holds_zero(near) & ~rough & (sizes > 1e-250))).all(axis=0)
+
     def _linearised(self, at: Array, boxes: Array) -> tuple[Array, Array, Array, Array]:
         """Middles and radii: of the equations `at` points or boxes, and of their slopes over the boxes."""
         n, pattern = self.size, self.function.pattern

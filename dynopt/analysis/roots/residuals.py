@@ -4,15 +4,18 @@ Each rewriting keeps the solutions exactly, wherever the system's own equations 
 """
 
 from collections.abc import Collection, Sequence
+from functools import reduce
 
 import numpy as np
 
 from dynopt.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula import interval_arithmetic as ia
-from dynopt.formula.graph import ZERO, Node
+from dynopt.formula.graph import ONE, ZERO, Node
 from dynopt.formula.intervals import IntervalProgram
 from dynopt.systems.dynamics import Dynamics
+
+Fraction = tuple[Node, Node]
 
 _ROUNDS = 3
 _SIMPLIFYING_WORK = 400_000  # nodes visited, after which only the states that are zero are put in
@@ -43,18 +46,48 @@ def residuals(system: Dynamics, unranged: Collection[int]) -> tuple[list[int], t
 
 
 def for_contraction(equations: Sequence[Node]) -> tuple[Node, ...]:
-    """The equations in forms that can be run backward past a pole, and some that follow from them."""
+    """The equations, and more that follow from them and that rule out a box on which they are unbounded."""
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
-        if node.op == "tan":
-            return graph.call("sin", args[0]) / graph.call("cos", args[0])
         if node.op == "guard":  # 1/margin then has one sign, even on a box that straddles the wall
             inside = graph.substitute([args[1]], {args[0]: graph.call("max", args[0], ZERO)})[0]
             return graph.guard(args[0], inside)
         return graph.rebuild(node, args)
 
+    fractions: dict[Node, Fraction] = {}
+    for node in graph.walk(equations):
+        fractions[node] = _fraction(node, [fractions[arg] for arg in node.args])
+    numerators = [fractions[equation][0] for equation in equations if fractions[equation][1] is not ONE]
     products = [graph.mul(*equation.args) for equation in equations if equation.op in ("min", "max")]
-    return graph.rewrite([*equations, *products], rule)
+    return (*graph.rewrite([*equations, *products], rule), *numerators)
+
+
+def _fraction(node: Node, args: list[Fraction]) -> Fraction:
+    """A node as a numerator and a denominator, given its arguments in that form."""
+    op = node.op
+    if node.number is not None:
+        return node, ONE
+    if op == "tan":
+        return graph.call("sin", *node.args), graph.call("cos", *node.args)
+    if op == "guard":
+        return args[1]
+    if op == "powi":
+        top, bottom = args[0][:: 1 if node.value > 0 else -1]
+        return top ** abs(node.value), bottom ** abs(node.value)
+    if op == "neg":
+        return -args[0][0], args[0][1]
+    if op == "div" and node.args[1].number is not None:
+        return args[0][0] / node.args[1], args[0][1]
+    if op in ("mul", "div"):
+        (a, b), (c, d) = args[0], args[1][:: 1 if op == "mul" else -1]
+        return (c, b) if a is d else (a, d) if b is c else (a * c, b * d)
+    if op == "add":
+        tops: dict[Node, list[Node]] = {}
+        for top, bottom in args:
+            tops.setdefault(bottom, []).append(top)
+        sums = [(graph.add(terms), bottom) for bottom, terms in tops.items()]
+        return reduce(lambda x, y: (x[0] * y[1] + y[0] * x[1], x[1] * y[1]), sums)
+    return node, ONE
 
 
 def _simplified(equations: list[Node], states: Sequence[Node]) -> list[Node]:
@@ -101,6 +134,8 @@ def _core(formula: Node) -> Node:
 
 
 def _is_nonzero(node: Node) -> bool:
+    if node.op == "exp":
+        return True
     if node.number is None or not np.isfinite(node.number):
         return False
     if node.op == "const":
