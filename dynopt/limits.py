@@ -11,6 +11,8 @@ POINTS = 1_024
 RUNS = 25_000_000
 ARRAY_ENTRIES = 500_000_000
 DERIVATIVE_ENTRIES = 20_000_000
+SYMBOLIC_STATES = 32
+SYMBOLIC_TERMS = 500_000
 
 
 def enforce(what: str, amount: float, limit: int) -> None:

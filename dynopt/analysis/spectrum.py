@@ -18,7 +18,8 @@ def growth(eigenvalues: Any, continuous: bool) -> Array:
 
 def leading_first(eigenvalues: Any, continuous: bool) -> Any:
     """The order that puts the fastest growth first, and a conjugate pair's upper half before its lower."""
-    rates = growth(eigenvalues, continuous).astype(np.float32)  # so that rounding breaks no tie
+    mantissas, exponents = np.frexp(growth(eigenvalues, continuous))
+    rates = np.ldexp(mantissas.round(9), exponents)  # so that rounding breaks no tie
     return np.lexsort((-np.imag(eigenvalues), np.abs(np.imag(eigenvalues)), -rates))
 
 

@@ -127,7 +127,7 @@ def conclude(system: System, local: Linearization) -> Stability:
         eigenvalues=eigenvalues,
         stable=stable,
         kind=local.kind or kind,
-        rate=float(-rates.max()) + 0.0,
+        rate=None if local.kind == "kink" else float(-rates.max()) + 0.0,
         reason=_sentences(reason, local.note),
         modes=modes,
         **facts,

@@ -90,7 +90,7 @@ class _Driver:
             )
         self.settles = settings.until == math.inf
         # A stiff step costs more than an explicit one, and more so as the system grows.
-        self.worth_a_switch = 300 * min(1 + size**2 / 500, 30)
+        self.worth_a_switch = 300 * min(1 + size**2 / 500, 3 if settings.engine == "scipy" else 30)
 
         states = first_states(job)
         self.first_speed = judging.largest(self.motion(states, self.params))
@@ -173,6 +173,11 @@ class _Driver:
             self.marks[rows], ending[rows[captured]] = marks, Ending.CAPTURED
             rows = rows[~captured]
 
+        if self.settings.method and (paused := runs.outcome[rows] == Outcome.PAUSED.value).any():
+            # An implicit solver can crawl for ever beside an equilibrium on the edge of the domain.
+            at = self.motion, runs.states[rows], rows_of(self.params, rows)
+            cornered = rows[paused & judging.undefined_ahead(*at, self._tolerance(rows))]
+            ending[self._resting(cornered, stalled=True)] = Ending.SETTLED
         finished = runs.t[rows] >= self.until[rows]
         ending[rows[finished]] = Ending.STILL_MOVING
         if self.settles or finished.any():

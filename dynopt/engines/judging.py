@@ -52,29 +52,28 @@ def spectral_radius(motion: Motion, states: Array, params: Array, tolerance: Arr
     return np.nan_to_num(np.exp(np.mean(logs[2:], axis=0)))
 
 
-def why_flow_stalled(
-    motion: Motion, states: Array, params: Array, tolerance: Array, first_speed: Array
-) -> Any:
+def undefined_ahead(motion: Motion, states: Array, params: Array, tolerance: Array) -> Any:
+    """Whether the rates of a flow have no value a few tolerances further on, or a moment later."""
+    ahead = 1e-12 * (1 + np.abs(states))
+    ahead[:, : motion.size] = np.sign(motion(states, params)) * tolerance
+    return np.any([np.isnan(largest(motion(states + k * ahead, params))) for k in (1, 1e2, 1e4)], axis=0)
+
+
+def why_flow_stalled(motion: Motion, states: Array, params: Array, tolerance: Array, first_speed: Array) -> Any:
     """An Ending for each run, from the rates just ahead of it."""
     now, own = motion(states, params), states[:, : motion.size]
     speed, extent = largest(now), largest(own)
 
-    def speed_at(offset: Array, delay: Any = 0) -> Array:
-        moved = states.copy()
-        moved[:, : motion.size] += offset
-        moved[:, motion.size :] += delay
-        return largest(motion(moved, params))
+    def speed_at(offset: Array) -> Array:
+        return largest(motion(np.hstack([own + offset, states[:, motion.size :]]), params))
 
-    ahead = np.sign(now) * tolerance
-    delay = 1e-12 * (1 + np.abs(states[:, motion.size :]))
-    undefined = np.any([np.isnan(speed_at(k * ahead, k * delay)) for k in (1, 1e2, 1e4)], axis=0)
     heading = now / speed[:, None] * extent[:, None]
     further = np.array([speed, *(speed_at(k * heading) for k in (1e-4, 1e-2, 1))])
     further[np.isnan(further)] = np.inf  # overflow
     quickens = (further[1:] >= further[:-1]).all(axis=0) & (largest(own + heading) > extent)
     racing = speed > 1e3 * first_speed
     causes = {
-        Ending.DOMAIN_EDGE: undefined & (speed < 1e150),
+        Ending.DOMAIN_EDGE: undefined_ahead(motion, states, params, tolerance) & (speed < 1e150),
         Ending.BLEW_UP: racing & quickens,
         Ending.SINGULARITY: racing,
     }

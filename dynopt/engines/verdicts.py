@@ -53,6 +53,8 @@ def best_point(system: Dynamics, points: Array) -> tuple[Array, float | None, fl
 def remarks(system: Dynamics, status: Status, points: Array, x: Array, violation: float) -> list[str]:
     """What a user who reads only the status would miss."""
     found, region = [], system.region
+    if status == Status.LEFT_DOMAIN and system.landscape and system.landscape.barriers:
+        return ["If a barrier stopped it, raise the barrier's weight, or lower the mass or the step."]
     if status not in (Status.CONVERGED, Status.UNSETTLED):
         return []
     if len(points) > 1 and status == Status.CONVERGED:

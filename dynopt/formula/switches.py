@@ -60,9 +60,11 @@ def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence
             return graph.rebuild(node, args)
         if _is_norm(node, {node}):
             return call("sqrt", args[0] + graph.add(reaches[node.args[0]]))
-        if node.op not in ("sign", "select"):
+        if node.op not in ("sign", "select", "abs"):
             return graph.rebuild(node, args)
         switch, width = args[0], graph.add(spreads[node.args[0]])
+        if node.op == "abs":  # or the slope of a cusp such as √|x| would stay infinite inside the ramp
+            return call("max", call("abs", switch), width)
         above, below = args[1:] if node.op == "select" else (ONE, MINUS_ONE)
         ramp = (above + below) / 2 + (above - below) / 2 * (switch / width)
         return select(switch - width, above, select(switch + width, ramp, below))

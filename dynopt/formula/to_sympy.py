@@ -46,9 +46,13 @@ def _convert(node: Node, args: list[Any]) -> Any:
         case "pow" | "powi":
             return _power(args[0], args[1] if node.op == "pow" else sympy.Integer(node.value))
         case "select":
+            if args[0].is_number and not (args[0].is_real and args[0].is_finite):
+                return sympy.nan
             return sympy.Piecewise((args[1], sympy.Gt(args[0], 0)), (args[2], True))
         case "guard":
             return args[1]
+        case "sinc" if args[0] == 0:
+            return sympy.cos(sympy.pi * node.value / 2) / (node.value + 1)
         case "sinc":
             u = sympy.Dummy()
             return (sympy.diff(sympy.sin(u) / u, u, node.value) if node.value else sympy.sinc(u)).subs(

@@ -6,6 +6,7 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.systems.results import Trajectory
+from dynopt.systems.status import Status
 
 _FEWEST_STATES = 3
 _WORST_CONDITION = 1e5
@@ -19,10 +20,12 @@ def measured_rate(run: Trajectory, equilibrium: Array, matrix: Any) -> float | N
     """
     offsets = run.states - equilibrium
     distances = np.abs(offsets).max(axis=1)
-    audible = np.flatnonzero(distances > 30 * run.resolution)
-    if len(audible) < _FEWEST_STATES:
+    # A run that has arrived may hover well above its tolerance, so the window closes on its first arrival.
+    ceiling = np.maximum.accumulate(distances[::-1])[::-1]
+    arrived = np.flatnonzero((distances <= 30 * run.resolution) & (ceiling <= 1e4 * run.resolution))
+    kept = slice(arrived[0] if len(arrived) else None)
+    if len(run.t[kept]) < _FEWEST_STATES or run.status == Status.DIVERGED:
         return None
-    kept = slice(audible[-1] + 1)
     t, offsets = run.t[kept], offsets[kept]
     if isinstance(matrix, np.ndarray):
         vectors = np.linalg.eig(matrix).eigenvectors

@@ -8,6 +8,7 @@ import numpy as np
 from dynopt import checks
 from dynopt.checks import Array
 from dynopt.errors import InputError
+from dynopt.formula.intervals import enclose
 from dynopt.systems.base import Linearization
 from dynopt.systems.decay import measured_rate
 from dynopt.systems.dynamics import Dynamics
@@ -30,13 +31,14 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
             f"at lies where {system.name} has no value: outside a barrier or the formula's domain."
         )
     reach = (_REACH_FROM_RUN if run else _REACH_FROM_POSITIONS) * max(1, np.abs(given[: system.size]).max())
-    polished = None if _at_kink(system, motion, given) else motion.polish(given, params, reach)
+    blur = np.maximum(_KINK_WIDTH * np.maximum(np.abs(given), 0.1), 20 * run.resolution if run else 0)
+    polished = None if _at_kink(system, motion, given, blur) else motion.polish(given, params, reach)
     state, before = polished or (given, given)
     matrix = motion.matrix(state, params)
     finite = bool(np.isfinite(_entries(matrix)).all())
 
     kind = obstacle = None
-    if not finite or _at_kink(system, motion, state):
+    if not finite or _at_kink(system, motion, state, blur):
         kind, obstacle = (
             "kink",
             "The equations are not differentiable here: this is a kink or an edge of their domain.",
@@ -52,18 +54,17 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
         obstacle = (
             f"No equilibrium was found within {reach:.2g} of this state, where the speed is {speed:.3g}."
         )
+    nearby = None if obstacle else motion.matrix(_equally_good(motion, state, before, params), params)
     offset = np.abs(state - given).max()
     state = state[: system.size]
     return Linearization(
         continuous=system.continuous,
         matrix=matrix if finite else None,
-        nearby=motion.matrix(before, params) if obstacle is None else None,
+        nearby=nearby,
         state=state,
         kind=kind,
         obstacle=obstacle,
-        measured_rate=measured_rate(run, state, matrix if finite else None)
-        if run and (polished or kind == "kink")
-        else None,
+        measured_rate=measured_rate(run, state, matrix if finite else None) if run and polished else None,
         note=f"Taken at the equilibrium {offset:.2g} away from the given state."
         if offset > 1e-4 * reach
         else "",
@@ -106,6 +107,15 @@ def _with_multipliers(system: Dynamics, state: Array) -> Array:
     return whole(fit.x)[0]
 
 
+def _equally_good(motion: Motion, state: Array, before: Array, params: Array) -> Array:
+    """Newton's last iterate but one, or if it is further, where the rounding of the equations could put the root."""
+    if motion.size > LARGEST_DENSE:
+        return before
+    bounds = enclose(motion.function, state[None], state[None], params)
+    shift = motion.newton_steps(state[None], params, bounds.upper - bounds.lower)[0]
+    return state + shift if np.abs(before - state).max() < np.abs(shift).max() < 1e-2 * max(1, *np.abs(state)) else before
+
+
 def _has_value(system: Dynamics, state: Array) -> bool:
     landscape = system.landscape
     return landscape is not None and math.isfinite(landscape.value(state[: len(landscape.variables)]))
@@ -115,24 +125,23 @@ def _entries(matrix: Any) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
 
 
-def _at_kink(system: Dynamics, motion: Motion, state: Array) -> bool:
+def _at_kink(system: Dynamics, motion: Motion, state: Array, blur: Array) -> bool:
     """Whether the equations or their Jacobian differ between the two sides of a switch that passes here."""
     kinks, params = system.core.kinks, system.params.vector
     if not kinks.outputs:
         return False
-    blur = _KINK_WIDTH * np.maximum(np.abs(state), 0.1)
     pattern, slopes = kinks.pattern, kinks.derivative(state[None], params)[0]
     spreads = np.bincount(pattern.rows, np.abs(slopes) * blur[pattern.columns], len(kinks.outputs))
     near = np.flatnonzero(np.abs(kinks(state[None], params)[0]) <= spreads)
     for index in near[: _KINKS_EXAMINED if system.size <= LARGEST_DENSE else 3]:
         across, own = np.zeros_like(state), pattern.rows == index
         across[pattern.columns[own]] = 3 * np.where(slopes[own] < 0, -1, 1) * blur[pattern.columns[own]]
-        sides = np.array([state + across, state - across])
+        sides = np.array([state + across, state - across, state])
         values, matrices = motion.function(sides, params), motion.function.derivative(sides, params)
         if not (np.isfinite(values).all() and np.isfinite(matrices).all()):
             return True
-        steepest = np.abs(matrices).max(initial=0)
+        steepest = np.abs(matrices[:2]).max(initial=0)
         jump = np.abs(values[0] - values[1]).max() > 10 * steepest * np.abs(across).sum()
-        if jump or np.abs(matrices[0] - matrices[1]).max(initial=0) > 1e-3 * steepest:
+        if jump or np.ptp(matrices, axis=0).max(initial=0) > 1e-3 * steepest:
             return True
     return False

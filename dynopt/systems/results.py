@@ -52,7 +52,8 @@ class Trajectory(Result):
 
     def summary(self) -> dict[str, Any]:
         rows = {"status": self.status, "message": self.message, "t": self.t[-1], "points": self.points}
-        return rows | {"x": self.x, "fun": self.fun, "violation": self.violation, "nfev": self.nfev}
+        rows |= {"x": self.x, "fun": self.fun, "violation": self.violation, "nfev": self.nfev}
+        return rows | (self.state.findings() if hasattr(self.state, "findings") else {})
 
     def table(self) -> dict[str, Any]:
         names = _column_names(self.system, self.points.shape[0])

@@ -1,0 +1,111 @@
+"""What every system must do, whether it is a flow, a map or a search."""
+
+import pickle
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import dynopt as dy
+
+PROBLEM = dy.Problem("(x - c)^2 + 2*(y + 0.25)^2", params={"c": 0.5}, bounds=[(-1, 2), (-1, 1)])
+BUILDERS = {
+    "gradient_flow": lambda: dy.gradient_flow(dy.parallel_space(PROBLEM)),
+    "heavy_ball": lambda: dy.heavy_ball(dy.symmetric(PROBLEM), 1, 2),
+    "nesterov_flow": lambda: dy.nesterov_flow(PROBLEM, 12),
+    "newton_flow": lambda: dy.newton_flow(dy.double_penalty(PROBLEM, 1)),
+    "saddle_flow": lambda: dy.saddle_flow(PROBLEM),
+    "gradient_descent": lambda: dy.gradient_descent(dy.penalize(PROBLEM, 1), 0.1),
+    "momentum": lambda: dy.momentum(dy.coupled(PROBLEM, [(0, 1), (1, 2)]), 0.1, 0.5),
+    "nesterov": lambda: dy.nesterov(PROBLEM, 0.1, 0.5),
+    "discretize": lambda: dy.discretize(dy.heavy_ball(PROBLEM, 1, 2), "rk4", 0.1),
+    "Flow": lambda: dy.Flow({"x": "c - x", "y": "-y - 0.25"}, params={"c": 0.5}),
+    "Map": lambda: dy.Map({"x": "(x + c)/2", "y": "(y - 0.25)/2"}, params={"c": 0.5}),
+    "random_search": lambda: dy.random_search(PROBLEM, radius=0.05),
+    "nelder_mead": lambda: dy.nelder_mead(PROBLEM),
+    "noisy_search": lambda: dy.noisy_search(PROBLEM, 1e-4, 0.9),
+    "tunneling": lambda: dy.tunneling(PROBLEM),
+    "piyavskii": lambda: dy.piyavskii(PROBLEM, tol=1e-3),
+}
+
+
+@pytest.fixture(params=BUILDERS)
+def system(request):
+    return BUILDERS[request.param]()
+
+
+def start_of(system):
+    if hasattr(system, "terminate"):
+        return np.array([[1.5, 0.5]])
+    return np.linspace([1.5, 0.5], [-0.5, 0.9], system.shape[0])
+
+
+def test_every_method_is_covered():
+    methods = {path.stem for path in (Path(dy.__file__).parent / "methods").glob("[a-z]*.py")}
+    assert methods <= set(BUILDERS)
+
+
+def test_a_run_finds_the_minimum_and_describes_itself(system):
+    run = dy.simulate(system, start_of(system), seed=0)
+    assert run.status == "converged"
+    assert run.x == pytest.approx([0.5, -0.25], abs=0.1 if system.name == "random_search" else 0.03)
+    assert run.fun == (PROBLEM.value(run.x) if system.problem else None)
+    assert run.states.shape[0] == len(run.t)
+    assert (np.diff(run.t) > 0).all()
+    assert run.points.shape[1:] == (2,)
+    assert run.nfev > 0
+    assert run.message in repr(run)
+    assert "<table>" in run._repr_html_()
+    assert dy.stability(system, run).stable is not False
+
+
+def test_a_short_run_claims_nothing(system):
+    run = dy.simulate(system, start_of(system), 1, seed=0)
+    assert (run.status, run.t[-1]) == ("unsettled", 1)
+
+
+def test_a_run_repeats_after_pickling(system):
+    first = dy.simulate(system, start_of(system), 5, seed=3)
+    copy = pickle.loads(pickle.dumps(first))
+    np.testing.assert_array_equal(dy.simulate(copy.system, start_of(system), 5, seed=3).states, first.states)
+
+
+def test_a_run_resumes(system):
+    whole = dy.simulate(system, start_of(system), 2, seed=3)
+    resumed = dy.simulate(system, dy.simulate(system, start_of(system), 1, seed=3), 1)
+    np.testing.assert_allclose(resumed.points, whole.points, atol=1e-6)
+
+
+def test_parameters_change_in_a_copy(system):
+    run = dy.simulate(system, start_of(system), seed=0, params={"c": 1})
+    assert run.x[0] == pytest.approx(1, abs=0.1)
+    assert (system.params["c"], run.system.params["c"]) == (0.5, 1)
+
+
+def test_nothing_can_be_changed_in_place(system):
+    run = dy.simulate(system, start_of(system), 1, seed=0)
+    with pytest.raises(AttributeError):
+        system.problem = None
+    with pytest.raises(AttributeError):
+        run.status = "converged"
+    with pytest.raises(ValueError, match="read-only"):
+        run.points[0] = 0
+
+
+def test_an_ensemble_has_a_status_for_each_start(system):
+    result = dy.ensemble(system, [start_of(system), start_of(system) / 2], seed=0)
+    assert result.status.tolist() == ["converged"] * 2
+    np.testing.assert_allclose(result.points[:, 0], [[0.5, -0.25]] * 2, atol=0.1)
+
+
+def test_a_wrong_start_is_named(system):
+    with pytest.raises(dy.InputError, match="start"):
+        dy.simulate(system, np.zeros((7, 5)))
+
+
+def test_a_run_can_be_drawn(system):
+    _, ax = plt.subplots()
+    dy.plot(dy.simulate(system, start_of(system), 5, seed=0), ax=ax)
+    assert ax.has_data()
+    plt.close("all")
