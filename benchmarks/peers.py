@@ -33,7 +33,9 @@ class ScipyLoop:
             self.options["jac"] = sympy.lambdify((t, states), jacobian, "math")
 
     def __call__(self, states: Any, until: float, rtol: float = 1e-8) -> Any:
-        runs = (solve_ivp(self.rates, (0, until), y, rtol=rtol, atol=rtol / 100, **self.options) for y in states)
+        runs = (
+            solve_ivp(self.rates, (0, until), y, rtol=rtol, atol=rtol / 100, **self.options) for y in states
+        )
         return np.array([run.y[:, -1] for run in runs])
 
 
@@ -42,7 +44,9 @@ class Heyoka:
         states, rates = _formulas(system)
         equations = [tuple(map(heyoka.from_sympy, pair)) for pair in zip(states, rates, strict=True)]
         blank = np.zeros((len(states), batch))
-        self.integrator = heyoka.taylor_adaptive_batch(equations, blank, tol=tol, compact_mode=compact, fast_math=True)
+        self.integrator = heyoka.taylor_adaptive_batch(
+            equations, blank, tol=tol, compact_mode=compact, fast_math=True
+        )
         self.batch = batch
 
     def __call__(self, states: Any, until: float) -> Any:

@@ -20,17 +20,25 @@ def main(figure_path: str = "demo.png") -> None:
 
     run = dy.simulate(system, **model.run)
     first, second = run.points[:, 0]
-    print(f"\nEnd points at t = {run.t[-1]:g}\n  {first:.6f} and {second:.6f}, where the objective is {run.fun:.6f}")
+    print(
+        f"\nEnd points at t = {run.t[-1]:g}\n  {first:.6f} and {second:.6f}, where the objective is {run.fun:.6f}"
+    )
 
     local = dy.stability(system, at=run)
-    print(f"\nEigenvalues: a {local.kind}, with the rate {local.rate:.4f} (measured: {local.measured_rate:.4f})")
+    print(
+        f"\nEigenvalues: a {local.kind}, with the rate {local.rate:.4f} (measured: {local.measured_rate:.4f})"
+    )
     for eigenvalue, mode in zip(local.eigenvalues, local.modes, strict=True):
         print(f"  {eigenvalue.real:.6f} {eigenvalue.imag:+.6f}i  {mode} mode")
 
     began = time.perf_counter()
     basins = dy.basins(system, resolution=300)
-    print(f"\nBasins of 300 x 300 starts, in {time.perf_counter() - began:.1f} s on the {basins.engine} engine")
-    print(f"  {len(basins.attractors)} attractors; {basins.fractions[0]:.1%} of the starts reach the global minimum")
+    print(
+        f"\nBasins of 300 x 300 starts, in {time.perf_counter() - began:.1f} s on the {basins.engine} engine"
+    )
+    print(
+        f"  {len(basins.attractors)} attractors; {basins.fractions[0]:.1%} of the starts reach the global minimum"
+    )
 
     figure, axes = plt.subplot_mosaic(
         [["time", "landscape", "basins"], ["spectrum", "spectrum", "basins"]],
@@ -41,7 +49,9 @@ def main(figure_path: str = "demo.png") -> None:
     )
     dy.plot(run, ax=[axes["time"], axes["landscape"]]).set_title("Two balls on a spring", fontsize="medium")
     dy.plot(local, ax=axes["spectrum"])
-    dy.plot(basins, ax=axes["basins"]).plot(*run.path[0, :, 0], "o", color="black", mfc="white", clip_on=False)
+    dy.plot(basins, ax=axes["basins"]).plot(
+        *run.path[0, :, 0], "o", color="black", mfc="white", clip_on=False
+    )
     figure.savefig(figure_path, dpi=110)
     print(f"\nWrote {figure_path}")
 

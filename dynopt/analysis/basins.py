@@ -139,7 +139,9 @@ def basins(
     shares = np.bincount(labels[labels >= 0], minlength=len(places)) / len(labels)
     values = _values(system, attractors)
     ties = np.round(places.T[::-1] / span, 6)
-    order = np.lexsort((*ties, -shares if values is None else np.round(values / (np.abs(values).max(initial=0) + 1), 12)))
+    order = np.lexsort(
+        (*ties, -shares if values is None else np.round(values / (np.abs(values).max(initial=0) + 1), 12))
+    )
     order = order[shares[order] > 0]
     renumbered = np.full(len(places) + 1, NO_ATTRACTOR)
     renumbered[order] = np.arange(len(order))

@@ -213,7 +213,9 @@ def _whole(system: Dynamics, unknown: list[int], values: Array) -> Array:
 
 
 def _defined(system: Dynamics, states: Array) -> Any:
-    return np.isfinite(system.function(system.with_clock(states, 1), system.params.vector, limits=True)).all(axis=1)
+    return np.isfinite(system.function(system.with_clock(states, 1), system.params.vector, limits=True)).all(
+        axis=1
+    )
 
 
 def _unproved(
@@ -237,7 +239,9 @@ def _unproved(
         for row in np.flatnonzero((regions[1] - regions[0] < 1e3 * margin).all(axis=1)):
             padded = np.ones(len(smoothed.function.variables))
             padded[: system.size] = state = _whole(system, unknown, _tidied(regions[:, row]))
-            if smoothed.polish(padded, np.append(system.params.vector, [1e-7, 1e-7]), 1e3 * margin[row].max()):
+            if smoothed.polish(
+                padded, np.append(system.params.vector, [1e-7, 1e-7]), 1e3 * margin[row].max()
+            ):
                 found.setdefault(labels[row], state)
     for row, label in enumerate(labels):
         if label in found and leftovers.contains(regions[:, row], proved).any():

@@ -49,7 +49,9 @@ def roots(polynomial: Any) -> list[Any]:
         centre, (a, b, c, d) = -rest[0] / 4, rest
         if sympy.expand(a**3 - 4 * a * b + 8 * c) == 0:
             squares = _quadratic_roots(b - 3 * a**2 / 8, d - a**2 * b / 16 + 5 * a**4 / 256)
-            return [centre + sign * sympy.sqrt(sympy.expand(square)) for square in squares for sign in (1, -1)]
+            return [
+                centre + sign * sympy.sqrt(sympy.expand(square)) for square in squares for sign in (1, -1)
+            ]
     return []
 
 
@@ -63,7 +65,9 @@ def unit_disc_to_half_plane(polynomial: Any) -> Any:
 def hurwitz_quantities(polynomial: Any, degree: int) -> list[Any]:
     """What must be positive for all roots to lie left of the imaginary axis, in Liénard and Chipart's form."""
     a = [polynomial.nth(degree - k) for k in range(degree + 1)]
-    hurwitz = sympy.Matrix(degree, degree, lambda i, j: a[2 * j - i + 1] if 0 <= 2 * j - i + 1 <= degree else 0)
+    hurwitz = sympy.Matrix(
+        degree, degree, lambda i, j: a[2 * j - i + 1] if 0 <= 2 * j - i + 1 <= degree else 0
+    )
     return [*map(sympy.factor_terms, a), *(_determinant(hurwitz[:k, :k]) for k in range(degree - 1, 1, -2))]
 
 

@@ -9,7 +9,13 @@ import sympy
 
 from dynopt import limits
 from dynopt.analysis.modes import split
-from dynopt.analysis.polynomials import characteristic, factors, hurwitz_quantities, roots, unit_disc_to_half_plane
+from dynopt.analysis.polynomials import (
+    characteristic,
+    factors,
+    hurwitz_quantities,
+    roots,
+    unit_disc_to_half_plane,
+)
 from dynopt.errors import InputError
 from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
@@ -62,7 +68,9 @@ def stability_conditions(system: Dynamics, at: Any = None) -> Any:
 
 def symbolic_system(system: Any) -> Dynamics:
     if not isinstance(as_system(system), Dynamics):
-        raise InputError(f"{system.name} is a search, and has no symbolic Jacobian. Use stability(system, run).")
+        raise InputError(
+            f"{system.name} is a search, and has no symbolic Jacobian. Use stability(system, run)."
+        )
     limits.enforce("States for a symbolic analysis", system.size, limits.SYMBOLIC_STATES)
     return system
 
@@ -73,7 +81,9 @@ def symbolic_jacobian(system: Dynamics, at: Any) -> Any:
     state = {} if at is None else dict(zip(core.states, _state(system, at), strict=False))
 
     def exact(node: Node, args: tuple[Node, ...]) -> Node:
-        return state.get(node) or (_fraction(node.value, 0) if node.op == "const" else graph.rebuild(node, args))
+        return state.get(node) or (
+            _fraction(node.value, 0) if node.op == "const" else graph.rebuild(node, args)
+        )
 
     rows = derivatives.jacobian(core.outputs, core.states).dense()
     matrix = to_matrix([graph.rewrite(row, exact) for row in rows])

@@ -59,7 +59,9 @@ def undefined_ahead(motion: Motion, states: Array, params: Array, tolerance: Arr
     return np.any([np.isnan(largest(motion(states + k * ahead, params))) for k in (1, 1e2, 1e4)], axis=0)
 
 
-def why_flow_stalled(motion: Motion, states: Array, params: Array, tolerance: Array, first_speed: Array) -> Any:
+def why_flow_stalled(
+    motion: Motion, states: Array, params: Array, tolerance: Array, first_speed: Array
+) -> Any:
     """An Ending for each run, from the rates just ahead of it."""
     now, own = motion(states, params), states[:, : motion.size]
     speed, extent = largest(now), largest(own)

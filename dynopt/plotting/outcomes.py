@@ -66,7 +66,9 @@ def draw_ensemble(result: Ensemble, ax: Axes) -> None:
         style.frame(ax, *coordinate_names(system)[:2])
     else:
         shown = ends[staying] if staying.any() else starts
-        rim = shown.max() + 0.1 * (np.ptp(shown) or 1)  # an escaping run has no end, and is drawn above the rest
+        rim = shown.max() + 0.1 * (
+            np.ptp(shown) or 1
+        )  # an escaping run has no end, and is drawn above the rest
         starts = np.concatenate([starts, np.where(staying[:, None, None], ends, rim)], axis=2)
         style.frame(ax, f"start {system.variables[0]}", f"end {system.variables[0]}")
     size = float(np.clip(120 / np.sqrt(len(status) + 1), 2, 6))

@@ -16,7 +16,9 @@ Panel = Callable[[Axes], object]  # draws one part of a plot
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31")
 INK, MUTED, FAINT = "#222222", "#777777", "#D9D9D9"
-SCALE = ListedColormap(colormaps["viridis"](np.linspace(0.22, 1, 256)))  # without the end that is nearly black
+SCALE = ListedColormap(
+    colormaps["viridis"](np.linspace(0.22, 1, 256))
+)  # without the end that is nearly black
 STATUS_COLOURS = {
     Status.CONVERGED: COLOURS[0],
     Status.UNSETTLED: "#BDBDBD",

@@ -113,7 +113,11 @@ def _equally_good(motion: Motion, state: Array, before: Array, params: Array) ->
         return before
     bounds = enclose(motion.function, state[None], state[None], params)
     shift = motion.newton_steps(state[None], params, bounds.upper - bounds.lower)[0]
-    return state + shift if np.abs(before - state).max() < np.abs(shift).max() < 1e-2 * max(1, *np.abs(state)) else before
+    return (
+        state + shift
+        if np.abs(before - state).max() < np.abs(shift).max() < 1e-2 * max(1, *np.abs(state))
+        else before
+    )
 
 
 def _has_value(system: Dynamics, state: Array) -> bool:

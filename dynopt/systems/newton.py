@@ -62,7 +62,9 @@ class Motion:
             if length <= 4e-16 * extent + 1e-100 * reach:
                 return current, before
             if not length < 0.97 * last_length:
-                is_rounding = length <= 1e-9 * extent or (last_length <= 0.1 * reach and np.abs(now).max() <= 1e-12)
+                is_rounding = length <= 1e-9 * extent or (
+                    last_length <= 0.1 * reach and np.abs(now).max() <= 1e-12
+                )
                 return (current, before) if is_rounding else None
             before, last_length = current.copy(), length
             current[: self.size] += step

@@ -62,7 +62,12 @@ def test_a_search_has_basins_too():
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"resolution": 10**6}, "limit"), ({"resolution": 0}, "resolution"), ({"box": {"z": (0, 1)}}, "no state"), ({"box": {"x": (1, 0)}}, "reversed")],
+    [
+        ({"resolution": 10**6}, "limit"),
+        ({"resolution": 0}, "resolution"),
+        ({"box": {"z": (0, 1)}}, "no state"),
+        ({"box": {"x": (1, 0)}}, "reversed"),
+    ],
 )
 def test_bad_arguments_are_named(two_balls, options, words):
     with pytest.raises(dy.InputError, match=words):

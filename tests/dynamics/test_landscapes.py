@@ -29,10 +29,14 @@ def test_symmetric(q):
 
 def test_parallel_space():
     springs = spring(0, 1, 2) + spring(2, 3, [1, 3]) + spring(0, 2, MATRIX) + spring(1, 3, 5)
-    assert dy.parallel_space(PROBLEM, 2, [1, 3], MATRIX, 5).value(POINTS[:4]) == pytest.approx(springs + f(POINTS[:4]))
+    assert dy.parallel_space(PROBLEM, 2, [1, 3], MATRIX, 5).value(POINTS[:4]) == pytest.approx(
+        springs + f(POINTS[:4])
+    )
 
 
-@pytest.mark.parametrize("edges", [[(0, 1), (1, 2, 3), (0, 4, MATRIX)], {(0, 1): 1, (1, 2): 3, (0, 4): MATRIX}])
+@pytest.mark.parametrize(
+    "edges", [[(0, 1), (1, 2, 3), (0, 4, MATRIX)], {(0, 1): 1, (1, 2): 3, (0, 4): MATRIX}]
+)
 def test_any_graph(edges):
     springs = spring(0, 1, 1) + spring(1, 2, 3) + spring(0, 4, MATRIX)
     assert dy.coupled(PROBLEM, edges).value(POINTS[:5]) == pytest.approx((springs + f(POINTS[:5])) / 2)
@@ -57,7 +61,9 @@ def test_exterior_penalty(power):
     assert dy.penalize(problem, 5, power).gradient([0, 0]).tolist() == [1, 1]
 
 
-@pytest.mark.parametrize(("kind", "wall"), [("inverse", lambda margin: 1 / margin), ("log", lambda m: -np.log(m))])
+@pytest.mark.parametrize(
+    ("kind", "wall"), [("inverse", lambda margin: 1 / margin), ("log", lambda m: -np.log(m))]
+)
 def test_mixed_barrier(kind, wall):
     problem = dy.Problem("x + y", constraints=["x == y", "x*y <= 1"], bounds={"x": (0, None)})
     landscape = dy.penalize(problem, 5, barrier=0.1, barrier_kind=kind)

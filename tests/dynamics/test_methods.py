@@ -70,7 +70,9 @@ def test_one_step_of_momentum():
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("semi_implicit_euler", 1), ("rk4", 4)])
 @pytest.mark.parametrize(
-    "flow", [dy.heavy_ball(dy.Problem("-cos(x) + y^2"), 1, 0.3), dy.Flow({"x": "y + t", "y": "-sin(x)*t"})], ids=["ball", "forced"]
+    "flow",
+    [dy.heavy_ball(dy.Problem("-cos(x) + y^2"), 1, 0.3), dy.Flow({"x": "y + t", "y": "-sin(x)*t"})],
+    ids=["ball", "forced"],
 )
 def test_order_of_each_scheme(flow, scheme, order):
     exact = dy.simulate(flow, [1, 1], 1, rtol=1e-13, atol=1e-13).points

@@ -9,7 +9,12 @@ import dynopt as dy
 
 def linear(kind, matrix):
     names = [f"x{i}" for i in range(len(matrix))]
-    return kind({x: " + ".join(f"({a})*{y}" for a, y in zip(row, names, strict=True)) for x, row in zip(names, matrix, strict=True)})
+    return kind(
+        {
+            x: " + ".join(f"({a})*{y}" for a, y in zip(row, names, strict=True))
+            for x, row in zip(names, matrix, strict=True)
+        }
+    )
 
 
 @pytest.mark.parametrize(
@@ -34,7 +39,9 @@ def test_kinds(kind, matrix, stable, name):
     assert (result.stable, result.kind) == (stable, name)
 
 
-@pytest.mark.parametrize("text", ["abs(x)", "abs(x) + x^2", "max(0, x)^2 + x^2", "sqrt(x^2 + y^2)", "max(x, -2*x) + y^2"])
+@pytest.mark.parametrize(
+    "text", ["abs(x)", "abs(x) + x^2", "max(0, x)^2 + x^2", "sqrt(x^2 + y^2)", "max(x, -2*x) + y^2"]
+)
 def test_a_kink_gets_no_verdict(text):
     flow = dy.gradient_flow(dy.Problem(text))
     for at in (np.zeros(flow.size), dy.simulate(flow, np.ones(flow.size))):
@@ -69,7 +76,12 @@ def test_the_measured_rate_comes_from_the_run():
 
 @pytest.mark.parametrize(
     "build",
-    [dy.gradient_flow, lambda f: dy.heavy_ball(f, 2, 3), lambda f: dy.gradient_descent(f, 0.49), lambda f: dy.momentum(f, 0.1, 0.3)],
+    [
+        dy.gradient_flow,
+        lambda f: dy.heavy_ball(f, 2, 3),
+        lambda f: dy.gradient_descent(f, 0.49),
+        lambda f: dy.momentum(f, 0.1, 0.3),
+    ],
 )
 def test_leading_eigenvalue_of_a_large_system(build):
     """The Hessian is that of a string with fixed ends, whose eigenvalues lie close together."""
@@ -92,7 +104,11 @@ def test_conditions_agree_with_the_roots(kind, degree):
     conditions = dy.stability_conditions(kind(equations, params=dict.fromkeys(names)))
     rng, seen = np.random.default_rng(degree), set()
     for _ in range(16):
-        a = np.poly(np.linalg.eigvals(rng.normal(size=(degree, degree)) / degree**0.5 - 0.6 * (kind is dy.Flow) * np.eye(degree)))
+        a = np.poly(
+            np.linalg.eigvals(
+                rng.normal(size=(degree, degree)) / degree**0.5 - 0.6 * (kind is dy.Flow) * np.eye(degree)
+            )
+        )
         decays = bool((np.roots(a).real < 0).all() if kind is dy.Flow else (np.abs(np.roots(a)) < 1).all())
         values = {sympy.Symbol(name): sympy.Float(value) for name, value in zip(names, a[:0:-1], strict=True)}
         assert bool(conditions.xreplace(values).doit()) == decays

@@ -20,14 +20,20 @@ ANGLES = np.concatenate(
     ]
 )
 EXPONENTS = np.concatenate([RNG.uniform(-760, 709.7, 2500), RNG.uniform(-1, 1, 1500), [0, -1e300, 1e-300]])
-POSITIVES = np.concatenate([10 ** RNG.uniform(-323, 308, 2000), RNG.uniform(0.5, 2, 2000), 1 + 2.0 ** -np.arange(53)])
+POSITIVES = np.concatenate(
+    [10 ** RNG.uniform(-323, 308, 2000), RNG.uniform(0.5, 2, 2000), 1 + 2.0 ** -np.arange(53)]
+)
 
 
 def compiled(name, x):
-    return dy.ensemble(dy.Map({"x": "x", "y": f"{name}(x)"}), np.column_stack([x, x]), 1, engine="compiled", escape=1e308)
+    return dy.ensemble(
+        dy.Map({"x": "x", "y": f"{name}(x)"}), np.column_stack([x, x]), 1, engine="compiled", escape=1e308
+    )
 
 
-@pytest.mark.parametrize(("name", "x"), [("sin", ANGLES), ("cos", ANGLES), ("exp", EXPONENTS), ("log", POSITIVES)])
+@pytest.mark.parametrize(
+    ("name", "x"), [("sin", ANGLES), ("cos", ANGLES), ("exp", EXPONENTS), ("log", POSITIVES)]
+)
 def test_functions_are_within_three_ulp(name, x):
     with mpmath.workdps(40):
         exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
@@ -46,7 +52,10 @@ def test_functions_are_within_three_ulp(name, x):
 )
 def test_nan_and_infinity_reach_the_status(following, status):
     start = np.arccos(1) + 2 if "cos" not in following else 1e300
-    assert dy.ensemble(dy.Map({"x": following}), [start], 50, engine="compiled", escape=1e308).status[0] == status
+    assert (
+        dy.ensemble(dy.Map({"x": following}), [start], 50, engine="compiled", escape=1e308).status[0]
+        == status
+    )
 
 
 def test_results_depend_on_neither_threads_nor_neighbours(two_balls):

@@ -44,7 +44,9 @@ def test_a_stiff_run_is_handed_over(engine):
 def test_stiff_and_mild_runs_share_an_ensemble(engine):
     flow = dy.Flow({"x": "-k*(x - cos(t)) - sin(t)", "k": "0"})
     result = dy.ensemble(flow, [[2, 1], [2, 1e7], [2, 3], [2, 1e5]], 2, engine=engine)
-    np.testing.assert_allclose(result.points[:, 0, 0], math.cos(2) + np.exp(-2 * result.starts[:, 0, 1]), atol=1e-6)
+    np.testing.assert_allclose(
+        result.points[:, 0, 0], math.cos(2) + np.exp(-2 * result.starts[:, 0, 1]), atol=1e-6
+    )
     assert result.nfev.max() < 30_000
 
 
@@ -96,7 +98,12 @@ def test_a_flow_slides_along_a_kink(engine, text, start, end):
 
 @pytest.mark.parametrize(
     ("text", "start", "end"),
-    [("x^4", [1], [0]), ("-exp(-x^2)", [6], [0]), ("1e-12*(x - 1)^2", [0], [1]), ("(x^2 - 1)^2", [1e-9], [1])],
+    [
+        ("x^4", [1], [0]),
+        ("-exp(-x^2)", [6], [0]),
+        ("1e-12*(x - 1)^2", [0], [1]),
+        ("(x^2 - 1)^2", [1e-9], [1]),
+    ],
 )
 def test_slowness_is_not_convergence(engine, text, start, end):
     run = dy.simulate(descent(text), start, engine=engine)
@@ -114,7 +121,9 @@ def test_what_never_rests_is_never_converged(engine):
 @pytest.mark.parametrize("rtol", [1e-3, 1e-8])
 @pytest.mark.parametrize("constraint", ["x >= 0.001", "x^2 >= 1e-6"])
 def test_a_barrier_is_never_crossed(engine, constraint, rtol, kind):
-    landscape = dy.penalize(dy.Problem("(x + 2)^2", constraints=[constraint]), 1, barrier=1e-9, barrier_kind=kind)
+    landscape = dy.penalize(
+        dy.Problem("(x + 2)^2", constraints=[constraint]), 1, barrier=1e-9, barrier_kind=kind
+    )
     run = dy.simulate(dy.heavy_ball(landscape, 1, 1), [2], 1.2, engine=engine, rtol=rtol, max_steps=1500)
     assert 0.001 < run.states[:, 0].min() < 0.01
 
@@ -129,7 +138,12 @@ def test_a_map_is_iterated_exactly(engine):
 
 @pytest.mark.parametrize(
     ("text", "step", "status"),
-    [("x^2", 0.3, "converged"), ("x^2", 1.1, "diverged"), ("exp(x^2)", 1, "diverged"), ("x - log(x)", 5, "left_domain")],
+    [
+        ("x^2", 0.3, "converged"),
+        ("x^2", 1.1, "diverged"),
+        ("exp(x^2)", 1, "diverged"),
+        ("x - log(x)", 5, "left_domain"),
+    ],
 )
 def test_statuses_of_a_map(engine, text, step, status):
     run = dy.simulate(dy.gradient_descent(dy.Problem(text), step), [2], engine=engine)
@@ -155,8 +169,25 @@ def test_chosen_times(engine):
 
 
 def test_every_function(engine):
-    names = ["sin", "cos", "tan", "exp", "log", "sqrt", "atan", "asin", "acos", "sinh", "cosh", "tanh", "erf", "floor"]
-    system = dy.Map({"x": "x"} | {f"y{k}": f"{name}(x)" for k, name in enumerate(names)} | {"z": "x^x + max(x, 0.5)"})
+    names = [
+        "sin",
+        "cos",
+        "tan",
+        "exp",
+        "log",
+        "sqrt",
+        "atan",
+        "asin",
+        "acos",
+        "sinh",
+        "cosh",
+        "tanh",
+        "erf",
+        "floor",
+    ]
+    system = dy.Map(
+        {"x": "x"} | {f"y{k}": f"{name}(x)" for k, name in enumerate(names)} | {"z": "x^x + max(x, 0.5)"}
+    )
     x = np.linspace(0.05, 0.95, 20)
     result = dy.ensemble(system, np.outer(x, np.ones(system.size)), 1, engine=engine)
     expected = [[u, *(getattr(math, name)(u) for name in names), u**u + max(u, 0.5)] for u in x]

@@ -49,11 +49,15 @@ def test_order_of_the_schemes(scheme, order, h):
 
 def test_a_large_stiff_system_uses_sparse_matrices():
     n = 450
-    flow = dy.gradient_flow(dy.Problem(f"1e6*sum((x[i+1] - x[i])^2, i, 1, {n - 1}) + sum((x[i] - i)^2, i, 1, {n})"))
+    flow = dy.gradient_flow(
+        dy.Problem(f"1e6*sum((x[i+1] - x[i])^2, i, 1, {n - 1}) + sum((x[i] - i)^2, i, 1, {n})")
+    )
     run = dy.simulate(flow, np.zeros(n), rtol=1e-6)
     problem = flow.problem
     assert run.status == "converged"
-    np.testing.assert_allclose(run.x, np.linalg.solve(problem.hessian(run.x), -problem.gradient(np.zeros(n))), rtol=1e-5)
+    np.testing.assert_allclose(
+        run.x, np.linalg.solve(problem.hessian(run.x), -problem.gradient(np.zeros(n))), rtol=1e-5
+    )
 
 
 def test_a_flow_that_leaves_its_bounds_says_so():
@@ -94,7 +98,11 @@ def test_bad_arguments_are_named(two_balls, options, words):
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"starts": np.zeros((4, 3))}, "starts"), ({"threads": 0}, "threads"), ({"executor": "cluster"}, "executor")],
+    [
+        ({"starts": np.zeros((4, 3))}, "starts"),
+        ({"threads": 0}, "threads"),
+        ({"executor": "cluster"}, "executor"),
+    ],
 )
 def test_bad_arguments_of_an_ensemble_are_named(two_balls, options, words):
     with pytest.raises(dy.InputError, match=words):

@@ -84,7 +84,8 @@ def test_refusals_name_the_cause(text, words):
 
 
 @pytest.mark.parametrize(
-    "template", ["open({!r}, 'w')", "__import__('pathlib').Path({!r}).touch()", "x.__class__({!r})", "import {}"]
+    "template",
+    ["open({!r}, 'w')", "__import__('pathlib').Path({!r}).touch()", "x.__class__({!r})", "import {}"],
 )
 def test_python_is_refused_and_does_not_run(template, tmp_path):
     with pytest.raises(dy.FormulaError):

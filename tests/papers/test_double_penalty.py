@@ -41,7 +41,9 @@ def test_eigenvalues_by_mode(example_8, form, mean, difference):
 def test_eigenvalues_of_four_points(example_8):
     flow = dy.gradient_flow(dy.parallel_space(dy.penalize(example_8, 0.1)))
     expected = np.sort(np.add.outer([-2.195003, -10.204997], [0, -4, -4, -8]).ravel())[::-1]
-    np.testing.assert_allclose(dy.stability(flow, [penalised_minimum(0.1)] * 4).eigenvalues, expected, atol=1e-6)
+    np.testing.assert_allclose(
+        dy.stability(flow, [penalised_minimum(0.1)] * 4).eigenvalues, expected, atol=1e-6
+    )
 
 
 def test_matrix_14_and_its_equation(example_8):

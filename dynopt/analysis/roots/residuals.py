@@ -125,9 +125,7 @@ def _core(formula: Node) -> Node:
         op, args = formula.op, formula.args
         if op == "neg" or (op in ("mul", "div") and _is_nonzero(args[1])):
             formula = args[0]
-        elif op == "mul" and _is_nonzero(args[0]):
-            formula = args[1]
-        elif op == "select" and _core(args[1]) is _core(args[2]):
+        elif (op == "mul" and _is_nonzero(args[0])) or (op == "select" and _core(args[1]) is _core(args[2])):
             formula = args[1]
         else:
             return formula
