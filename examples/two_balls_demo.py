@@ -20,9 +20,8 @@ def main(figure_path: str = "demo.png") -> None:
 
     run = dy.simulate(system, **model.run)
     first, second = run.points[:, 0]
-    print(
-        f"\nEnd points at t = {run.t[-1]:g}\n  {first:.6f} and {second:.6f}, where the objective is {run.fun:.6f}"
-    )
+    print(f"\nEnd points at t = {run.t[-1]:g}")
+    print(f"  {first:.6f} and {second:.6f}, where the objective is {run.fun:.6f}")
 
     local = dy.stability(system, at=run)
     print(
@@ -36,9 +35,8 @@ def main(figure_path: str = "demo.png") -> None:
     print(
         f"\nBasins of 300 x 300 starts, in {time.perf_counter() - began:.1f} s on the {basins.engine} engine"
     )
-    print(
-        f"  {len(basins.attractors)} attractors; {basins.fractions[0]:.1%} of the starts reach the global minimum"
-    )
+    count, share = len(basins.attractors), basins.fractions[0]
+    print(f"  {count} attractors; {share:.1%} of the starts reach the global minimum")
 
     figure, axes = plt.subplot_mosaic(
         [["time", "landscape", "basins"], ["spectrum", "spectrum", "basins"]],

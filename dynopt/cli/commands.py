@@ -1,6 +1,5 @@
 """What each command computes. An option on the command line overrides the same one in the model file."""
 
-import dataclasses
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from dynopt.cli.model_file import Model, load_model
 from dynopt.cli.tables import keywords, within
 from dynopt.cli.values import EVERY_OTHER, read_options
 from dynopt.errors import InputError, listing
+from dynopt.systems.base import System
 from dynopt.systems.status import Status
 
 Options = dict[str, Any]
@@ -36,29 +36,28 @@ def execute(given: Options) -> bool:
         result = find_optimum(options)
         output.deliver(result, options)
         return result.status not in _WENT_WRONG
-    model = _model(options)
+    model = load_model(options["model"])
+    system = _system(model, options)
     if command == "derive":
         from dynopt.cli.derive import print_derivation
 
-        print_derivation(model.system, options)
+        print_derivation(system, options)
         return True
+    arguments = _arguments(command, model, system, options)
     if command == "run":
-        return _run(model, options)
-
-    arguments = _arguments(command, model, options)
-    if command == "tune" and "at" not in arguments and not _aim_tuning(model, options, arguments):
+        return _run(system, arguments, options)
+    if command == "tune" and "at" not in arguments and not _aim_tuning(model, system, options, arguments):
         return False
     with _cluster(options.get("scheduler")) as executor:
-        result = getattr(dynopt, command)(model.system, **arguments, **executor)
+        result = getattr(dynopt, command)(system, **arguments, **executor)
     output.deliver(result, options)
     if command == "sweep" and not result.complete:
         raise KeyboardInterrupt
     return True
 
 
-def _model(options: Options) -> Model:
-    """The model with its parameters set, and the positions and boxes among the options fitted to it."""
-    model = load_model(options["model"])
+def _system(model: Model, options: Options) -> System:
+    """The model's system with its parameters set. The positions and boxes in `options` are fitted to it."""
     if (system := model.system) is None:
         raise InputError(
             f"{options['model']} has no [method], which {options['command']} needs. minimize needs none."
@@ -73,17 +72,16 @@ def _model(options: Options) -> Model:
     if "until" in changes and "until" not in system.params:
         options["until"] = changes.pop("until")
     with within("--set"):
-        return dataclasses.replace(model, system=system.with_params(changes))
+        return system.with_params(changes)
 
 
-def _arguments(command: str, model: Model, options: Options) -> Options:
+def _arguments(command: str, model: Model, system: System, options: Options) -> Options:
     taken = keywords(getattr(dynopt, "simulate" if command == "run" else command))
     arguments = _only(model.run, _FROM_RUN.get(command, ())) | getattr(model, command) | _only(options, taken)
     if "over" in taken and "over" not in arguments:
-        assert model.system is not None
-        example = f"{next(reversed(list(model.system.params)), 'NAME')}=1:5{':41' * (command == 'sweep')}"
+        example = f"{next(reversed(list(system.params)), 'NAME')}=1:5{':41' * (command == 'sweep')}"
         raise InputError(
-            f"{command} needs --over, as in --over {example}. The parameters are: {listing(model.system.params)}."
+            f"{command} needs --over, as in --over {example}. The parameters are: {listing(system.params)}."
         )
     return arguments
 
@@ -92,11 +90,11 @@ def _only(options: Mapping[str, Any], names: Any) -> Options:
     return {name: value for name, value in options.items() if name in names}
 
 
-def _run(model: Model, options: Options) -> bool:
-    run = dynopt.simulate(model.system, **_arguments("run", model, options))
+def _run(system: System, arguments: Options, options: Options) -> bool:
+    run = dynopt.simulate(system, **arguments)
     sound, stability = run.status not in _WENT_WRONG, None
     try:
-        stability = dynopt.stability(run) if sound else None
+        stability = dynopt.stability(system, run) if sound else None
     except InputError as error:
         print(f"dynopt: no stability at the end: {error}", file=sys.stderr)
     finally:
@@ -104,16 +102,14 @@ def _run(model: Model, options: Options) -> bool:
     return sound
 
 
-def _aim_tuning(model: Model, options: Options, arguments: Options) -> bool:
+def _aim_tuning(model: Model, system: System, options: Options, arguments: Options) -> bool:
     """Fill in `at`: for a share the start, if one is given, and for a rate the end of the model's run."""
     if str(arguments.get("goal")).strip().lower() == "share":
         arguments["at"] = options.get("start")
         return True
     arguments.pop("until", None)
-    arguments["at"] = run = dynopt.simulate(
-        model.system,
-        **(dict(model.run) | {"until": None, "t_eval": None} | _only(options, ("start", "until"))),
-    )
+    to_rest: Options = {**model.run, "until": None, "t_eval": None, **_only(options, ("start", "until"))}
+    arguments["at"] = run = dynopt.simulate(system, **to_rest)
     if run.status in _WENT_WRONG:
         print(
             f"dynopt: The run reached no equilibrium to tune for; name one with --at. {run.message}",

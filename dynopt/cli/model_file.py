@@ -93,7 +93,8 @@ def refuse_case_slips(problem: Problem) -> None:
     for name in unused:
         if name.lower() in used:
             raise InputError(
-                f"{name!r} is declared, but the formulas use {used[name.lower()]!r}. Letter case matters in names."
+                f"{name!r} is declared, but the formulas use {used[name.lower()]!r}. "
+                "Letter case matters in names."
             )
 
 
@@ -104,7 +105,8 @@ def _check_format(document: Mapping[str, Any]) -> None:
         raise InputError(f"format must be the number {FORMAT}, not {version!r:.60}.")
     if version > FORMAT:
         raise InputError(
-            f"It has format {version}, and dynopt {dynopt.__version__} reads format {FORMAT}. Upgrade to a newer dynopt-dynamics."
+            f"It has format {version}, and dynopt {dynopt.__version__} reads format {FORMAT}. "
+            "Upgrade to a newer dynopt-dynamics."
         )
 
 

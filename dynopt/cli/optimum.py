@@ -47,7 +47,8 @@ def _from_formula(options: dict[str, Any]) -> Problem:
             raise InputError(f"--set names {name!r}, which the formulas do not use.{hint}")
         if unbounded and others is None:
             raise InputError(
-                f"--bounds names {name!r}, which the formulas do not use, and leaves out {listing(unbounded)}."
+                f"--bounds names {name!r}, which the formulas do not use, "
+                f"and leaves out {listing(unbounded)}."
             )
     if others is None:
         return problem

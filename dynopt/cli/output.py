@@ -129,7 +129,8 @@ def _write_plot(result: Any, path: Path) -> None:
             dynopt.animate(result, path)
         else:
             with atomic_path(path) as temporary:
-                dynopt.plot(result).figure.savefig(temporary, dpi=150)
+                dynopt.plot(result)
+                pyplot.savefig(temporary, dpi=150)
     finally:
         for number in set(pyplot.get_fignums()) - before:
             pyplot.close(number)

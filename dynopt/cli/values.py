@@ -76,7 +76,8 @@ def _grid(text: str) -> list[float]:
     low, high, count = (checks.number("A range's end or count", constant(part)) for part in parts)
     if count > 0 and count % 1:
         raise InputError(
-            f"The third number counts the values. For steps of {count:g}, it is {abs(high - low) / count + 1:.0f}."
+            f"The third number counts the values. "
+            f"For steps of {count:g}, it is {abs(high - low) / count + 1:.0f}."
         )
     return evenly_spaced(low, high, count)
 

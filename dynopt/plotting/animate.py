@@ -20,11 +20,12 @@ from dynopt.systems.flow import Flow
 from dynopt.systems.results import Trajectory
 
 _MOST_FRAMES = 2000  # a GIF is held in memory until it is written
+_BALL: style.Marks = style.END | {"ms": 11}
 _STILL = 1e-3  # the share of its way that a run has left when it looks at rest
 
 
 def animate(
-    run: Trajectory, path: Any = None, *, ax: Any = None, frames: int = 100, fps: float = 20
+    run: Trajectory, path: Any = None, *, ax: Any = None, frames: int = 100, fps: int = 20
 ) -> FuncAnimation:
     """Animate a run: on the objective's curve in one variable, and over the first two variables otherwise.
 
@@ -34,7 +35,7 @@ def animate(
     """
     if not isinstance(run, Trajectory):
         raise InputError(f"animate takes a run, the result of simulate, not a {type(run).__name__}.")
-    frames, fps = checks.count("frames", frames, 2), checks.positive("fps", fps)
+    frames, fps = checks.count("frames", frames, 2), checks.count("fps", fps)
     limits.enforce("frames", frames, _MOST_FRAMES)
     if path is not None and as_path(path).suffix.lower() != ".gif":
         raise InputError(
@@ -44,11 +45,11 @@ def animate(
         return _animation(run, ax, frames, fps)
     with atomic_path(path) as temporary:
         animation = _animation(run, ax, frames, fps)
-        animation.save(temporary, writer=PillowWriter(fps=fps), dpi=80)  # type: ignore[arg-type]
+        animation.save(temporary, writer=PillowWriter(fps=fps), dpi=80)
     return animation
 
 
-def _animation(run: Trajectory, given: Any, frames: int, fps: float) -> FuncAnimation:
+def _animation(run: Trajectory, given: Any, frames: int, fps: int) -> FuncAnimation:
     system, (t, path), ax = run.system, smooth_path(run), axes_for(given, 1)[0]
     times, places = _frames(run, t, path, frames)
     points, n = path.shape[1:]
@@ -61,7 +62,7 @@ def _animation(run: Trajectory, given: Any, frames: int, fps: float) -> FuncAnim
     trails = [
         ax.plot([], [], color=style.colour(k), alpha=0.7, **stroke(system, len(t)))[0] for k in range(points)
     ]
-    balls = [ax.plot([], [], color=style.colour(k), **(style.END | {"ms": 11}))[0] for k in range(points)]
+    balls = [ax.plot([], [], color=style.colour(k), **_BALL)[0] for k in range(points)]
     ring = [*range(points), 0] if points == 2 or points == n + 1 else []  # a spring, or a simplex
 
     def show(frame: int) -> list[Artist]:

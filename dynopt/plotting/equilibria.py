@@ -18,7 +18,7 @@ from dynopt.plotting.paths import thinned
 from dynopt.plotting.runs import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
 
-_KINDS: dict[str, dict[str, Any]] = {
+_KINDS: dict[str, style.Marks] = {
     "stable": {"marker": "o", "color": style.colour(0)},
     "saddle": {"marker": "x", "color": style.INK},
     "unstable": {"marker": "o", "color": style.colour(1), "mfc": "white"},
@@ -74,7 +74,7 @@ def draw_branch(result: Continuation, ax: Axes) -> None:
         if there:
             ax.plot([], [], ls=line, color=style.MUTED if len(shown) > 1 else style.colour(0), label=label)
     for found in result.bifurcations:
-        marks = style.BEST | {"marker": _BIFURCATIONS.get(found.kind, "*"), "ms": 7}
+        marks: style.Marks = style.BEST | {"marker": _BIFURCATIONS.get(found.kind, "*"), "ms": 7}
         ax.plot([found.value] * len(shown), found.points.ravel()[shown], label=found.kind, **marks)
     style.frame(ax, result.name, names[0] if len(shown) == 1 else "position", result.system.name)
     style.legend(ax)

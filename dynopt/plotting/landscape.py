@@ -65,7 +65,7 @@ def draw_landscape(
 
 
 def section(view: View, base: Array, count: int, shown: int) -> tuple[list[Array], Array]:
-    """A grid over the first `shown` coordinates, and its points `(N, n)`, whose others are those of `base`."""
+    """A grid over the first `shown` coordinates, and its points `(N, n)`, with the others as in `base`."""
     count = min(count, int((_ENTRIES / len(base)) ** (1 / shown)))
     grid = [np.linspace(view[0][axis], view[1][axis], count) for axis in range(shown)]
     places = np.tile(base, (count**shown, 1))
@@ -91,18 +91,18 @@ def draw_heights(ax: Axes, grid: Sequence[Array], heights: Array, sideways: bool
     """A curve over one axis, or contours over two, whose levels follow the quantiles whatever the scale."""
     heights = _finite(heights)
     finite = heights[np.isfinite(heights)]
-    limits = (ax.set_ylim, ax.set_xlim) if sideways else (ax.set_xlim, ax.set_ylim)
+    limits = ("ylim", "xlim") if sideways else ("xlim", "ylim")
     if len(grid) == 1:
         ax.plot(*((heights, grid[0]) if sideways else (grid[0], heights)), color=style.MUTED, lw=1.3)
         if len(finite) and (readable := _without_poles(finite)):
-            limits[1](*readable)
+            ax.set(**{limits[1]: readable})
     elif len(finite) and len(levels := np.unique(np.quantile(finite, np.linspace(0, 1, 15) ** 1.7))) > 1:
         ax.contourf(*grid, heights.T, levels, colors=_SHADES(np.linspace(0, 1, len(levels) - 1)), zorder=0)
         if len(levels) > 2:
             lines: dict[str, Any] = {"colors": "#7F9DB5", "linewidths": 0.4, "linestyles": "solid"}
             ax.contour(*grid, heights.T, levels[1:-1], zorder=0.1, **lines)
     for values, limit in zip(grid, limits, strict=False):
-        limit(values[0], values[-1])
+        ax.set(**{limit: (values[0], values[-1])})
 
 
 def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array, sideways: bool = False) -> None:

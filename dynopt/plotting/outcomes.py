@@ -13,7 +13,7 @@ from dynopt.analysis.basins import Basins
 from dynopt.checks import Array
 from dynopt.plotting import style
 from dynopt.plotting.landscape import window
-from dynopt.plotting.paths import thinned
+from dynopt.plotting.paths import region_of, thinned
 from dynopt.plotting.runs import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.results import Ensemble
@@ -46,19 +46,20 @@ def draw_basins(result: Basins, ax: Axes) -> None:
     ax.set(xlim=extent[:2], ylim=extent[2:])
     count = len(result.attractors)
     title = f"{result.system.name}: {count} attractor{'s' * (count != 1)}"
-    style.frame(ax, *(f"start {name}" for name in result.axes), title=title)
+    across, *up = (f"start {name}" for name in result.axes)
+    style.frame(ax, across, up[0] if up else None, title)
     ax.spines[:].set_visible(True)
     style.legend(ax, entries, place="below")
 
 
 def draw_ensemble(result: Ensemble, ax: Axes) -> None:
-    """The starts, coloured by how their runs ended, and the ends. One coordinate is drawn end against start."""
+    """The starts, coloured by how their runs ended, and the ends. In one coordinate: end against start."""
     system, chosen = result.system, thinned(len(result), _MOST_RUNS)
     starts, ends, status = result.starts[chosen], result.points[chosen], result.status[chosen]
     _, points, n = starts.shape
     staying = status != Status.DIVERGED
     if n > 1:
-        view = window(getattr(system, "region", system.problem), np.concatenate([starts, ends[staying]]))
+        view = window(region_of(system), np.concatenate([starts, ends[staying]]))
         draw_backdrop(ax, system, view, (view[0] + view[1]) / 2)
         starts, ends = starts[:, :, :2], ends[:, :, :2]
     elif points > 1:
@@ -66,14 +67,18 @@ def draw_ensemble(result: Ensemble, ax: Axes) -> None:
         style.frame(ax, *coordinate_names(system)[:2])
     else:
         shown = ends[staying] if staying.any() else starts
-        rim = shown.max() + 0.1 * (
-            np.ptp(shown) or 1
-        )  # an escaping run has no end, and is drawn above the rest
+        # An escaping run has no end, and is drawn above the rest.
+        rim = shown.max() + 0.1 * (np.ptp(shown) or 1)
         starts = np.concatenate([starts, np.where(staying[:, None, None], ends, rim)], axis=2)
         style.frame(ax, f"start {system.variables[0]}", f"end {system.variables[0]}")
     size = float(np.clip(120 / np.sqrt(len(status) + 1), 2, 6))
     for kind, total in result.counts.items():
-        marks = {"color": style.STATUS_COLOURS[kind], "ms": size, "mew": 0, "label": f"{kind}: {total:,}"}
+        marks: style.Marks = {
+            "color": style.STATUS_COLOURS[kind],
+            "ms": size,
+            "mew": 0,
+            "label": f"{kind}: {total:,}",
+        }
         ax.plot(*starts[status == kind].reshape(-1, 2).T, "o", zorder=3, **marks)
     if points * n > 1:
         ax.plot(*ends[staying].reshape(-1, 2).T, "x", color=style.colour(1), ms=5, label="ends", zorder=4)
@@ -82,7 +87,7 @@ def draw_ensemble(result: Ensemble, ax: Axes) -> None:
 
 
 def _palette(result: Basins, ax: Axes) -> tuple[Array, list[Patch]]:
-    """A few attractors are named in the legend. Many are shaded by their objective, with the lowest set apart."""
+    """A few attractors are named in the legend. Many are shaded by objective, with the lowest set apart."""
     count, values = len(result.attractors), result.values
     if count <= len(style.COLOURS):
         palette = to_rgba_array(style.COLOURS)[:count, :3]

@@ -52,19 +52,15 @@ def draw_tuning(result: Tuning, ax: Axes) -> None:
     else:
         order = np.argsort(np.nan_to_num(scores, nan=-np.inf))
         stable = result.goal == "rate" and (scores > 0).any()
-        shades = (
-            {"vmin": 0, "cmap": style.SCALE.with_extremes(under=style.FAINT)}
-            if stable
-            else {"cmap": style.SCALE}
-        )
-        dots = ax.scatter(*result.tried[order, :2].T, c=scores[order], s=22, lw=0, **shades)  # type: ignore[arg-type]
+        shades, (across, up) = style.SCALE.with_extremes(under=style.FAINT), result.tried[order, :2].T
+        dots = ax.scatter(across, up, c=scores[order], s=22, lw=0, cmap=shades, vmin=0 if stable else None)
         unstable = stable and (scores < 0).any()
         ax.figure.colorbar(dots, ax=ax, label=result.goal + " (grey: unstable)" * int(unstable))
         ax.plot(*best[:2], label="best", **style.BEST)
         _scale(ax.set_yscale, result.tried[:, 1])
     found = ", ".join(f"{name} = {style.short(value)}" for name, value in result.params.items())
     title = found if score is None else f"{result.goal} {style.short(score)} at {found}"
-    style.frame(ax, *[*names, result.goal][:2], title=title)
+    style.frame(ax, names[0], [*names, result.goal][1], title)
 
 
 def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:

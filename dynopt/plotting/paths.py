@@ -5,6 +5,8 @@ from scipy.interpolate import CubicHermiteSpline
 
 from dynopt.checks import Array
 from dynopt.plotting.landscape import View, window
+from dynopt.problem import Problem
+from dynopt.systems.base import System
 from dynopt.systems.flow import Flow
 from dynopt.systems.results import Trajectory
 from dynopt.systems.status import Status
@@ -27,21 +29,25 @@ def smooth_path(run: Trajectory) -> tuple[Array, Array]:
         path = CubicHermiteSpline(run.t, run.states[:, :width], rates[:, :width])(times)
         # Over a stiff solver's long step the rates are mostly magnified error, and the chord is truer.
         speed = np.abs(rates).max(axis=1)
-        trusted = steps * np.maximum(speed[:-1], speed[1:]) <= 4 * np.abs(np.diff(run.states, axis=0)).max(
-            axis=1
-        )
+        chords = np.abs(np.diff(run.states, axis=0)).max(axis=1)
+        trusted = steps * np.maximum(speed[:-1], speed[1:]) <= 4 * chords
     keep = np.append(trusted[:, None] | (np.arange(pieces) == 0), True) & np.isfinite(path).all(axis=1)
     return times[keep], path[keep].reshape(-1, *run.points.shape)
 
 
+def region_of(system: System) -> Problem:
+    """What holds the system's bounds. A user's own flow or map has them without an objective."""
+    region = getattr(system, "region", system.problem)
+    assert region is not None
+    return region
+
+
 def view_of(run: Trajectory, path: Array) -> View:
     """A view that holds the bounds and the path, or the beginning of a path that escapes."""
-    region = getattr(run.system, "region", run.system.problem)
-    assert region is not None
     if run.status == Status.DIVERGED:
         sizes = np.abs(path).max(axis=(1, 2))
         path = path[sizes <= _ESCAPE * max(1, sizes[0])]
-    return window(region, path)
+    return window(region_of(run.system), path)
 
 
 def thinned(count: int, most: int) -> slice:

@@ -76,5 +76,6 @@ def _panels(result: Any) -> list[Panel]:
         if isinstance(result, kind):
             return [partial(draw, result)]
     raise InputError(
-        f"plot takes the result of a run or an analysis, a Problem or a landscape, not a {type(result).__name__}."
+        "plot takes the result of a run or an analysis, a Problem or a landscape, "
+        f"not a {type(result).__name__}."
     )

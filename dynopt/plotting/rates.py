@@ -18,7 +18,8 @@ def draw_comparison(result: Comparison, ax: Axes) -> None:
         if run.violation <= 1e-6 and run.fun is not None and np.isfinite(run.fun)
     ]
     best = min(feasible, default=result.best)
-    floor, ceiling, ends = 4 * np.finfo(float).eps * abs(best), 0.0, []
+    floor, ceiling = 4 * np.finfo(float).eps * abs(best), 0.0
+    ends: list[float] = []
     for index, (name, curve) in enumerate(zip(result.names, result.curves, strict=True)):
         with np.errstate(all="ignore"):
             gaps = np.abs(curve[:, 1] - best)

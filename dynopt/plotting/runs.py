@@ -1,7 +1,6 @@
 """Plots of one run of a flow or map."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -47,17 +46,17 @@ def draw_backdrop(ax: Axes, system: System, view: View, through: Array) -> None:
         draw_landscape(ax, system.problem, view=view, through=through)
         return
     if isinstance(system, Flow) and system.size == 2 and system.core.autonomous:
-        grid, places = section(view, through, 41, 2)
+        (x, y), places = section(view, through, 41, 2)
         rates = np.ma.masked_invalid(system.function(places, system.params.vector).clip(-1e100, 1e100))
         across, up = rates.T.reshape(2, 41, 41)
-        ax.streamplot(*grid, across.T, up.T, color=style.FAINT, linewidth=0.7, arrowsize=0.7, zorder=0)
+        ax.streamplot(x, y, across.T, up.T, color=style.FAINT, linewidth=0.7, arrowsize=0.7, zorder=0)
     ax.set_xlim(view[0][0], view[1][0])
     if len(system.variables) > 1:
         ax.set_ylim(view[0][1], view[1][1])
     style.frame(ax, *system.variables[:2])
 
 
-def stroke(system: System, length: int) -> dict[str, Any]:
+def stroke(system: System, length: int) -> style.Marks:
     """A line for a flow, joined dots for a short iteration, and a cloud for a long one that is no descent."""
     if isinstance(system, Flow) or (length > _MOST_DOTS and system.problem is not None):
         return {"lw": 1.4 if length < 5000 else 0.6}
@@ -125,8 +124,8 @@ def _draw_descent(run: Trajectory, t: Array, path: Array, ax: Axes) -> None:
     rows = np.unique(np.append(np.arange(len(t))[thinned(len(t), 2000)], len(t) - 1))
     values = np.array([objective(problem, path[rows, index]) for index in range(points)])
     for index, curve in enumerate(values):
-        marks = stroke(run.system, len(rows)) | {"label": style.point_label(index, points)}
-        ax.plot(t[rows], curve, color=style.colour(index), **marks)
+        label = style.point_label(index, points)
+        ax.plot(t[rows], curve, color=style.colour(index), label=label, **stroke(run.system, len(rows)))
     known = values[np.isfinite(values)]
     if len(known) and 0 < 100 * known.min() < known.max():
         ax.set_yscale("log")

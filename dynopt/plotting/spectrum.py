@@ -35,7 +35,7 @@ def draw_spectrum(result: Stability, ax: Axes) -> None:
     modes = np.array(result.modes or [""] * len(values))
     for index, mode in enumerate(dict.fromkeys(sorted(modes, reverse=True))):
         chosen, label = values[modes == mode], f"{mode} mode" if mode else None
-        marks = {"marker": "x", "ms": 8, "mew": 1.6} if index else {"marker": "o", "ms": 6}
+        marks: style.Marks = {"marker": "x", "ms": 8, "mew": 1.6} if index else {"marker": "o", "ms": 6}
         ax.plot(
             chosen.real, chosen.imag, ls="none", color=style.colour(index), label=label, zorder=3, **marks
         )
@@ -54,9 +54,8 @@ def _shade_half_plane(ax: Axes, values: np.ndarray) -> None:
     reach = (high - low) or np.abs(values).max() or 1
     left, right = low - 0.3 * reach, high + 0.3 * reach
     sizes = np.abs(values.real[np.abs(values.real) > 1e-12 * reach])
-    if (
-        len(sizes) and sizes.max() > 300 * sizes.min()
-    ):  # a stiff system's slow modes would crowd onto the axis
+    # A stiff system's slow modes would crowd onto the axis.
+    if len(sizes) and sizes.max() > 300 * sizes.min():
         slowest = 10 ** np.floor(np.log10(sizes.min()))
         ax.set_xscale("symlog", linthresh=slowest)
         left, right = min(3 * low, -slowest), max(3 * high, slowest)

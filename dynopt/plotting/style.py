@@ -1,4 +1,4 @@
-"""The colours, marks and labels that all plots share. Matplotlib's global settings stay as the user has them."""
+"""The colours, marks and labels that all plots share. Matplotlib's global settings are left alone."""
 
 from collections.abc import Callable, Iterable
 from string import ascii_lowercase
@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap
 from dynopt.systems.status import Status
 
 Panel = Callable[[Axes], object]  # draws one part of a plot
+Marks = dict[str, Any]  # keywords of Axes.plot
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31")
@@ -27,11 +28,10 @@ STATUS_COLOURS = {
     Status.FAILED: "#FF00FF",
 }
 
-# Keywords of Axes.plot.
-START: dict[str, Any] = {"marker": "o", "ls": "none", "ms": 6, "mfc": "white", "mew": 1.3, "zorder": 4}
-END: dict[str, Any] = {"marker": "o", "ls": "none", "ms": 7, "mec": "white", "mew": 0.8, "zorder": 5}
-BEST: dict[str, Any] = {"marker": "*", "ls": "none", "ms": 13, "mfc": "#F0E442", "mec": INK, "zorder": 6}
-GUIDE: dict[str, Any] = {"color": MUTED, "lw": 0.8, "ls": "--", "zorder": 1}
+START: Marks = {"marker": "o", "ls": "none", "ms": 6, "mfc": "white", "mew": 1.3, "zorder": 4}
+END: Marks = {"marker": "o", "ls": "none", "ms": 7, "mec": "white", "mew": 0.8, "zorder": 5}
+BEST: Marks = {"marker": "*", "ls": "none", "ms": 13, "mfc": "#F0E442", "mec": INK, "zorder": 6}
+GUIDE: Marks = {"color": MUTED, "lw": 0.8, "ls": "--", "zorder": 1}
 
 _LONGEST_LEGEND = 16
 _LEGEND_PLACES: dict[str, dict[str, Any]] = {
@@ -64,7 +64,7 @@ def frame(ax: Axes, xlabel: object = None, ylabel: object = None, title: object 
 
 def legend(ax: Axes, extra: Iterable[Any] = (), *, place: str = "inside") -> None:
     """One entry for each label among the axes' artists and `extra`, unless there are too many to read."""
-    entries = {handle.get_label(): handle for handle in [*ax.get_legend_handles_labels()[0], *extra]}
+    entries = {str(handle.get_label()): handle for handle in [*ax.get_legend_handles_labels()[0], *extra]}
     if 0 < len(entries) <= _LONGEST_LEGEND:
         look: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
         ax.legend(entries.values(), entries, **look, **_LEGEND_PLACES[place])
