@@ -18,7 +18,7 @@ from dynopt.engines.ensemble import run_searches
 from dynopt.engines.judging import largest
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import ATOL, RTOL, Settings, settings_for
-from dynopt.engines.simulate import _first_state, refuse_for_search
+from dynopt.engines.simulate import first_state, refuse_for_search
 from dynopt.engines.verdicts import best_point
 from dynopt.systems.base import System, as_system
 from dynopt.systems.boxes import coordinate_names
@@ -142,7 +142,7 @@ def sweep(
     else:
         assert isinstance(system, Dynamics)
         settings = settings_for(system, until, rtol=rtol, atol=atol, engine=engine, **budgets)
-        state, rows = _first_state(system, start, velocity)[0], parameter_rows(system, grid, values)
+        state, rows = first_state(system, start, velocity)[0], parameter_rows(system, grid, values)
         _fill_from_lanes(found, system, state, rows, settings, band, spread)
         engine = settings.engine
     figures: dict[str, Any] = {name: flat.reshape(shape + flat.shape[1:]) for name, flat in found.items()}

@@ -62,7 +62,7 @@ def simulate(
         return run_search(system, start, until, seed=seed, **budgets)
     assert isinstance(system, Dynamics)
 
-    state, t = _first_state(system, start, velocity)
+    state, t = first_state(system, start, velocity)
     times = None if t_eval is None else _times(system, t_eval, t, until)
     until = times[-1] - t if until is None and times is not None else until
     refuse_bad_start(system, state, t)
@@ -111,7 +111,7 @@ def refuse_for_search(system: System, engine: str, **options: Any) -> None:
             raise InputError(f"{name} is an option of flows and maps, and {system.name} is a search.")
 
 
-def _first_state(system: Dynamics, start: Any, velocity: Any) -> tuple[Array, float]:
+def first_state(system: Dynamics, start: Any, velocity: Any) -> tuple[Array, float]:
     if isinstance(start, Trajectory):
         resumes = (
             type(start.system) is type(system)

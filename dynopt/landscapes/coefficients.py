@@ -52,7 +52,7 @@ class Coefficients:
         """
         cells = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
         if cells.ndim == 0:
-            weight = self.scalar(name, cells.item(), _positive_weight)
+            weight = self.scalar(name, cells.item(), positive_weight)
             return {(i, i): weight for i in range(sizes[0])}, sizes[0]
         size, stem = len(cells), name + "_" * name[-1].isdigit()
         if size not in sizes or cells.shape not in ((size,), (size, size)):
@@ -62,13 +62,13 @@ class Coefficients:
             )
         if cells.ndim == 1:
             keys = [self._declare(name, f"{stem}{i + 1}", cell) for i, cell in enumerate(cells)]
-            self._rules += [Rule(name, (key,), _positive_weight) for key in keys]
+            self._rules += [Rule(name, (key,), positive_weight) for key in keys]
             return {(i, i): graph.symbol(key) for i, key in enumerate(keys)}, size
         places = [
             (i, j) for i in range(size) for j in range(i, size) if i == j or _couples(name, cells, i, j)
         ]
         keys = [self._declare(name, f"{stem}{i + 1}_{j + 1}", cells[i, j]) for i, j in places]
-        self._rules.append(Rule(name, tuple(keys), partial(_positive_definite, tuple(places), size)))
+        self._rules.append(Rule(name, tuple(keys), partial(positive_definite, tuple(places), size)))
         return dict(zip(places, graph.symbols(keys), strict=True)), size
 
     def _declare(self, argument: str, default_name: str, value: Any) -> str:
@@ -107,13 +107,13 @@ def _couples(name: str, cells: Any, i: int, j: int) -> bool:
     return bool(above != 0)
 
 
-def _positive_weight(name: str, value: float) -> float:
+def positive_weight(name: str, value: float) -> float:
     if value <= 0:
         raise InputError(f"{name} must be positive definite, but has {value:g} on its diagonal.")
     return value
 
 
-def _positive_definite(places: tuple[tuple[int, int], ...], size: int, name: str, *values: float) -> None:
+def positive_definite(places: tuple[tuple[int, int], ...], size: int, name: str, *values: float) -> None:
     upper = np.zeros((size, size))
     upper[tuple(np.transpose(places))] = values
     spectrum = np.linalg.eigvalsh(upper, UPLO="U")
