@@ -1,0 +1,74 @@
+"""The code in the README, the manual, the examples and the notebook runs, and the manual is complete."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import dynopt as dy
+from dynopt import limits
+from dynopt.formula.vocabulary import FUNCTIONS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def text_of(path):
+    return (ROOT / path).read_text(encoding="utf-8")
+
+
+def blocks_of(page):
+    return re.findall(r"^```python\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+
+
+def run_blocks(blocks, name):
+    scope = {"__name__": "manual"}
+    for block in blocks:
+        exec(compile(block, str(name), "exec"), scope)
+    return scope
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.stem)
+def test_a_page_runs(page):
+    assert run_blocks(blocks_of(page), page)["dy"] is dy
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem)
+def test_an_example_runs(script, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [str(script)])
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out.strip()
+
+
+def test_the_notebook_runs_and_says_the_truth():
+    cells = json.loads(text_of("examples/tour.ipynb"))["cells"]
+    scope = run_blocks(["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"], "tour")
+    assert len(scope["basins"].attractors) == 4
+    assert len(scope["found"]) == 9 and scope["found"].complete
+    assert scope["best"].certified
+
+
+def test_the_api_page_names_every_public_name():
+    assert set(dy.__all__) <= set(re.findall(r"`(\w+)`", text_of("docs/api.md")))
+
+
+def test_the_formula_page_names_every_function_and_limit():
+    page = text_of("docs/formulas.md")
+    assert set(FUNCTIONS) <= set(re.findall(r"`(\w+)", page))
+    stated = [int(figure.replace(",", "")) for figure in re.findall(r"\| ([\d,]+) \|$", page, re.MULTILINE)]
+    assert sorted(stated) == sorted(value for name, value in vars(limits).items() if name.isupper())
+
+
+def test_the_links_of_the_readme_lead_somewhere():
+    links = re.findall(r"\]\(([^)#]+)", text_of("README.md"))
+    assert links and [link for link in links if not (ROOT / link).exists()] == []
