@@ -284,9 +284,8 @@ def _variables(
     for where, others in (("The formulas use", free), ("bounds names", bounded)):
         unknown = natural_order(set(others) - set(names))
         if unknown:
-            raise InputError(
-                f"{where} {listing(unknown)}, which is in neither variables nor params.{suggestion(unknown[0], names)}"
-            )
+            hint = suggestion(unknown[0], names)
+            raise InputError(f"{where} {listing(unknown)}, which is in neither variables nor params.{hint}")
     if not names:
         cause = "A black box needs variables or bounds" if black_box else "The objective has no variables"
         raise InputError(f"{cause}, so there is nothing to minimise over.")

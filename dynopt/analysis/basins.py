@@ -1,7 +1,7 @@
 """Basins of attraction: which start leads where."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -165,7 +165,7 @@ def _axes(system: System, given: Mapping[int, Any], axes: Any, *, named: bool) -
         first = list(given) if named else []
         return list(dict.fromkeys([*first, *range(positions)]))[:2]
     names, chosen = boxes.coordinate_names(system), []
-    for axis in [axes] if np.isscalar(axes) else axes:
+    for axis in [axes] if isinstance(axes, str) or not isinstance(axes, Iterable) else axes:
         is_index = isinstance(axis, int | np.integer) and 0 <= axis < len(names)
         chosen += [int(axis)] if is_index else boxes.coordinates(system, axis, "axes")
     if len(set(chosen)) != len(chosen) or len(chosen) not in (1, 2):

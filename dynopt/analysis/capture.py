@@ -15,7 +15,7 @@ _RADII = 2.0 ** -np.arange(0, 24, 0.5)
 
 @dataclass(frozen=True, eq=False)
 class Traps:
-    """A Watch that stops a run inside an ellipsoid |Mₖ(y − cₖ)| ≤ 1, and marks it with the label of that trap."""
+    """A Watch that stops a run inside an ellipsoid |Mₖ(y − cₖ)| ≤ 1, and marks it with that trap's label."""
 
     centres: Array
     metrics: Array
@@ -45,7 +45,7 @@ def traps_around(system: Dynamics, centres: Array) -> Traps | None:
 def _trap(system: Dynamics, centre: Array) -> Array | None:
     """The largest of a ladder of ellipsoids on which the system contracts, in a norm fitted to its Jacobian.
 
-    With interval bounds on the Jacobian over the ellipsoid, that proves that every run in it tends to the centre.
+    Interval bounds on the Jacobian over the ellipsoid prove that every run in it tends to the centre.
     """
     function, params, size = system.function, system.params.vector, system.size
     metric = _contracting_metric(function.jacobian(centre[None], params)[0], system.continuous)

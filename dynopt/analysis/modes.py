@@ -1,4 +1,4 @@
-"""Where coupled points coincide, their motion splits into that of their mean and that of their differences."""
+"""Where coupled points coincide, their motion splits into that of their mean and of their differences."""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ def labelled_eigenvalues(system: Dynamics, state: Any, matrix: Any) -> tuple[Any
 
 
 def split(matrix: Any, owned: Any) -> tuple[Modes, Any]:
-    """The two blocks of a Jacobian, of numbers or of symbols, and what leaks from the mean into the differences."""
+    """The two blocks of a numeric or symbolic Jacobian, and what leaks from the mean into the differences."""
     points, each = owned.shape
     blocks = matrix[np.ix_(owned.ravel(), owned.ravel())].reshape(points, each, points, each)
     together = blocks.sum(axis=2)

@@ -63,7 +63,7 @@ def unit_disc_to_half_plane(polynomial: Any) -> Any:
 
 
 def hurwitz_quantities(polynomial: Any, degree: int) -> list[Any]:
-    """What must be positive for all roots to lie left of the imaginary axis, in Liénard and Chipart's form."""
+    """What must be positive for all roots to lie left of the imaginary axis, after Liénard and Chipart."""
     a = [polynomial.nth(degree - k) for k in range(degree + 1)]
     hurwitz = sympy.Matrix(
         degree, degree, lambda i, j: a[2 * j - i + 1] if 0 <= 2 * j - i + 1 <= degree else 0

@@ -80,8 +80,8 @@ class Stability(Result):
         return columns | ({"mode": self.modes} if self.modes else {})
 
 
-def stability(system: System, at: Any = None) -> Stability:
-    """Linearise at the end of a run, or at positions shaped like a start. `stability(run)` is short for the first.
+def stability(system: System | Trajectory, at: Any = None) -> Stability:
+    """Linearise at the end of a run, or at positions shaped like a start. `stability(run)` works too.
 
     A flow or map is linearised at the equilibrium beside that state. Where there is none, `stable` is None.
     """
@@ -89,7 +89,8 @@ def stability(system: System, at: Any = None) -> Stability:
         system, at = system.system, system
     if at is None:
         raise InputError("stability needs at: a run, or positions shaped like a start.")
-    return conclude(as_system(system), system.linearize(at))
+    system = as_system(system)
+    return conclude(system, system.linearize(at))
 
 
 def conclude(system: System, local: Linearization) -> Stability:
@@ -159,7 +160,7 @@ def _decisive(eigenvalues: Any, local: Linearization) -> Any:
 
 
 def _doubt(system: System, local: Linearization, leading: float) -> float:
-    """How far the leading rate may be from its true value, through rounding or the equilibrium's own error."""
+    """How far the leading rate may be from the truth, through rounding or the equilibrium's own error."""
     doubt = 16 * _EPSILON * max(float(abs(local.matrix).sum(axis=1).max()), 0 if local.continuous else 1)
     nearby = local.nearby
     if nearby is None or not np.isfinite(abs(nearby).sum()) or not math.isfinite(leading):

@@ -26,7 +26,8 @@ _RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a
 class Watch(Protocol):
     """Looks at runs after each leg. Each leg lasts `pace` times as long as all before it, at most."""
 
-    pace: float
+    @property
+    def pace(self) -> float: ...
 
     def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
         """Which runs to stop as captured. `numbers` are their places in the ensemble.

@@ -48,7 +48,7 @@ def ensemble(
     `starts` may be the number of runs. The options not listed here are those of `simulate`.
 
     Args:
-        threads: how many the compiled engine uses; by default, one for each core. Results do not depend on it.
+        threads: how many the compiled engine uses; by default, one a core. Results do not depend on it.
         executor: a `concurrent.futures` executor or a Dask client, to run the pieces elsewhere.
         progress: whether to show a bar. By default one appears after two seconds.
     """

@@ -39,7 +39,7 @@ def stays_at_rest(motion: Motion, states: Array, params: Array, band: Array) -> 
 
 
 def spectral_radius(motion: Motion, states: Array, params: Array, tolerance: Array) -> Array:
-    """An estimate for the Jacobian at each state, by power iteration on differences as small as `tolerance`."""
+    """An estimate for each state's Jacobian, by power iteration on differences as small as `tolerance`."""
     base, moved = motion(states, params), states.copy()
     direction = np.broadcast_to(np.cos(1 + 2.4 * np.arange(motion.size) ** 1.3), base.shape)
     logs = []

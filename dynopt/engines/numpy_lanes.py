@@ -100,7 +100,7 @@ def _stiff(leg: Leg, params: Array, y: Array, k: Array, h: Array) -> tuple[Array
     return y_new, k, np.sqrt(_scaled_squares(leg, stages[-1], y, y_new) / len(y))
 
 
-def _inverses(matrices: Array) -> Array:
+def _inverses(matrices: Array) -> Any:
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:  # one singular matrix must not fail the other runs

@@ -78,7 +78,7 @@ class _Run:
                 self.outcome = Outcome.STALLED
 
     def sprint(self) -> None:
-        """SciPy's compiled DOP853, which has a fraction of solve_ivp's overhead. Any trouble is left to `walk`."""
+        """SciPy's compiled DOP853, with a fraction of solve_ivp's overhead. Trouble is left to `walk`."""
         start, span = self.t, self.stop - self.t
 
         def after_step(elapsed: float, y: Array) -> int:
@@ -99,7 +99,7 @@ class _Run:
         solver.set_initial_value(self.y, 0.0).integrate(span)
 
     def walk(self) -> None:
-        """Step until there is an outcome, or until a step fails; the next solver then begins with a smaller one."""
+        """Step until there is an outcome or a step fails. The next solver then begins with a smaller one."""
         start, span = self.t, self.stop - self.t
         self.h = min(self.h, span)
         try:

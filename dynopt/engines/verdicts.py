@@ -32,8 +32,8 @@ def refuse_bad_start(system: Dynamics, state: Array, t: float) -> None:
         for barrier, level in zip(landscape.barriers, levels, strict=True):
             if not level < 0:
                 raise InputError(
-                    f"start is not strictly inside the constraint {barrier.text}, so the barrier has no value "
-                    "there. Start inside it, or use an exterior penalty (barrier=None)."
+                    f"start is not strictly inside the constraint {barrier.text}, so the barrier has no "
+                    "value there. Start inside it, or use an exterior penalty (barrier=None)."
                 )
     raise InputError(
         f"The equations of {system.name} have no finite value at the start, {describe(positions[0])}."
@@ -41,7 +41,7 @@ def refuse_bad_start(system: Dynamics, state: Array, t: float) -> None:
 
 
 def best_point(system: Dynamics, points: Array) -> tuple[Array, float | None, float]:
-    """The best of the points, the problem's objective there, and its violation. A feasible point comes first."""
+    """The best point, the problem's objective there, and its violation. A feasible point comes first."""
     problem = system.problem
     if problem is None:
         return points[0], None, system.region.violation(points[0])
@@ -72,7 +72,7 @@ def remarks(system: Dynamics, status: Status, points: Array, x: Array, violation
 
 
 def stationary_kind(system: Dynamics, points: Array) -> str | None:
-    """Which kind of point this is, for a method that maxima and saddles attract as minima do. Otherwise None."""
+    """Which kind of point this is, for a method that maxima and saddles attract too. Otherwise None."""
     landscape = system.landscape
     if landscape is None or system.size > LARGEST_DENSE:
         return None

@@ -41,7 +41,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "select": lambda switch, above, otherwise: above if switch > 0 else otherwise,
     "guard": lambda margin, inside: inside if margin > 0 else math.nan,
 }
-_NUMERIC = {**ARITHMETIC, **UNARY, "pow": math.pow}
+_NUMERIC: dict[str, Callable[..., float]] = {**ARITHMETIC, **UNARY, "pow": math.pow}
 
 
 class Node:
@@ -252,7 +252,8 @@ def walk(roots: Iterable[Node]) -> list[Node]:
     """Every node under `roots` once, arguments before their users."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack: list[Node | None] = list(roots)[::-1]
+    stack: list[Node | None] = [*roots]
+    stack.reverse()
     waiting: list[Node] = []
     while stack:
         node = stack.pop()

@@ -60,8 +60,8 @@ class Dynamics(System):
             formula, names = read_formula(source, declared)
             if unknown := natural_order(names - declared - {"t"}):
                 raise InputError(
-                    f"The equation of {state} uses {listing(unknown)}, which is neither a state nor in params."
-                    f"{suggestion(unknown[0], declared)}"
+                    f"The equation of {state} uses {listing(unknown)}, which is neither a state nor in "
+                    f"params.{suggestion(unknown[0], declared)}"
                 )
             outputs.append(formula)
         time = graph.symbol(fresh_name("t", declared))

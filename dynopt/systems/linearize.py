@@ -1,4 +1,4 @@
-"""The local dynamics of a flow or map: its Jacobian at the equilibrium meant, and whether that can be trusted."""
+"""The local dynamics of a flow or map: its Jacobian at the equilibrium meant, and whether to trust it."""
 
 import math
 from typing import Any
@@ -108,7 +108,7 @@ def _with_multipliers(system: Dynamics, state: Array) -> Array:
 
 
 def _equally_good(motion: Motion, state: Array, before: Array, params: Array) -> Array:
-    """Newton's last iterate but one, or if it is further, where the rounding of the equations could put the root."""
+    """Newton's last iterate but one or, if further off, where rounding in the equations may put the root."""
     if motion.size > LARGEST_DENSE:
         return before
     bounds = enclose(motion.function, state[None], state[None], params)

@@ -65,7 +65,7 @@ def test_nesterovs_schedule_keeps_his_bound():
 def test_one_step_of_momentum():
     run = dy.simulate(dy.momentum(ROSENBROCK, 1e-3, 0.5), [2, 1], 1, velocity=[1, -1])
     move = 0.5 * np.array([1, -1]) - 1e-3 * ROSENBROCK.gradient([2, 1])
-    np.testing.assert_allclose(run.states[-1], [*([2, 1] + move), *move])
+    np.testing.assert_allclose(run.states[-1], [*np.add([2, 1], move), *move])
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("semi_implicit_euler", 1), ("rk4", 4)])

@@ -1,4 +1,4 @@
-"""The stepping loop. Each SIMD lane holds a run with its own step size, and takes the next when that one ends.
+"""The stepping loop. Each SIMD lane holds a run with its own step size, and then takes the next.
 
 `cells` and `work` are the same memory: as numbers `(row, lane)`, and as packs.
 """

@@ -104,7 +104,7 @@ class _Routine:
         builder.position_at_end(after)
 
     def _column(self, rows: Any) -> Callable[[Any], Any]:
-        """The row to use on each turn of a loop: computed where they are evenly spaced, and else looked up."""
+        """The row for each turn of a loop: computed where they are evenly spaced, and else looked up."""
         builder, first, stride = self.builder, int(rows[0]), int(rows[1] - rows[0])
         if (np.diff(rows) == stride).all():
             return lambda turn: builder.add(builder.mul(turn, _INDEX(stride)), _INDEX(first))
