@@ -62,16 +62,8 @@ class Stability(Result):
         return None if self.continuous or self.rate is None else math.exp(-self.rate)
 
     def summary(self) -> dict[str, Any]:
-        names = (
-            "kind",
-            "points",
-            "eigenvalues",
-            "rate",
-            "measured_rate",
-            "spectral_radius",
-            "max_step",
-            "reached",
-        )
+        rates = () if self.kind == "not an equilibrium" else ("rate", "measured_rate", "spectral_radius")
+        names = ("kind", "points", "eigenvalues", *rates, "max_step", "reached")
         rows = {"stable": str(self.stable)} | {name: getattr(self, name) for name in names}
         return rows | {"modes": self.modes and np.array(self.modes), "reason": self.reason or None}
 

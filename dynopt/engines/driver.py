@@ -14,12 +14,11 @@ from dynopt.checks import Array
 from dynopt.engines import judging
 from dynopt.engines.endings import Ending
 from dynopt.engines.runs import Leg, Log, Outcome, Runs, Scheme, rows_of
-from dynopt.engines.settings import Settings, engine_named
+from dynopt.engines.settings import HORIZON, Settings, engine_named
 from dynopt.systems.equations import Equations
 from dynopt.systems.newton import LARGEST_DENSE, Motion
 
 _STEPS_PER_LEG = {"compiled": 1000, "numpy": 400, "scipy": 400}
-_HORIZON = 1e100
 _RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a step clear a ramp
 
 
@@ -98,7 +97,7 @@ class _Driver:
         self.speed = self.first_speed.copy()
         extent = judging.largest(job.states)
         t, stop, allowance, nfev, self.until, self.steps, self.marks = np.zeros((7, count))
-        t[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, _HORIZON), np.nan
+        t[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, HORIZON), np.nan
         step = np.fmin(0.01, 0.01 * (extent + 1e-3) / self.speed) if core.continuous else np.ones(count)
         escape = np.minimum(settings.escape * np.maximum(extent, 1), 1e300)
         self.runs = Runs(states, t, stop, step, allowance, escape, nfev, np.zeros(count, dtype=np.int8))

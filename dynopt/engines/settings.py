@@ -14,6 +14,7 @@ from dynopt.errors import InputError
 from dynopt.systems.dynamics import Dynamics
 
 RTOL, ATOL, ESCAPE = 1e-8, 1e-10, 1e15
+HORIZON = 1e100  # the latest time that a run may reach
 _TIGHTEST_RTOL = 2.3e-14  # solve_ivp raises any tighter one to this
 _STEPS_TO_SETTLE = {True: 50_000, False: 200_000}  # for flows, and for maps
 _STEPS_TO_ARRIVE = 2_000_000
@@ -60,6 +61,8 @@ def settings_for(
         duration, steps = checks.positive("until", until), _STEPS_TO_ARRIVE
     else:
         duration, steps = checks.count("until", until), math.inf
+    if HORIZON < duration < math.inf:
+        raise InputError(f"until must be at most {HORIZON:g}. None runs until the system settles.")
     if checks.positive("rtol", rtol) >= 1:
         raise InputError(f"rtol must be below 1, not {rtol:g}.")
     return Settings(

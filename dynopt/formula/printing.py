@@ -9,39 +9,10 @@ from sympy.printing.latex import LatexPrinter
 _ESCAPES = {"\\": r"\backslash ", "^": r"\hat{}", "~": r"\sim ", " ": r"\ "} | {
     c: "\\" + c for c in "{}$&#%_"
 }
-_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "rho",
-    "sigma",
-    "tau",
-    "upsilon",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-    "Gamma",
-    "Delta",
-    "Theta",
-    "Lambda",
-    "Xi",
-    "Sigma",
-    "Phi",
-    "Psi",
-    "Omega",
-]
+_GREEK = re.compile(
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|rho|sigma|tau|upsilon|phi|chi|"
+    "psi|omega|Gamma|Delta|Theta|Lambda|Xi|Sigma|Phi|Psi|Omega"
+)
 
 
 def text(expression: Any) -> str:
@@ -50,7 +21,7 @@ def text(expression: Any) -> str:
 
 
 def latex(expression: Any) -> str:
-    return str(_Printer().doprint(expression))
+    return str(_Printer({"mul_symbol": r"\,"}).doprint(expression))
 
 
 def latex_name(name: str) -> str:
@@ -59,7 +30,7 @@ def latex_name(name: str) -> str:
     if match is None:
         return rf"\mathrm{{{''.join(_ESCAPES.get(c, c) for c in name)}}}"
     stem, subscripts = match[1], [part for part in (match[2], *match[3].split("_")) if part]
-    if stem in _GREEK:
+    if _GREEK.fullmatch(stem):
         stem = "\\" + stem
     elif len(stem) > 1:
         stem = rf"\mathrm{{{stem}}}"

@@ -12,10 +12,21 @@ _RENAMED = {"abs": "Abs", "min": "Min", "max": "Max", "add": "Add", "mul": "Mul"
 
 
 def to_sympy(roots: Sequence[Node]) -> list[Any]:
-    converted: dict[Node, Any] = {}
+    # A product's number is held apart until the product is whole, or SymPy would write 2q(a − b)
+    # as q(2a − 2b).
+    parts: dict[Node, tuple[Any, Any]] = {}
+
+    def whole(node: Node) -> Any:
+        number, rest = parts[node]
+        return rest if number is sympy.S.One else number * rest
+
     for node in walk(roots):
-        converted[node] = _convert(node, [converted[arg] for arg in node.args])
-    return [converted[root] for root in roots]
+        if node.op in ("neg", "mul") or (node.op == "div" and node.args[1].op != "const"):
+            numbers, rests = zip(*(parts[arg] for arg in node.args), strict=True)
+            parts[node] = _convert(node, numbers), rests[0] if node.op == "neg" else _convert(node, rests)
+        else:
+            parts[node] = _convert(node, [whole(arg) for arg in node.args]).as_coeff_Mul()
+    return [whole(root) for root in roots]
 
 
 def to_matrix(rows: Sequence[Sequence[Node]]) -> Any:
@@ -31,7 +42,7 @@ def sympy_number(value: float) -> Any:
     return sympy.Float(value) if float(f"{value:.15g}") == value else sympy.Float(value, 17)
 
 
-def _convert(node: Node, args: list[Any]) -> Any:
+def _convert(node: Node, args: Sequence[Any]) -> Any:
     match node.op:
         case "const":
             return sympy_number(node.value)
