@@ -2,10 +2,19 @@
 
 import math
 import os
+import pickle
 import time
+import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from typing import Any
 
 from dynopt import checks
@@ -36,45 +45,94 @@ def dispatch(
     """`collect` the result of `submit(pool, part)` for each part. Return False if Ctrl-C cut that short.
 
     The main thread only waits, so it sees Ctrl-C at once. It then sets `cancel[0]`, and collects what the
-    threads hand back. With no threads and no executor, it does the work itself.
+    threads hand back. With no threads and no executor, it does the work itself. So it does too, with a
+    warning, when the executor breaks, as a process pool does for good once it loses a worker.
     """
-    pending: dict[Future[Any], range] = {}
-    waiting, bar = list(parts)[::-1], _Progress(sum(map(len, parts)), progress)
-    with ExitStack() as stack:
-        stack.callback(bar.close)
+    left, bar = dict.fromkeys(parts), _Progress(sum(map(len, parts)), progress)
+
+    def finish(part: range, result: Any) -> None:
+        collect(part, result)
+        if part in left:
+            del left[part]
+            bar.advance(len(part))
+
+    try:
         if executor is not None:
-            pool, in_flight = _as_executor(executor), _IN_FLIGHT
-        else:
-            pool = stack.enter_context(ThreadPoolExecutor(threads) if threads else _Inline())
-            in_flight = max(1, 2 * threads)
-        try:
-            while waiting or pending:
-                while waiting and len(pending) < in_flight:
-                    part = waiting.pop()
-                    pending[submit(pool, part)] = part
-                for future in wait(pending, timeout=0.1, return_when=FIRST_COMPLETED).done:
-                    collect(pending[future], future.result())
-                    bar.advance(len(pending.pop(future)))
-                bar.advance(0)
-        except BaseException as error:
-            cancel[0] = True
-            started = [future for future in pending if not future.cancel()]
-            if not isinstance(error, KeyboardInterrupt):
-                raise
-            for future in wait(started, timeout=None if executor is None else 0).done:
-                collect(pending[future], future.result())
-            return False
+            try:
+                return _feed(_Remote(executor), _IN_FLIGHT, parts, submit, finish, bar, cancel)
+            except BrokenExecutor as error:
+                warnings.warn(f"The executor broke, so this process does the rest. {error}", stacklevel=2)
+                cancel[0] = False
+        with ThreadPoolExecutor(threads) if threads else _Inline() as pool:
+            return _feed(pool, max(1, 2 * threads), list(left), submit, finish, bar, cancel)
+    finally:
+        bar.close()
+
+
+def _feed(
+    pool: Executor,
+    in_flight: int,
+    parts: Sequence[range],
+    submit: Callable[[Any, range], Future[Any]],
+    finish: Callable[[range, Any], None],
+    bar: "_Progress",
+    cancel: Any,
+) -> bool:
+    pending: dict[Future[Any], range] = {}
+    waiting = list(parts)[::-1]
+    try:
+        while waiting or pending:
+            while waiting and len(pending) < in_flight:
+                part = waiting.pop()
+                pending[submit(pool, part)] = part
+            for future in wait(pending, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                finish(pending[future], future.result())
+                del pending[future]
+            bar.advance(0)
+    except BaseException as error:
+        cancel[0] = True
+        started = [future for future in pending if not future.cancel()]
+        if not isinstance(error, KeyboardInterrupt | BrokenExecutor):
+            raise
+        for future in wait(started, timeout=0 if isinstance(pool, _Remote) else None).done:
+            if future.exception() is None:  # a worker process gets the terminal's Ctrl-C too
+                finish(pending[future], future.result())
+        if isinstance(error, BrokenExecutor):
+            raise
+        return False
     return True
 
 
-def _as_executor(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)  # a Dask client, whose own futures `wait` does not take
-    if not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r:.60}."
-        )
-    return executor
+class _Remote(Executor):
+    """A user's executor or Dask client. It stays open afterwards."""
+
+    def __init__(self, executor: Any) -> None:
+        if isinstance(executor, type) or not hasattr(executor, "submit"):
+            raise InputError(
+                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r:.60}."
+            )
+        if getattr(executor, "status", None) in ("closing", "closed"):
+            raise InputError("executor is a Dask client that has been closed.")
+        # A Dask client has futures of its own, which `wait` does not take.
+        self._pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        self._unchecked = isinstance(executor, ProcessPoolExecutor)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        if self._unchecked:
+            self._unchecked = False
+            try:
+                pickle.dumps((args, kwargs))
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                raise InputError(
+                    f"executor: a process pool cannot be sent this objective ({error}). Define it at the top "
+                    "of a module, or use a thread pool or a Dask client."
+                ) from error
+        try:
+            return self._pool.submit(fn, *args, **kwargs)
+        except BrokenExecutor:
+            raise
+        except RuntimeError as error:
+            raise InputError(f"executor takes no work: {error}") from error
 
 
 class _Inline(Executor):

@@ -51,7 +51,9 @@ def run_many(
         job = Job(
             system.core, settings, states[rows], rows_of(values, rows), 0.0, settings.until, watch, part.start
         )
-        return pool.submit(drive, job, None, cancel if executor is None else None)
+        return pool.submit(
+            drive, job, None, cancel
+        )  # another process gets a copy, and runs its piece to the end
 
     def collect(part: range, found: Ends) -> None:
         for whole, piece in zip(ends, found, strict=True):
