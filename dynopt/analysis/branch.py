@@ -60,9 +60,8 @@ class Curve:
     def is_singular(self, knot: Knot) -> bool:
         """Whether the equilibrium is singular for the parameter's value there."""
         square = knot.matrix[:, :-1]
-        return np.linalg.matrix_rank(square / (np.abs(square).max(axis=1, keepdims=True) + 1e-300)) < len(
-            square
-        )
+        scaled = square / (np.abs(square).max(axis=1, keepdims=True) + 1e-300)
+        return bool(np.linalg.matrix_rank(scaled) < len(square))
 
     def corrected(self, guess: Array, normal: Array) -> Array | None:
         """The place on the curve in the plane through `guess` that stands square to `normal`."""

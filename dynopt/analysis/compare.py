@@ -1,7 +1,7 @@
 """Several systems on one problem: where each ends, at what cost, and how fast it converges."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +29,7 @@ class Comparison(Result):
 
     Attributes:
         rates, measured_rates: the predicted rate of convergence and the one seen on the run, as in
-            `stability`: for each unit of time for a flow, and for each step otherwise. NaN where there is none.
+            `stability`: for each unit of a flow's time, and for each step otherwise. NaN where there is none.
         curves: for each run, rows of (time or step, the objective at the best point then).
     """
 
@@ -40,7 +40,15 @@ class Comparison(Result):
     curves: tuple[Array, ...]
 
     def __getitem__(self, name: str) -> Trajectory:
-        return dict(zip(self.names, self.runs, strict=True))[name]
+        if name not in self.names:
+            raise KeyError(f"No system is called {name!r}. They are: {listing(self.names)}.")
+        return self.runs[self.names.index(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
     @property
     def best(self) -> float:
@@ -161,9 +169,8 @@ def _curve(run: Trajectory) -> Array:
     assert problem is not None
     most = _CURVE_POINTS_OF_A_BLACK_BOX if problem.is_black_box else _CURVE_POINTS
     rows = np.unique(np.linspace(0, len(run.t) - 1, most).round().astype(int))
-    path = (
-        run.path[rows] if isinstance(run.system, Dynamics) else run.path[rows, :1]
-    )  # a search's best is first
+    # A search's best point is its first.
+    path = run.path[rows] if isinstance(run.system, Dynamics) else run.path[rows, :1]
     points, inverse = np.unique(path.reshape(-1, path.shape[2]), axis=0, return_inverse=True)
     try:
         values = problem.value(points, np.random.default_rng(0))[inverse].reshape(path.shape[:2])

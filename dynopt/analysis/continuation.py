@@ -137,7 +137,8 @@ def continuation(
         rows = _with_bifurcations(curve, [_probed(curve, knot) for knot in knots])
 
     places = np.array([probe.knot.place for probe, _ in rows])
-    ends = f"At {name} = {places[0, -1]:.7g} the branch {beginning}. At {name} = {places[-1, -1]:.7g} it {ending}."
+    ends = f"At {name} = {places[0, -1]:.7g} the branch {beginning}."
+    ends += f" At {name} = {places[-1, -1]:.7g} it {ending}."
     return Continuation(
         system=system,
         name=name,

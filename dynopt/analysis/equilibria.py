@@ -61,7 +61,7 @@ class Equilibrium(Result):
         local = self.system.linearize(self)
         found = conclude(self.system, local)
         rates = growth(found.eigenvalues, found.continuous)
-        if self.proved or found.stable is None or rates.max() > _CLEAR or rates.max() < -_CLEAR:
+        if self.proved or local.obstacle or not len(rates) or abs(rates.max()) > _CLEAR:
             return found
         reason = "The equilibrium is singular or not isolated, so its eigenvalues decide nothing."
         return conclude(self.system, dataclasses.replace(local, kind="non-hyperbolic", obstacle=reason))
@@ -149,7 +149,11 @@ def equilibria(
         time_limit, max_boxes: budgets for the search, in seconds and in boxes tested.
     """
     system = as_dynamics(system, "equilibria", params)
-    seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
+    seconds = (
+        math.inf
+        if time_limit is None or time_limit == math.inf
+        else checks.positive("time_limit", time_limit)
+    )
     most = math.inf if max_boxes is None else checks.count("max_boxes", max_boxes)
     limits.enforce("States of a system for equilibria", system.size, LARGEST_DENSE)
     given = boxes.ranges(system, box)
@@ -234,26 +238,41 @@ def _unproved(
         resting = leftovers.contains(regions, points) & tests.vanishes(points)
         for row in np.flatnonzero(resting)[_defined(system, states[resting])]:
             found.setdefault(labels[row], states[row])
-    if system.core.slides:  # a flow also rests where it is pushed onto a jump from both sides
-        smoothed = Motion(system.core.stepping, True, system.size)
-        for row in np.flatnonzero((regions[1] - regions[0] < 1e3 * margin).all(axis=1)):
-            padded = np.ones(len(smoothed.function.variables))
-            padded[: system.size] = state = _whole(system, unknown, _tidied(regions[:, row]))
-            if smoothed.polish(
-                padded, np.append(system.params.vector, [1e-7, 1e-7]), 1e3 * margin[row].max()
-            ):
-                found.setdefault(labels[row], state)
+    for row in np.flatnonzero((regions[1] - regions[0] < 1e3 * margin).all(axis=1)):
+        state, reach = _whole(system, unknown, _tidied(regions[:, row])), 1e3 * margin[row].max()
+        if _slides_at(system, state, reach) or _is_tip(system, state, reach):
+            found.setdefault(labels[row], state)
     for row, label in enumerate(labels):
         if label in found and leftovers.contains(regions[:, row], proved).any():
             del found[label]
     return np.array(list(found.values())).reshape(-1, system.size)
 
 
+def _slides_at(system: Dynamics, state: Array, reach: float) -> bool:
+    """A flow also rests on a jump whose two sides push it opposite ways."""
+    if not system.core.slides:
+        return False
+    smoothed = Motion(system.core.stepping, True, system.size)
+    padded = np.ones(len(smoothed.function.variables))
+    padded[: system.size] = state
+    return smoothed.polish(padded, np.append(system.params.vector, [1e-7, 1e-7]), reach) is not None
+
+
+def _is_tip(system: Dynamics, state: Array, reach: float) -> bool:
+    """A descent also rests at the bottom of a cone, where the landscape has a value and no slope."""
+    if not system.continuous or system.landscape is None or system.extras == "multipliers":
+        return False
+    tip = state[: math.prod(system.shape)]
+    level = system.landscape.value(tip)
+    around = tip + reach * np.vstack([np.eye(len(tip)), -np.eye(len(tip))])
+    return bool(math.isfinite(level) and (system.landscape.value(around) > level).all())
+
+
 def _message(proved: int, others: int, regions: Array, cause: str) -> str:
     if not (count := regions.shape[1]):
         total = f"exactly {proved:,} equilibri{'um' if proved == 1 else 'a'}" if proved else "no equilibrium"
         return f"Proved: the box holds {total}."
-    cause = cause or "The cause may be a singular root, a continuum, a jump or a pole."
+    cause = cause or "The cause may be a singular root, a continuum, a jump, a pole or underflow."
     if not np.isfinite(regions).all():
         cause += " A range in box for each velocity or multiplier may help."
     left = "1 region is" if count == 1 else f"{count:,} regions are"

@@ -36,7 +36,7 @@ class Lyapunov(Result):
 
     Attributes:
         exponents: the largest first, for each unit of time or each step. NaN if the run went wrong.
-        errors: their standard errors, from the scatter between twenty parts of the run.
+        errors: their standard errors, from the scatter between twenty parts of the run and from its length.
         t, history: the estimates `(T, size)` as they stood at the times `t`.
         status, message: how the run ended. One that is chaotic or periodic is "unsettled".
     """
@@ -127,6 +127,8 @@ def _averaged(run: Trajectory, t: Array, lengths: Array, sums: Array) -> Lyapuno
     order = np.argsort(-history[-1], kind="stable")
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = (sums / lengths[:, None]).std(axis=0) / np.sqrt(len(t) - 1)
+    # Where on the attractor the run begins and ends leaves a bias that the parts need not show.
+    errors = np.hypot(errors, 1 / lengths.sum())
     return Lyapunov(
         system=run.system,
         exponents=history[-1, order],
@@ -151,7 +153,7 @@ def _constant(run: Trajectory, exponents: Array, message: str, status: Status | 
 
 
 def _at_rest(system: Dynamics, run: Trajectory) -> Array | None:
-    """The exact exponents of a run that stays at an equilibrium. One that is only passing a saddle has none."""
+    """The exact exponents of a run that stays at an equilibrium. One that only passes a saddle has none."""
     local = system.linearize(run)
     if local.obstacle:
         return None

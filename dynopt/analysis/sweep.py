@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from dynopt.engines.many import run_many
 from dynopt.engines.settings import ATOL, RTOL, Settings, settings_for
 from dynopt.engines.simulate import first_state, refuse_for_search
 from dynopt.engines.verdicts import best_point
+from dynopt.errors import InputError
 from dynopt.systems.base import System, as_system
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics import Dynamics
@@ -39,7 +40,8 @@ class Sweep(Result):
         points: the final positions, `(*status.shape, points, n)`.
         status, t: how each run ended, and at which time or step.
         x, fun: the best final point, and the problem's objective there. `fun` is None without a problem.
-        settling_time: from when on the positions stay in the band round their rest. NaN if they do not.
+        settling_time: from when on the positions stay in the band round their rest. NaN if they do not, or if
+            Ctrl-C came while they were being timed.
         rate: the predicted rate of convergence to the equilibrium at the end. NaN where there is none.
         finished: False for a run that Ctrl-C cut short. Its figures are NaN, and it is "unsettled".
     """
@@ -120,6 +122,7 @@ def sweep(
     system = as_system(system)
     system = system if params is None else system.with_params(params)
     band = None if band is None else checks.positive("band", band)
+    system = _with_settings(system, over)
     grid = value_lists(system, over)
     shape = tuple(map(len, grid.values()))
     limits.enforce("Entries of the states", math.prod(shape + system.shape), limits.ARRAY_ENTRIES)
@@ -142,12 +145,26 @@ def sweep(
     else:
         assert isinstance(system, Dynamics)
         settings = settings_for(system, until, rtol=rtol, atol=atol, engine=engine, **budgets)
-        state, rows = first_state(system, start, velocity)[0], parameter_rows(system, grid, values)
+        (state, began), rows = first_state(system, start, velocity), parameter_rows(system, grid, values)
+        if began and not system.core.autonomous:
+            raise InputError(
+                f"start cannot be a run, since {system.name} depends on time and a sweep begins at t = 0. "
+                "Pass its points."
+            )
         _fill_from_lanes(found, system, state, rows, settings, band, spread)
         engine = settings.engine
     figures: dict[str, Any] = {name: flat.reshape(shape + flat.shape[1:]) for name, flat in found.items()}
     figures["fun"] = None if system.problem is None else figures["fun"]
     return Sweep(system=system, names=tuple(grid), grid=tuple(grid.values()), engine=engine, **figures)
+
+
+def _with_settings(system: System, over: Any) -> System:
+    """A setting of a search that was left to its default becomes a parameter once it has a value."""
+    if isinstance(system, Search) and isinstance(over, Mapping):
+        for name in set(system.optional) & (over.keys() - system.params.keys()):
+            for value in checks.array(f"over: {name}", over[name]).ravel()[:1]:
+                system = replace(system, **{name: value})
+    return system
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,9 +198,9 @@ def _fill_from_lanes(
     status, states, params = statuses(STATUS_CODES[ends.ending[done]]), ends.states[done], params[done]
     found["finished"][done], found["status"][done], found["t"][done] = True, status, ends.t[done]
     found["points"][done] = points = states[:, :width].reshape(-1, *system.shape)
-    found["x"][done], found["fun"][done] = _best_points(system, points, params)
 
     with suppress(KeyboardInterrupt):  # the runs are finished, and only figures about them are lost
+        found["x"][done], found["fun"][done] = _best_points(system, points, params)
         converged = (status == Status.CONVERGED)[:, None]
         sound = converged | (status == Status.UNSETTLED)[:, None]
         rests = rest_near(system, np.where(sound, states, np.nan), params, NEAR_REST)

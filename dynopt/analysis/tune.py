@@ -26,6 +26,7 @@ from dynopt.systems.status import Status
 _SAMPLES = 256
 _STARTS = 128
 _GENERATIONS = 600
+_STEPS_TO_SETTLE = 20_000  # a wide range holds values at which most runs never do
 _WORST = 1e150
 _BEYOND_BOUNDS = 0.05
 _SAME_VALUE = 1e-6  # relative: minima whose values differ by less are equally good
@@ -239,7 +240,8 @@ def _for_share(space: _Space, scan: Array, starts: Array, until: Any, spread: di
     limits.enforce("Runs in this tuning", len(scan) * len(starts), limits.RUNS)
     candidates = space.rows(scan)
     rows, states = np.repeat(candidates, len(starts), axis=0), np.tile(starts, (len(scan), 1))
-    ends, complete = run_many(system, states, settings_for(system, until), params=rows, **spread)
+    settings = settings_for(system, until, max_steps=_STEPS_TO_SETTLE if until is None else None)
+    ends, complete = run_many(system, states, settings, params=rows, **spread)
     if not complete:
         raise KeyboardInterrupt
     codes, rests = STATUS_CODES[ends.ending], ends.states.copy()

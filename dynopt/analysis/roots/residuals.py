@@ -100,7 +100,8 @@ def _simplified(equations: list[Node], states: Sequence[Node]) -> list[Node]:
             equation = equations[place]
             known = {equation: ZERO} if equation.number is None else {}
             if equation.op == "add" and len(equation.args) == 2 and equation.args[0].op in ("min", "max"):
-                known |= {equation.args[0]: state for state in states if equation.args[1] is -state}
+                extreme, taken = equation.args[0], -equation.args[1]
+                known |= {extreme: taken} if taken in states else {}
             equations = [_core(other) for other in graph.substitute(equations, known)]
             equations[place] = equation
         if equations == before:
@@ -128,7 +129,7 @@ def _core(formula: Node) -> Node:
         elif (op == "mul" and _is_nonzero(args[0])) or (op == "select" and _core(args[1]) is _core(args[2])):
             formula = args[1]
         else:
-            return formula
+            return ONE if op == "exp" else formula  # which intervals cannot tell from 0 once it underflows
 
 
 def _is_nonzero(node: Node) -> bool:

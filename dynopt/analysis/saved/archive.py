@@ -42,7 +42,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
                 raise ValueError("its version is no whole number")
             if version > VERSION:
                 raise InputError(
-                    f"it has format version {version}, and this release reads up to {VERSION}. Upgrade dynopt."
+                    f"it has format version {version}, and this release stops at {VERSION}. Upgrade dynopt."
                 )
             return header, {name: _array(archive, member) for name, member in members.items()}
 
