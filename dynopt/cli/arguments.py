@@ -65,7 +65,7 @@ _COMMANDS = {
     ),
     "minimize": (
         "find the global minimum of a formula, with a proof",
-        "bounds subject-to set maximize start method option tol time-limit seed json plot",
+        f"bounds subject-to set maximize start method option tol time-limit seed {_OUTPUT}",
     ),
     "models": ("list the shipped models, or print one", "json"),
 }
@@ -115,6 +115,10 @@ def parser() -> argparse.ArgumentParser:
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
     """The command, its model, and the options that were given."""
+    if words[0].startswith("-") and words[0] not in ("-h", "--help", "--version"):
+        raise InputError(
+            f"The command comes before {words[0]!r:.60}. The commands are: {listing(_COMMANDS)}."
+        )
     if not words[0].startswith("-") and words[0] not in _COMMANDS:
         hint = suggestion(words[0], _COMMANDS)
         raise InputError(f"Unknown command {words[0]!r:.60}.{hint} The commands are: {listing(_COMMANDS)}.")

@@ -2,7 +2,7 @@
 
 import json
 
-from dynopt.cli.documents import read_document, shipped_models
+from dynopt.cli.documents import read_document, shipped_model, shipped_models
 from dynopt.errors import InputError, suggestion
 
 
@@ -16,10 +16,8 @@ def show_models(name: str | None, *, as_json: bool) -> None:
         width = max(map(len, shipped))
         lines = (f"{entry['name']:<{width}}  {entry['description']}" for entry in entries)
         print(json.dumps(entries) if as_json else "\n".join(lines))
-    elif name in shipped:
-        print(
-            json.dumps(read_document(shipped[name])) if as_json else shipped[name].read_text("utf-8").rstrip()
-        )
+    elif file := shipped_model(name):
+        print(json.dumps(read_document(file)) if as_json else file.read_text("utf-8").rstrip())
     else:
         raise InputError(
             f"No shipped model is named {name!r:.60}.{suggestion(name, shipped)} `dynopt models` lists them."

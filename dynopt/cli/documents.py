@@ -20,7 +20,7 @@ _HINTS = {
     r"\b(None|null)\b": "TOML has no empty value: leave the key out, or write inf for a missing bound.",
     r"^\s*\w+\s*=\s*\(": "Lists take square brackets, and a formula goes in quotes.",
     r"^[^\"']*[^\W\d_a-zA-Z]": 'A name with letters outside ASCII goes in quotes, as in "α" = 1.',
-    r"^\s*\w+\s*=[^\"'\[{]*[A-Za-z*/^][^\"']*$": 'Text and formulas go in quotes, as in kind = "heavy_ball".',
+    r"^\s*\w+\s*=[^\"'\[{]*[A-Za-z*/^][^\"']*$": 'Text and formulas go in quotes, as in kind = "momentum".',
     r"^\s*\w+\s*:": "Write key = value, with an equals sign.",
 }
 
@@ -33,19 +33,24 @@ def shipped_models() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
 
 
+def shipped_model(name: str) -> Path | None:
+    """The file of a shipped model, whose name may be in any letter case and have underscores for hyphens."""
+    return shipped_models().get(name.strip().lower().replace("_", "-"))
+
+
 def locate(source: Any) -> Path:
     """The user's own file of this name, or else the shipped model."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A model is a path or the name of a shipped model, not {source!r:.60}.")
-    name, shipped = os.fsdecode(source), shipped_models()
-    path, key = os.path.expanduser(name), name.strip().lower().replace("_", "-")
+    name = os.fsdecode(source)
+    path = os.path.expanduser(name)
     if os.path.exists(path) and not os.path.isdir(path):
         return Path(path)
-    if key in shipped:
-        return shipped[key]
+    if shipped := shipped_model(name):
+        return shipped
     if os.path.isdir(path):
         raise InputError(f"{name!r} is a folder, not a model file.")
-    hint = suggestion(name, [*shipped, *_files_beside(path)])
+    hint = suggestion(name, [*shipped_models(), *_files_beside(path)])
     raise InputError(
         f"There is no file or shipped model named {name!r:.200}.{hint} `dynopt models` lists the latter."
     )
@@ -82,7 +87,8 @@ def _decoded(path: Path) -> str:
     if "\0" in text:
         raise InputError("It is not a text file. A model is written in TOML.")
     text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u2009\u202f]", " ", text))
-    return re.sub(r"\r+\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r"\r+\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
+    return re.sub(r"(?im)^```(toml)? *$", "", text)  # the fence of a model copied from Markdown
 
 
 def _syntax_message(text: str, cause: str) -> str:

@@ -1,7 +1,9 @@
 """The entry point: it runs a command, and turns whatever ends it into a message and an exit status."""
 
+import codecs
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,12 +16,17 @@ from dynopt.errors import InputError
 RESULT, WENT_WRONG, BAD_INPUT = 0, 1, 2
 INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
+_BOX_IN_PYTHON = re.compile(r"box=\{'([^']+)': \(low, high\)\}")
+_IN_ASCII = {"×": "x", "−": "-", "≤": "<=", "≥": ">=", "±": "+/-", "·": "*", "…": "...", "∞": "inf"}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     words = sys.argv[1:] if argv is None else list(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    codecs.register_error("dynopt", _spell_in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="dynopt")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -28,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             finally:
                 print(end="", flush=True)
     except InputError as error:
-        return _complain(str(error), BAD_INPUT)
+        return _complain(_BOX_IN_PYTHON.sub(r"--box \1=LOW:HIGH", str(error)), BAD_INPUT)
     except KeyboardInterrupt:
         return _complain("Interrupted.", INTERRUPTED)
     except BrokenPipeError:
@@ -61,6 +68,13 @@ def _run(words: Sequence[str]) -> int:
     from dynopt.cli.commands import execute
 
     return RESULT if execute(given) else WENT_WRONG
+
+
+def _spell_in_ascii(error: UnicodeError) -> tuple[str, int]:
+    """Stand in for a character that the terminal's encoding lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    return _IN_ASCII.get(letter) or ascii(letter)[1:-1], error.start + 1
 
 
 def _complain(message: str, status: int) -> int:

@@ -27,6 +27,7 @@ _COMMANDS = {"run": "simulate"} | {
     name: name for name in ("equilibria", "basins", "sweep", "tune", "minimize")
 }
 _NUMERIC = ("params", "bounds", "box", "start", "velocity", "at", "over", "until", "t_eval", "candidates")
+_NAMES_AND_FORMULAS = {"objective", "constraints", "variables", "axes"}
 _NOT_IN_FILES = ("executor", "params", "noisy")
 
 
@@ -101,7 +102,7 @@ def refuse_case_slips(problem: Problem) -> None:
 def _check_format(document: Mapping[str, Any]) -> None:
     """This comes first, since a newer format may have keys that this version does not know."""
     version = next((value for key, value in document.items() if key.strip().lower() == "format"), FORMAT)
-    if type(version) not in (int, float) or not version >= FORMAT:
+    if type(version := tables.setting(version)) not in (int, float) or not version >= FORMAT:
         raise InputError(f"format must be the number {FORMAT}, not {version!r:.60}.")
     if version > FORMAT:
         raise InputError(
@@ -112,9 +113,9 @@ def _check_format(document: Mapping[str, Any]) -> None:
 
 def _arguments(table: Any, keys: list[str]) -> dict[str, Any]:
     arguments = spelled(as_table("It", table), keys)
-    for key in arguments.keys() & _NUMERIC:
+    for key in arguments.keys() - _NAMES_AND_FORMULAS:
         with within(key):
-            arguments[key] = constants(arguments[key])
+            arguments[key] = (constants if key in _NUMERIC else tables.setting)(arguments[key])
     return arguments
 
 

@@ -1,11 +1,12 @@
 """`dynopt minimize`: a problem from the command line or from a model file, and its optimum."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 import dynopt
-from dynopt.cli.documents import shipped_models
+from dynopt.cli.documents import shipped_model
 from dynopt.cli.model_file import load_model, refuse_case_slips, unused_names
 from dynopt.cli.values import EVERY_OTHER
 from dynopt.errors import InputError, listing, suggestion
@@ -14,7 +15,7 @@ from dynopt.problem import Problem
 
 def find_optimum(options: dict[str, Any]) -> Any:
     source = options["model"]
-    is_model = source.lower().endswith(".toml") or source in shipped_models()
+    is_model = source.lower().endswith(".toml") or shipped_model(source) is not None
     problem, arguments = _from_model(options) if is_model else (_from_formula(options), {})
     arguments |= {name: options[name] for name in options.keys() & {"method", "tol", "time_limit", "seed"}}
     if "start" in options:
@@ -34,7 +35,8 @@ def _from_model(options: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
 
 
 def _from_formula(options: dict[str, Any]) -> Problem:
-    bounds = dict(options.get("bounds", {}))
+    # Formulas read x[1] as x1.
+    bounds = {re.sub(r"\[(\d+)\]$", r"\1", name): ends for name, ends in options.get("bounds", {}).items()}
     others = bounds.pop(EVERY_OTHER, None)
     parts = {"constraints": options.get("subject_to", ()), "params": options.get("set")}
     problem = Problem(options["model"], bounds=bounds, **parts)

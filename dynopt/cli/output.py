@@ -16,12 +16,15 @@ import dynopt
 from dynopt.cli.tables import within
 from dynopt.errors import InputError
 from dynopt.files import as_path, atomic_path
-from dynopt.systems.report import Result, describe
+from dynopt.systems.report import Result, describe, text_table
 from dynopt.systems.search import SearchState
 
 _FILES = ("save", "csv", "plot")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 _NO_DATA = ("system", "problem")
+_TABLES = {"runs", "equilibria"}
+_TABLE_ROWS = 200
+_NAMED_VARIABLES = 12
 _BULKY = ("starts", "path")  # properties that only repeat the fields
 
 
@@ -50,7 +53,7 @@ def deliver(result: Any, options: Mapping[str, Any], **more: Any) -> None:
         if "json" in options:
             print(json.dumps(to_json(result) | to_json(more), allow_nan=False), flush=True)
         else:
-            parts = (result, getattr(result, "state", None), *more.values())
+            parts = (result, *more.values())
             print(*(_text(part) for part in parts if part is not None), sep="\n", flush=True)
     finally:
         if "save" in options:
@@ -93,28 +96,30 @@ def to_json(value: Any) -> Any:
 
 
 def _text(result: Any) -> str:
-    if isinstance(result, SearchState):
-        return _block(result.system.name, result.findings())
     if isinstance(result, Result):
-        return repr(result)
-    rows = {"status": result.status, "message": result.message}
-    rows["x"] = dict(zip(result.variables, result.x, strict=True)) if len(result.x) <= 12 else result.x
-    rows |= {
-        name: value
-        for name, value in result.items()
-        if name not in (*rows, *_NO_DATA, "success", "variables")
-    }
+        rows = result.summary()
+        # A repr shows a table's first rows. Here the table is the answer, and may fill the screen.
+        rows |= {name: _long_table(result) for name in rows.keys() & _TABLES}
+        return _block(type(result).__name__, rows)
+    rows = {"status": result.status, "message": result.message, "x": result.x}
+    if 1 < len(result.x) <= _NAMED_VARIABLES:
+        rows["x"] = dict(zip(result.variables, result.x, strict=True))
+    hidden = (*rows, *_NO_DATA, "success", "variables")
+    rows |= {name: value for name, value in result.items() if name not in hidden}
     return _block("Maximum" if "upper_bound" in result else "Minimum", rows)
 
 
+def _long_table(result: Result) -> str:
+    columns = result.table()
+    is_cut = len(next(iter(columns.values()))) > _TABLE_ROWS
+    return text_table(columns, _TABLE_ROWS) + "; --csv FILE writes them all" * is_cut
+
+
 def _block(title: str, rows: Mapping[str, Any]) -> str:
-    width = max(map(len, rows), default=0)
-    return "\n".join(
-        [
-            title,
-            *(f"  {name:<{width}}  {describe(value)}" for name, value in rows.items() if value is not None),
-        ]
-    )
+    width = max(map(len, rows))
+    indent = "\n" + " " * (width + 4)
+    texts = {name: describe(value).replace("\n", indent) for name, value in rows.items() if value is not None}
+    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in texts.items())])
 
 
 def _write_plot(result: Any, path: Path) -> None:

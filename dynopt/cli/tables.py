@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,17 @@ def constant(text: str) -> float:
     if names:
         raise InputError(f"{text.strip()!r:.60} is not a number.")
     return formula.number if formula.number is not None else Problem(text, variables=["x"]).value([0])
+
+
+def setting(value: Any) -> Any:
+    """Text as the number that it spells, such as "4/121". A word such as "cone" stays, as does other data."""
+    if not isinstance(value, str):
+        return value
+    with suppress(ValueError):
+        return int(value)
+    with suppress(InputError):
+        return constant(value)
+    return {"true": True, "false": False}.get(value.strip().lower(), value)
 
 
 def constants(value: Any) -> Any:

@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any
 
 from dynopt import checks
-from dynopt.cli.tables import constant, evenly_spaced, within
+from dynopt.cli.tables import constant, evenly_spaced, setting, within
 from dynopt.errors import InputError
 
 EVERY_OTHER = "*"  # the name under which a range without one is kept
@@ -82,13 +81,6 @@ def _grid(text: str) -> list[float]:
     return evenly_spaced(low, high, count)
 
 
-def _setting(text: str) -> Any:
-    """A number where it is one, and otherwise a word such as `cone`."""
-    with suppress(ValueError):
-        return float(text)
-    return {"true": True, "false": False}.get(text.lower(), text) if text.isidentifier() else constant(text)
-
-
 def _seed(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,100}", text.strip()):
         raise InputError(f"It must be a whole number of at least 0, not {text!r:.60}.")
@@ -102,7 +94,7 @@ def _resolution(text: str) -> Any:
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "set": _each(constant),
-    "option": _each(_setting),
+    "option": _each(setting),
     "box": _each(_range, unnamed=True),
     "bounds": _each(_range, unnamed=True),
     "start": _positions,

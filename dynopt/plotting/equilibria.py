@@ -75,7 +75,13 @@ def draw_branch(result: Continuation, ax: Axes) -> None:
             ax.plot([], [], ls=line, color=style.MUTED if len(shown) > 1 else style.colour(0), label=label)
     for found in result.bifurcations:
         marks: style.Marks = style.BEST | {"marker": _BIFURCATIONS.get(found.kind, "*"), "ms": 7}
-        ax.plot([found.value] * len(shown), found.points.ravel()[shown], label=found.kind, **marks)
+        ax.plot(
+            [found.value] * len(shown),
+            found.points.ravel()[shown],
+            label=found.kind.replace("hopf", "Hopf"),
+            **marks,
+        )
+    style.hide_rounding(ax)
     style.frame(ax, result.name, names[0] if len(shown) == 1 else "position", result.system.name)
     style.legend(ax)
 

@@ -24,7 +24,9 @@ from dynopt.problem import Problem
 def draw_problem(problem: Problem, ax: Axes) -> None:
     draw_landscape(ax, problem)
     style.frame(ax, title="slice through the middle of the box" if len(problem.variables) > 2 else None)
-    style.legend(ax)
+    if not ax.lines and not ax.collections:
+        style.remark(ax, "The objective is constant here, or has no value.")
+    style.legend(ax, place="below")
 
 
 def draw_coupled(landscape: Landscape, ax: Axes) -> None:
@@ -36,7 +38,7 @@ def draw_coupled(landscape: Landscape, ax: Axes) -> None:
     style.frame(
         ax, title=landscape.name + (": slice through the middle of the box" if points * n > 2 else "")
     )
-    style.legend(ax)
+    style.legend(ax, place="below")
 
 
 def draw_section(ax: Axes, landscape: Landscape, view: View) -> None:
@@ -60,10 +62,10 @@ def draw_optimum(result: Any, ax: Axes) -> None:
     draw_landscape(ax, problem, x, through=x)
     best = "certified optimum" if result.certified else "best point found"
     ax.plot(*[*x, result.fun][:2], label=best, **style.BEST)
-    title = f"objective {style.short(result.fun)} at {style.short(x)}"
+    title = f"objective {style.short(result.fun)} at {style.short(x, np.ptp(ax.get_xlim()))}"
     if math.isfinite(bound):
         title += f"; {side} bound {style.short(bound)}"
         if len(x) == 1:
             ax.axhline(bound, label=f"{side} bound", **style.GUIDE)
     style.frame(ax, title=title + ("\nslice through that point" if len(x) > 2 else ""))
-    style.legend(ax)
+    style.legend(ax, place="below")

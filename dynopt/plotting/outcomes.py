@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, PowerNorm, hsv_to_rgb, to_rgb, to_rgba_array
+from matplotlib.colors import PowerNorm, hsv_to_rgb, to_rgb, to_rgba_array
 from matplotlib.patches import Patch
 
 from dynopt.analysis.basins import Basins
@@ -17,11 +16,10 @@ from dynopt.plotting.paths import region_of, thinned
 from dynopt.plotting.runs import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.results import Ensemble
+from dynopt.systems.search import Search
 from dynopt.systems.status import Status
 
 _GOLDEN = 0.618033988749895
-_DEPTHS = ListedColormap(colormaps["GnBu_r"](np.linspace(0.05, 0.9, 256)))
-_LOWEST = "#F28E2B"
 _MOST_RUNS = 5000
 
 
@@ -82,6 +80,8 @@ def draw_ensemble(result: Ensemble, ax: Axes) -> None:
         ax.plot(*starts[status == kind].reshape(-1, 2).T, "o", zorder=3, **marks)
     if points * n > 1:
         ax.plot(*ends[staying].reshape(-1, 2).T, "x", color=style.colour(1), ms=5, label="ends", zorder=4)
+    else:
+        style.hide_rounding(ax)
     style.frame(ax, title=f"{system.name}: {len(result):,} runs")
     style.legend(ax, place="beside")
 
@@ -91,27 +91,23 @@ def _palette(result: Basins, ax: Axes) -> tuple[Array, list[Patch]]:
     count, values = len(result.attractors), result.values
     if count <= len(style.COLOURS):
         palette = to_rgba_array(style.COLOURS)[:count, :3]
-        places = np.where(np.abs(result.attractors) < 1e-6 * np.ptp(result.grid[0]), 0, result.attractors)
-        names = [f"at {style.short(place)}" for place in places]
+        # A search's points, such as the vertices of a simplex, have all met.
+        places = result.attractors[:, :1] if isinstance(result.system, Search) else result.attractors
+        names = [f"at {style.short(place, 10 * np.ptp(result.grid[0]))}" for place in places]
         return palette, list(map(_entry, palette, names, result.fractions))
     turns = np.arange(count) * _GOLDEN % 1
-    if values is None or not np.isfinite(values).all() or _lowest(values).all():
+    if values is None or not np.isfinite(values).all() or style.lowest(values).all():
         return hsv_to_rgb(
             np.column_stack([turns, 0.3 + 0.1 * (np.arange(count) % 3), np.full(count, 0.9)])
         ), []
-    scale = ScalarMappable(PowerNorm(0.6, values.min(), values.max()), _DEPTHS)
-    ax.figure.colorbar(scale, ax=ax, label="objective at the attractor")
+    scale = ScalarMappable(PowerNorm(0.6, values.min(), values.max()), style.DEPTHS)
+    style.colour_bar(ax, scale, "objective at the attractor")
     # A slight change of brightness keeps neighbours of equal value apart.
     palette = scale.to_rgba(values)[:, :3] * (1 - 0.16 * turns[:, None])
-    lowest = _lowest(values)
-    palette[lowest] = to_rgb(_LOWEST) * (1 - 0.25 * turns[lowest, None])
-    return palette, [
-        _entry(_LOWEST, f"lowest objective, {style.short(values.min())}", result.fractions[lowest].sum())
-    ]
-
-
-def _lowest(values: Array) -> Any:
-    return values <= values.min() + 1e-6 * max(1, abs(values.min()))
+    lowest = style.lowest(values)
+    palette[lowest] = to_rgb(style.LOWEST) * (1 - 0.25 * turns[lowest, None])
+    name = f"lowest objective ({style.short(values.min(), np.ptp(values))})"
+    return palette, [_entry(style.LOWEST, name, result.fractions[lowest].sum())]
 
 
 def _entry(colour: Any, name: str, share: float) -> Patch:

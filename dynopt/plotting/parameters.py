@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
 
 from dynopt.analysis.sweep import Sweep
@@ -16,6 +16,7 @@ from dynopt.plotting.paths import thinned
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.status import Status
 
+_OBJECTIVE = "final objective"
 _WRONG = {Status.DIVERGED: "^", Status.LEFT_DOMAIN: "s", Status.FAILED: "X"}
 
 
@@ -27,9 +28,7 @@ def sweep_panels(result: Sweep) -> list[style.Panel]:
     figures = {name: values for name, values in figures.items() if np.isfinite(values).any()}
     if len(varying) == 2 and result.status.size == np.prod([len(result.grid[axis]) for axis in varying]):
         first = result.system.variables[0]
-        outcome = (
-            {f"final {first}": result.x[..., 0]} if result.fun is None else {"final objective": result.fun}
-        )
+        outcome = {f"final {first}": result.x[..., 0]} if result.fun is None else {_OBJECTIVE: result.fun}
         return [
             partial(_draw_map, result, varying, name, np.where(sound, values, np.nan))
             for name, values in (outcome | figures).items()
@@ -55,7 +54,7 @@ def draw_tuning(result: Tuning, ax: Axes) -> None:
         shades, (across, up) = style.SCALE.with_extremes(under=style.FAINT), result.tried[order, :2].T
         dots = ax.scatter(across, up, c=scores[order], s=22, lw=0, cmap=shades, vmin=0 if stable else None)
         unstable = stable and (scores < 0).any()
-        ax.figure.colorbar(dots, ax=ax, label=result.goal + " (grey: unstable)" * int(unstable))
+        style.colour_bar(ax, dots, result.goal + " (grey: unstable)" * int(unstable))
         ax.plot(*best[:2], label="best", **style.BEST)
         _scale(ax.set_yscale, result.tried[:, 1])
     found = ", ".join(f"{name} = {style.short(value)}" for name, value in result.params.items())
@@ -70,7 +69,7 @@ def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
     for index in range(points * n)[thinned(points * n, 50)]:
         # Later points are smaller, so that points which coincide all stay in sight.
         size = (6.5 if len(values) <= 200 else 3) * (1 - 0.6 * (index // n) / max(points - 1, 1))
-        marks: dict[str, Any] = {"color": style.colour(index), "ms": size, "mew": 0.9}
+        marks: style.Marks = {"color": style.colour(index), "ms": size, "mew": 0.9}
         named = points * n <= len(style.COLOURS) and points * n > 1 and index < len(names)
         ax.plot(
             values[resting],
@@ -95,6 +94,9 @@ def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
                 label=str(status),
                 **along_the_top,
             )
+    if (lowest := _lowest(result, sound).ravel()).any() and not lowest.all():
+        band: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "lw": 3, "alpha": 0.35, "zorder": 0}
+        ax.vlines(values[lowest], 0, 1, style.LOWEST, label=_lowest_label(result, sound), **band)
     _span(ax, values)
     style.frame(
         ax,
@@ -121,24 +123,55 @@ def _draw_map(result: Sweep, varying: list[int], name: str, figures: Array, ax: 
     _scale(ax.set_xscale, across)
     _scale(ax.set_yscale, up)
     edges = _edges(across), _edges(up)
-    known = figures[np.isfinite(figures)]
-    if len(known):
-        # A few runs that are about to diverge must not take the whole scale.
-        typical = np.quantile(known, 0.95)
-        cut = known.max() - typical > 3 * (typical - known.min()) > 0
-        shades: dict[str, Any] = {"cmap": style.SCALE, "vmax": typical if cut else None, "rasterized": True}
-        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(cells(figures)), **shades)
-        ax.figure.colorbar(mesh, ax=ax, label=style.plain(name), extend="max" if cut else "neither")
+    flat = {
+        str(status): (style.STATUS_COLOURS[status], (result.status == status) & np.isnan(figures))
+        for status in (Status.UNSETTLED, *_WRONG)
+    }
+    shaded, shades = np.isfinite(figures), style.SCALE
+    if name == _OBJECTIVE and (lowest := _lowest(result, shaded)).any():
+        flat[_lowest_label(result, shaded)] = style.LOWEST, lowest
+        shaded, shades = shaded & ~lowest, style.DEPTHS
+    if shaded.any():
+        _shade(ax, edges, cells(np.where(shaded, figures, np.nan)), shades, name)
     entries = []
-    for status in (Status.UNSETTLED, *_WRONG):
-        if (blank := cells((result.status == status) & np.isnan(figures))).any():
-            colour = style.STATUS_COLOURS[status]
+    for label, (colour, where) in flat.items():
+        if where.any():
             ax.pcolormesh(
-                *edges, np.ma.masked_equal(blank, 0), cmap=ListedColormap([colour]), rasterized=True
+                *edges, np.ma.masked_equal(cells(where), 0), cmap=ListedColormap([colour]), rasterized=True
             )
-            entries.append(Patch(color=colour, label=str(status)))
+            entries.append(Patch(color=colour, label=label))
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     style.frame(ax, *(result.names[axis] for axis in varying))
     style.legend(ax, entries, place="below")
+
+
+def _lowest(result: Sweep, sound: Any) -> Any:
+    """The runs that reach the lowest objective, which are set apart since the runner-up may be very close."""
+    problem = result.system.problem
+    # Objectives are no ranking when they belong to different problems, or may be infeasible.
+    if (
+        problem is None
+        or result.fun is None
+        or problem.constraints
+        or set(result.names) & set(problem.params)
+    ):
+        return np.zeros_like(sound)
+    return style.lowest(np.where(sound, result.fun, np.nan))
+
+
+def _lowest_label(result: Sweep, sound: Any) -> str:
+    return f"lowest objective ({style.short(np.nanmin(np.asarray(result.fun)[sound]), scale=1)})"
+
+
+def _shade(ax: Axes, edges: tuple[Array, Array], figures: Array, shades: Colormap, name: str) -> None:
+    known = figures[np.isfinite(figures)]
+    # A few runs that are about to diverge must not take the whole scale.
+    typical = np.quantile(known, 0.95)
+    cut = known.max() - typical > 3 * (typical - known.min()) > 0
+    top = typical if cut else known.max()
+    norm = (LogNorm if name != "rate" and 0 < 100 * known.min() < top else Normalize)(known.min(), top)
+    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(figures), cmap=shades, norm=norm, rasterized=True)
+    style.colour_bar(ax, mesh, name, extend="max" if cut else "neither")
 
 
 def _values_of(result: Sweep, axis: int) -> Array:
@@ -151,6 +184,7 @@ def _span(ax: Axes, values: Array) -> None:
     _scale(ax.set_xscale, values)
     ax.update_datalim(np.column_stack([values, values]), updatey=False)
     ax.autoscale_view()
+    style.hide_rounding(ax)
 
 
 def _is_geometric(values: Array) -> bool:

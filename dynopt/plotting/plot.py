@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from dynopt.analysis.basins import Basins
 from dynopt.analysis.compare import Comparison
 from dynopt.analysis.continuation import Continuation
-from dynopt.analysis.equilibria import Equilibria
+from dynopt.analysis.equilibria import Equilibria, Equilibrium
 from dynopt.analysis.lyapunov import Lyapunov
 from dynopt.analysis.stability import Stability
 from dynopt.analysis.sweep import Sweep
@@ -31,6 +31,7 @@ _DRAWINGS: dict[type, Callable[[Any, Axes], None]] = {
     Ensemble: outcomes.draw_ensemble,
     Basins: outcomes.draw_basins,
     Stability: spectrum.draw_spectrum,
+    Equilibrium: lambda result, ax: spectrum.draw_spectrum(result.stability, ax),
     Equilibria: equilibria.draw_equilibria,
     Continuation: equilibria.draw_branch,
     Tuning: parameters.draw_tuning,

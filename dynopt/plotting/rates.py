@@ -41,12 +41,18 @@ def draw_comparison(result: Comparison, ax: Axes) -> None:
     style.legend(ax)
 
 
+def _with_error(value: float, error: float) -> str:
+    """A value to the first digit of its error."""
+    if not 1e-9 < error < np.inf:
+        return style.short(value)
+    digits = max(0, -int(np.floor(np.log10(error))))
+    return f"{value:z.{digits}f} ± {error:.{digits}f}".replace("-", "−")
+
+
 def draw_exponents(result: Lyapunov, ax: Axes) -> None:
     """The running estimates, which level off once the run is long enough."""
     for index, (exponent, error) in enumerate(zip(result.exponents[:50], result.errors, strict=False)):
-        label = (
-            f"{style.short(exponent)} ± {error:.1g}" if len(result.exponents) <= len(style.COLOURS) else None
-        )
+        label = _with_error(exponent, error) if len(result.exponents) <= len(style.COLOURS) else None
         ax.plot(result.t, result.history[:, index], color=style.colour(index), label=label)
     ax.axhline(0, **style.GUIDE)
     unknown = np.isnan(result.exponents).any()

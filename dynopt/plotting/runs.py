@@ -58,7 +58,7 @@ def draw_backdrop(ax: Axes, system: System, view: View, through: Array) -> None:
 
 def stroke(system: System, length: int) -> style.Marks:
     """A line for a flow, joined dots for a short iteration, and a cloud for a long one that is no descent."""
-    if isinstance(system, Flow) or (length > _MOST_DOTS and system.problem is not None):
+    if (isinstance(system, Flow) and length > 1) or (length > _MOST_DOTS and system.problem is not None):
         return {"lw": 1.4 if length < 5000 else 0.6}
     return (
         {"lw": 0.8, "marker": ".", "ms": 4}
@@ -91,7 +91,8 @@ def draw_history(run: Trajectory, t: Array, path: Array, ax: Axes) -> None:
         draw_forbidden(ax, system.problem, view, run.x, sideways=True)
         ax.set_ylim(view[0][0], view[1][0])
     elif run.status == Status.DIVERGED:
-        ax.set_yscale("symlog")
+        decades = np.log10(np.abs(curves).max(where=np.isfinite(curves), initial=1))
+        ax.set_yscale("symlog", linscale=1 + decades / 6)  # room for the labels round zero
     title = None if n > 1 and (n == 2 or system.problem) else headline(run)
     style.frame(ax, clock(system), system.variables[0] if n == 1 else "position", title)
     style.legend(ax)
@@ -104,7 +105,7 @@ def _draw_profile(run: Trajectory, path: Array, ax: Axes) -> None:
     draw_landscape(ax, problem, view=view_of(run, path), sideways=True)
     ax.set_xlim(ax.get_xlim())
     _mark_ends(ax, np.stack([np.column_stack([objective(problem, at), at]) for at in path[[0, -1]]]))
-    style.frame(ax, title=f"objective {style.short(run.fun)} at {style.short(run.x)}")
+    style.frame(ax, title=f"objective {style.short(run.fun)} at {style.short(run.x, np.ptp(ax.get_ylim()))}")
     style.legend(ax)
 
 
@@ -115,7 +116,7 @@ def _draw_plane(run: Trajectory, path: Array, ax: Axes) -> None:
         ax.plot(*path[:, index, :2].T, color=style.colour(index), zorder=3, **stroke(run.system, len(path)))
     _mark_ends(ax, path[[0, -1], :, :2])
     style.frame(ax, title=headline(run) if n == 2 else None)
-    style.legend(ax)
+    style.legend(ax, place="below")
 
 
 def _draw_descent(run: Trajectory, t: Array, path: Array, ax: Axes) -> None:
@@ -135,7 +136,10 @@ def _draw_descent(run: Trajectory, t: Array, path: Array, ax: Axes) -> None:
 
 def _mark_ends(ax: Axes, ends: Array) -> None:
     """`ends` is `(2, points, 2)`: where in the plane each point starts and ends."""
+    limits = ax.get_xlim(), ax.get_ylim()
     for places, marks, label in zip(ends, (style.START, style.END), ("start", "end"), strict=True):
         for index, place in enumerate(places):
-            ax.plot(*place, color=style.colour(index), clip_on=label == "end", **marks)
+            # A mark on the frame is drawn whole.
+            in_view = all(low <= at <= high for at, (low, high) in zip(place, limits, strict=True))
+            ax.plot(*place, color=style.colour(index), clip_on=not in_view, **marks)
         ax.plot([], [], color=style.MUTED, label=label, **marks)

@@ -39,8 +39,9 @@ def draw_search(run: Trajectory, ax: Axes) -> None:
         ax.plot(*_placed(problem, records).T, color=_MAIN, lw=0.8, marker="o", ms=4, label="records")
     if np.isfinite(state.fun):
         ax.plot(*_placed(problem, run.x, state.fun).T, label="best", **style.BEST)
-    style.frame(ax, title=f"{run.system.name}: {run.status} at {style.short(run.x)}")
-    style.legend(ax)
+    title = f"{run.system.name}: {run.status} at {style.short(run.x, np.ptp(ax.get_xlim()))}"
+    style.frame(ax, title=title + "\nslice through that point" * (len(run.x) > 2))
+    style.legend(ax, place="below")
 
 
 def draw_gap(run: Trajectory, ax: Axes) -> None:

@@ -21,14 +21,7 @@ def draw_spectrum(result: Stability, ax: Axes) -> None:
     )
     style.frame(ax, "Re λ", "Im λ", title)
     if not len(values):
-        ax.text(
-            0.5,
-            0.5,
-            style.plain(textwrap.fill(result.reason, 45)),
-            ha="center",
-            va="center",
-            transform=ax.transAxes,
-        )
+        style.remark(ax, textwrap.fill(result.reason, 45))
         ax.set_axis_off()
         return
 

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
 
+from dynopt.checks import Array
 from dynopt.systems.status import Status
 
 Panel = Callable[[Axes], object]  # draws one part of a plot
@@ -17,9 +20,9 @@ Marks = dict[str, Any]  # keywords of Axes.plot
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195", "#8C6D31")
 INK, MUTED, FAINT = "#222222", "#777777", "#D9D9D9"
-SCALE = ListedColormap(
-    colormaps["viridis"](np.linspace(0.22, 1, 256))
-)  # without the end that is nearly black
+LOWEST = "#F28E2B"
+SCALE = ListedColormap(colormaps["viridis"](np.linspace(0.22, 1, 256)))  # without its nearly black end
+DEPTHS = ListedColormap(colormaps["GnBu_r"](np.linspace(0.05, 0.9, 256)))
 STATUS_COLOURS = {
     Status.CONVERGED: COLOURS[0],
     Status.UNSETTLED: "#BDBDBD",
@@ -33,11 +36,14 @@ END: Marks = {"marker": "o", "ls": "none", "ms": 7, "mec": "white", "mew": 0.8, 
 BEST: Marks = {"marker": "*", "ls": "none", "ms": 13, "mfc": "#F0E442", "mec": INK, "zorder": 6}
 GUIDE: Marks = {"color": MUTED, "lw": 0.8, "ls": "--", "zorder": 1}
 
+# `plain` escapes for mathtext, so its labels are read that way whatever the global settings.
+_AS_TEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
+
 _LONGEST_LEGEND = 16
 _LEGEND_PLACES: dict[str, dict[str, Any]] = {
     "inside": {"loc": "best"},
     "beside": {"loc": "upper left", "bbox_to_anchor": (1.01, 1)},
-    "below": {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2, "ncols": 2},
+    "below": {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2},
 }
 
 
@@ -55,11 +61,11 @@ def frame(ax: Axes, xlabel: object = None, ylabel: object = None, title: object 
     """Open the frame at the top and right, and set those labels that are given, as plain text."""
     ax.spines[["top", "right"]].set_visible(False)
     if xlabel is not None:
-        ax.set_xlabel(plain(xlabel))
+        ax.set_xlabel(plain(xlabel), **_AS_TEXT)
     if ylabel is not None:
-        ax.set_ylabel(plain(ylabel))
+        ax.set_ylabel(plain(ylabel), **_AS_TEXT)
     if title is not None:
-        ax.set_title(plain(title), fontsize="medium")
+        ax.set_title(plain(title), fontsize="medium", **_AS_TEXT)
 
 
 def legend(ax: Axes, extra: Iterable[Any] = (), *, place: str = "inside") -> None:
@@ -67,7 +73,28 @@ def legend(ax: Axes, extra: Iterable[Any] = (), *, place: str = "inside") -> Non
     entries = {str(handle.get_label()): handle for handle in [*ax.get_legend_handles_labels()[0], *extra]}
     if 0 < len(entries) <= _LONGEST_LEGEND:
         look: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
-        ax.legend(entries.values(), entries, **look, **_LEGEND_PLACES[place])
+        look["ncols"] = 1 if place != "below" else 3 if max(map(len, entries)) <= 18 else 2
+        box = ax.legend(entries.values(), entries, **look, **_LEGEND_PLACES[place])
+        for text, handle in zip(box.get_texts(), box.legend_handles, strict=True):
+            text.set(**_AS_TEXT)
+            if isinstance(handle, Line2D):  # the dots of a cloud are too small to tell apart
+                handle.set_markersize(max(handle.get_markersize(), 5))
+
+
+def colour_bar(ax: Axes, shades: ScalarMappable, label: str, **options: Any) -> None:
+    ax.figure.colorbar(shades, ax=ax, **options).set_label(plain(label), **_AS_TEXT)
+
+
+def remark(ax: Axes, text: str) -> None:
+    """Say why a panel is empty."""
+    ax.text(0.5, 0.5, plain(text), ha="center", va="center", transform=ax.transAxes, **_AS_TEXT)
+
+
+def hide_rounding(ax: Axes) -> None:
+    """Widen a vertical axis that would magnify rounding error into a picture."""
+    low, high = ax.get_ylim()
+    if high - low < 1e-6 * (size := max(1, abs(low))):
+        ax.set_ylim(low - 0.1 * size, high + 0.1 * size)
 
 
 def point_label(index: int, count: int) -> str | None:
@@ -75,9 +102,16 @@ def point_label(index: int, count: int) -> str | None:
     return f"point {ascii_lowercase[index]}" if 1 < count <= len(COLOURS) else None
 
 
-def short(values: Any) -> str:
-    """A number, or a few in brackets, to four digits."""
+def lowest(values: Array) -> Any:
+    """Which of these objectives are level with the least of them."""
+    least = np.nanmin(values, initial=np.inf)
+    return values <= least + 1e-6 * max(1, abs(least))
+
+
+def short(values: Any, scale: float = 0) -> str:
+    """A number, or a few in brackets, to four digits. What is tiny beside the rest, or `scale`, is 0."""
     numbers = np.ravel(values).astype(float)
-    numbers = np.where(np.abs(numbers) < 1e-7 * np.abs(numbers).max(), 0.0, numbers)
+    largest = np.abs(numbers).max(where=np.isfinite(numbers), initial=scale)
+    numbers = np.where(np.abs(numbers) <= 1e-7 * largest, 0.0, numbers)
     words = [f"{number:.4g}".replace("-", "−") for number in numbers[:4]] + ["…"] * (len(numbers) > 4)
     return words[0] if len(words) == 1 else f"({', '.join(words)})"
