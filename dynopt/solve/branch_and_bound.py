@@ -23,6 +23,7 @@ _SMALL_BATCH = 40_000  # interval operations that take about as long as the call
 _LARGE_BATCH = 600_000
 _PATIENCE = 30
 _QUIET_ROUNDS = 10  # most proofs end within these, and need no exploration
+_QUIET_WORK = 500_000  # interval operations, which take about as long as one exploration
 
 
 def row_limits(problem: Problem, cutoff: float) -> Array:
@@ -58,6 +59,7 @@ class BranchAndBound:
         samples = scattered(self.problem, record.x, record.task.rng, number)
         values = record.values(samples)
         if record.offer(samples, values) or record.value == math.inf:
+            record.task.check_time()
             record.descend_from(samples[values.argmin()])
 
     def is_open(self, gap: float) -> bool:
@@ -130,7 +132,8 @@ class BranchAndBound:
         """Look for a lower record outside the proof, ever more rarely while none turns up."""
         record = self.record
         early = self.problem.constraints and self.rounds < _QUIET_ROUNDS
-        if not (early or self.rounds >= self._next_hunt) or not self.is_open(gap):
+        overdue = not self._explorer.turns and self.boxes * self._box_cost > _QUIET_WORK
+        if not (early or overdue or self.rounds >= self._next_hunt) or not self.is_open(gap):
             return
         hints, before = ia.midpoint(boxes.ends).T[boxes.ranks.argsort()], record.value
         if early:
@@ -140,8 +143,11 @@ class BranchAndBound:
         self._next_hunt = self.rounds + (1 if record.value < before - gap else 3 + self.rounds // 16)
 
     def _batch(self, operations: int, most: int) -> int:
-        size = self._derivatives.first.tape.size + len(self._rows) * len(self._root[0]) * 4
-        return max(2, min(operations // size, most))
+        return max(2, min(operations // self._box_cost, most))
+
+    @property
+    def _box_cost(self) -> int:
+        return self._derivatives.first.tape.size + len(self._rows) * len(self._root[0]) * 4
 
     @cached_property
     def _derivatives(self) -> DerivativeProgram:

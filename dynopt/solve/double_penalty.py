@@ -4,6 +4,7 @@ Shrinking barriers come first, when the inequalities have an inside. Growing ext
 multiplier estimates then finish the work, and they do all of it when there is no inside.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -16,7 +17,7 @@ from dynopt.landscapes.base import Landscape
 from dynopt.landscapes.double_penalty import double_penalty
 from dynopt.problem import Problem
 from dynopt.solve import kkt
-from dynopt.solve.restate import central_point, in_numbers
+from dynopt.solve.restate import central_point, in_numbers, rescaled
 from dynopt.solve.settling import FAR, settle
 from dynopt.solve.shifted import Shifted
 from dynopt.solve.task import NO_PROOF, UNBOUNDED, Outcome, Task, ending_of
@@ -48,7 +49,22 @@ def by_double_penalty(
     x = _inside_bounds(problem, central_point(problem) if start is None else start)
     if start is not None and not (math.isfinite(problem.value(x)) and problem.violation(x) < math.inf):
         raise InputError(f"The objective or a constraint has no finite value at the start, {x.tolist()}.")
-    return penalty_sequence(problem, x, task, weight, barrier, q)
+    first = penalty_sequence(problem, x, task, weight, barrier, q)
+    if first.stopped_early or first.ending[0] == Status.DIVERGED:
+        return first
+    units = 2.0 ** np.log2(_lengths(problem, x).clip(1e-100)).round()  # powers of 2 scale without rounding
+    second = penalty_sequence(rescaled(problem, units), x / units, task, weight, None, q)
+    second = dataclasses.replace(second, x=second.x * units)
+    best = second if _improves(problem, second, first, task) else first
+    return dataclasses.replace(best, nfev=first.nfev + second.nfev, nit=first.nit + second.nit)
+
+
+def _improves(problem: Problem, second: Outcome, first: Outcome, task: Task) -> bool:
+    before, after = (max(problem.violation(end.x), task.feasibility_tol) for end in (first, second))
+    if before != after:
+        return after < before
+    settled = second.ending[0] == Status.CONVERGED != first.ending[0]
+    return second.fun < first.fun + (1 if settled else -1) * task.allowed_gap(first.fun)
 
 
 def penalty_sequence(

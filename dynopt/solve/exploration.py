@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
@@ -43,17 +42,21 @@ class Explorer:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self._turns = count()
+        self.turns = 0
         self._tunnels = self._tunneling()
 
     def explore(self, hints: Array) -> None:
         """One turn, of some tens of milliseconds. `hints` are promising starts, the best first."""
-        record, turn = self._record, next(self._turns)
+        record, self.turns = self._record, self.turns + 1
         problem, n = record.problem, len(record.x)
         if problem.constraints or n > MOST_DENSE:
             for start in (*hints[:1], *scattered(problem, record.x, record.task.rng, 2), *nearby(record, 1)):
                 record.descend_from(start)
-        elif turn % 4 == 3 and record.value < math.inf and np.isfinite([problem.lower, problem.upper]).all():
+        elif (
+            self.turns % 4 == 0
+            and record.value < math.inf
+            and np.isfinite([problem.lower, problem.upper]).all()
+        ):
             next(self._tunnels)
         else:
             lanes = int(np.clip(100_000 // (record.cost + 4 * n * n), 2, 48))

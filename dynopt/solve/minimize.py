@@ -1,6 +1,5 @@
 """`minimize` and `maximize`: check the arguments, choose the route, and report what it established."""
 
-import dataclasses
 import inspect
 import math
 import time
@@ -8,26 +7,27 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
 from dynopt import checks
 from dynopt.checks import Array
 from dynopt.errors import InputError, listing, suggestion
 from dynopt.problem import Problem
 from dynopt.solve import kkt
+from dynopt.solve.automatic import by_automatic
 from dynopt.solve.double_penalty import by_double_penalty
 from dynopt.solve.flows import DYNAMICS, by_dynamics
-from dynopt.solve.open_search import by_open_search
-from dynopt.solve.proof import Proof, implied_box
 from dynopt.solve.record import MOST_DENSE
-from dynopt.solve.restate import in_numbers, negated
-from dynopt.solve.searches import SEARCHES, by_search, for_black_box
+from dynopt.solve.restate import negated
+from dynopt.solve.searches import SEARCHES, by_search
 from dynopt.solve.task import Outcome, Task
 from dynopt.systems.search import entropy
 from dynopt.systems.status import Status
 
 METHODS = ("auto", "double_penalty", *DYNAMICS, *SEARCHES)
 _FORMULA_SECONDS = 10.0
+_OPPOSITES = {"lower_bound": "upper_bound", "minima": "maxima"}
+_OPPOSITES |= {key: key for key in ("fun", "sample_mean", "envelope_bound")}
 _PROBLEM_OPTIONS = tuple(inspect.signature(Problem).parameters)[1:]
 
 
@@ -59,7 +59,7 @@ def minimize(
         SciPy's result, with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`. It also has
         `lower_bound`, which is -inf when none is proved, `certified`, which is true when
         fun - lower_bound <= tol·max(1, |fun|), and `violation`. A formula with constraints adds
-        `multipliers`, `bound_multipliers` and `kkt_residual`.
+        `multipliers`, `bound_multipliers` and `kkt_residual`. The attribute `problem` is what was solved.
     """
     return _optimum(1, problem, start, method, tol, time_limit, seed, feasibility_tol, options)
 
@@ -78,14 +78,7 @@ def maximize(
     """As `minimize`, for the maximum. The result has `upper_bound` in place of `lower_bound`."""
     if options.get("optimum") is not None:
         options["optimum"] = -checks.number("optimum", options["optimum"])
-    result = _optimum(-1, problem, start, method, tol, time_limit, seed, feasibility_tol, options)
-    opposite = {"fun": "fun", "lower_bound": "upper_bound", "minima": "maxima", "sample_mean": "sample_mean"}
-    result = OptimizeResult(
-        {opposite.get(key, key): 0.0 - v if key in opposite else v for key, v in result.items()}
-    )
-    if "interval" in result:
-        result["interval"] = -result["interval"][::-1]
-    return result
+    return _optimum(-1, problem, start, method, tol, time_limit, seed, feasibility_tol, options)
 
 
 def _optimum(
@@ -103,6 +96,7 @@ def _optimum(
     method = checks.choice("method", getattr(method, "__name__", method), METHODS)
     problem = _as_problem(problem, start, options)
     _check_options(method, problem, options)
+    start = _in_order(problem, start) if isinstance(start, Mapping) else start
     if time_limit is None:
         time_limit = math.inf if problem.is_black_box else _FORMULA_SECONDS
     max_nfev = options.pop("max_nfev", None)
@@ -113,31 +107,29 @@ def _optimum(
         max_nfev=math.inf if max_nfev is None else checks.count("max_nfev", max_nfev),
         rng=np.random.default_rng(entropy(seed)),
     )
-    problem = problem if sign > 0 else negated(problem)
-    if method in SEARCHES:
-        outcome = by_search(method, problem, start, task, **options)
-    elif method in DYNAMICS:
-        outcome = by_dynamics(method, problem, start, task, **options)
-    else:
-        route = by_double_penalty if method == "double_penalty" else _automatic
-        outcome = route(problem, None if start is None else _point(problem, start), task, **options)
-    return _result(problem, method, outcome, task)
+    posed = problem if sign > 0 else negated(problem)
+    with task.heeding_ctrl_c():
+        if method in SEARCHES:
+            outcome = by_search(method, posed, start, task, **options)
+        elif method in DYNAMICS:
+            outcome = by_dynamics(method, posed, start, task, **options)
+        else:
+            route = by_double_penalty if method == "double_penalty" else by_automatic
+            outcome = route(posed, None if start is None else _point(posed, start), task, **options)
+    result = _result(posed, method, outcome, task)
+    result = result if sign > 0 else _mirrored(result)
+    vars(result)["problem"] = problem  # no key, so that the items stay plain data
+    return result
 
 
-def _automatic(problem: Problem, start: Array | None, task: Task) -> Outcome:
-    if problem.is_black_box:
-        return for_black_box(problem, start, task)
-    plain = implied_box(in_numbers(problem))
-    if not np.isfinite([plain.lower, plain.upper]).all():
-        return by_open_search(plain, start, task)
-    outcome = Proof(plain, None if start is None else np.clip(start, plain.lower, plain.upper), task).run()
-    if problem.expectation[1]:
-        return outcome
-    status, message = outcome.ending
-    if outcome.fun - outcome.lower_bound <= task.allowed_gap(outcome.fun):
-        status, message = Status.CONVERGED, "Found the global optimum of a quadrature rule."
-    ending = status, f"{message} The rule's error is not bounded, so nothing is proved of the expectation."
-    return dataclasses.replace(outcome, ending=ending, lower_bound=-math.inf)
+def _mirrored(result: OptimizeResult) -> OptimizeResult:
+    """The result for a maximum, from that for the minimum of the negated objective."""
+    mirrored = OptimizeResult(
+        {_OPPOSITES.get(key, key): 0.0 - v if key in _OPPOSITES else v for key, v in result.items()}
+    )
+    if "interval" in mirrored:
+        mirrored["interval"] = -mirrored["interval"][::-1]
+    return mirrored
 
 
 def _result(problem: Problem, method: str, outcome: Outcome, task: Task) -> OptimizeResult:
@@ -153,7 +145,7 @@ def _result(problem: Problem, method: str, outcome: Outcome, task: Task) -> Opti
         )
     elif not found and bound < math.inf and status != Status.DIVERGED:
         stopped = status == Status.FAILED or outcome.stopped_early
-        lack = "No point with a finite value was found."
+        lack = "No finite mean was completed." if problem.noisy else "No point with a finite value was found."
         if violation > task.feasibility_tol:
             lack = f"No feasible point was found; x breaks the constraints by {violation:.3g}."
         status, message = (status, f"{message} {lack}") if stopped else (Status.FAILED, lack)
@@ -183,10 +175,25 @@ def _as_problem(problem: Any, start: Any, options: dict[str, Any]) -> Problem:
                 f"{listing(given)} cannot be added to a Problem. Pass it when you make the Problem."
             )
         return problem.with_params(params) if params else problem
+    if isinstance(bounds := given.get("bounds"), Bounds):
+        given["bounds"] = as_pairs(
+            bounds, 0 if start is None or isinstance(start, Mapping) else checks.array("start", start)
+        )
     black_box = callable(problem) and not hasattr(problem, "free_symbols")
     if black_box and start is not None and given.get("bounds") is None and "variables" not in given:
-        given["bounds"] = [None] * np.atleast_1d(checks.array("start", start)).shape[-1]
+        if isinstance(start, Mapping):
+            given["variables"] = list(start)
+        else:
+            given["bounds"] = [None] * np.atleast_1d(checks.array("start", start)).shape[-1]
     return Problem(problem, **given)
+
+
+def as_pairs(bounds: Bounds, point: Any) -> Array:
+    """SciPy's Bounds as a row for each coordinate of `point`."""
+    try:
+        return np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, point)[:2])
+    except ValueError:
+        raise InputError(f"bounds has {len(bounds.lb)} pairs, which does not fit the start.") from None
 
 
 def _check_options(method: str, problem: Problem, options: Mapping[str, Any]) -> None:
@@ -201,14 +208,21 @@ def _check_options(method: str, problem: Problem, options: Mapping[str, Any]) ->
         known |= {"max_nfev"}
     for name in sorted(set(options) - known):
         hint = suggestion(name, [*known, *_PROBLEM_OPTIONS, *inspect.signature(minimize).parameters])
-        raise InputError(
-            f"method {method!r} has no option {name!r}.{hint} Its options are: {listing(sorted(known))}."
-        )
+        hint = " Did you mean 'start'?" if name == "x0" else hint
+        offer = f" Its own options are: {listing(sorted(known))}." if known else ""
+        raise InputError(f"method {method!r} has no option {name!r}.{hint}{offer}")
 
 
 def _seconds(time_limit: Any) -> float:
     endless = isinstance(time_limit, float) and time_limit == math.inf
     return math.inf if endless else checks.positive("time_limit", time_limit)
+
+
+def _in_order(problem: Problem, start: Mapping[Any, Any]) -> Array:
+    named = {str(name): value for name, value in start.items()}
+    if set(named) != set(problem.variables):
+        raise InputError(f"start must give a value to each of {listing(problem.variables)}, and no other.")
+    return checks.array("start", [named[name] for name in problem.variables]).T
 
 
 def _point(problem: Problem, start: Any) -> Array:

@@ -48,6 +48,8 @@ def by_open_search(problem: Problem, start: Array | None, task: Task) -> Outcome
         _check_stays(record)
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
+    if ending == UNBOUNDED:
+        ending = ending[0], f"{ending[1]} Bounds are missing on {listing(unbounded)}."
     return Outcome(record.x, problem.value(record.x), ending, record.nfev, turns)
 
 

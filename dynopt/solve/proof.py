@@ -11,7 +11,7 @@ from dynopt.solve.branch_and_bound import BranchAndBound, row_limits
 from dynopt.solve.enclosures import value_program
 from dynopt.solve.record import check_bounded
 from dynopt.solve.restate import central_point, formulas_of, restated
-from dynopt.solve.structure import Structure
+from dynopt.solve.structure import Part, Structure
 from dynopt.solve.task import Outcome, Task, ending_of
 from dynopt.systems.probe import Ending, Halt
 from dynopt.systems.report import describe
@@ -41,11 +41,13 @@ class Proof:
 
     def __init__(self, problem: Problem, start: Array | None, task: Task) -> None:
         self._problem, self._task, self._start = problem, task, start
-        self._split(daring=True)
+        self._searches: list[BranchAndBound] = []  # one for each part. Equal parts share theirs.
+        self._parts: list[Part] = []
 
     def run(self) -> Outcome:
         ending = None
         try:
+            self._split(daring=True)
             self._prove()
             if self._strayed():
                 self._split(daring=False)
@@ -65,13 +67,14 @@ class Proof:
         )
 
     def _split(self, daring: bool) -> None:
-        self._searches: list[BranchAndBound] = []  # one for each part. Equal parts share theirs.
+        self._searches = []
         self._structure = Structure(self._problem, daring)
+        self._parts = self._structure.parts
 
     def _point(self) -> Array:
         """The records of the parts, side by side."""
         x = (central_point(self._problem) if self._start is None else self._start).copy()
-        for part, search in zip(self._structure.parts, self._searches, strict=False):
+        for part, search in zip(self._parts, self._searches, strict=False):
             if search.problem.formula.number is None or search.problem.constraints:
                 x[part.places] = search.record.x
         return x
@@ -81,7 +84,7 @@ class Proof:
 
     def _prove(self) -> None:
         known: dict[tuple[object, ...], BranchAndBound] = {}
-        for part in self._structure.parts:
+        for part in self._parts:
             problem, start = part.problem, None if self._start is None else self._start[part.places]
             key = problem.formula, problem.constraints, problem.lower.tobytes(), problem.upper.tobytes()
             fresh = key not in known
@@ -113,7 +116,7 @@ class Proof:
     def _lowest(self, bounds: Array) -> Array:
         """The least value of the outer formula, for each column of lower bounds on the parts."""
         highest = np.array([search.highest for search in self._searches]).reshape(-1, 1)
-        symbols = tuple(part.symbol for part in self._structure.parts)
+        symbols = tuple(part.symbol for part in self._parts)
         outer = value_program(symbols, (self._structure.outer,))
         return outer(np.array(np.broadcast_arrays(np.minimum(bounds, highest), highest)))[0][0, 0]
 
@@ -121,7 +124,7 @@ class Proof:
         bounds = np.array([search.bound for search in self._searches])
         if (bounds == math.inf).any():
             return math.inf
-        if len(bounds) == len(self._structure.parts):
+        if self._searches and len(bounds) == len(self._parts):
             lowest = self._lowest(bounds[:, None])[0]
         else:
             box = np.array([self._problem.lower, self._problem.upper])[:, :, None]

@@ -16,13 +16,24 @@ from dynopt.solve.enclosures import value_program
 from dynopt.solve.local import nearest_feasible, quasi_newton
 from dynopt.solve.restate import central_point, formulas_of
 from dynopt.solve.task import Task
-from dynopt.systems.probe import Halt
+from dynopt.systems.probe import Halt, Probe
 from dynopt.systems.status import Status
 
 MOST_DENSE = 300  # variables for which n × n matrices are still cheap
 _NO_PARAMS = np.empty(0)
 _SCREENED = 4
 _FARTHEST = 1e100
+
+
+class _PlainProbe(Probe):
+    """Takes no limits at 0/0, which cost seconds at the tip of a cone in thirty variables."""
+
+    def value(self, x: Array) -> float:
+        self.spend()
+        return self.keep(x, self.problem.function.values.kernel.point(x.tolist(), [])[0])
+
+    def gradient(self, x: Array) -> Array:
+        return np.array(self.problem.function.slopes.kernel.point(x.tolist(), []), dtype=float)
 
 
 class Record:
@@ -116,7 +127,7 @@ class Record:
         elif not self._boxed:
             self.descend_all(start[None], 1000 + 50 * n, 1e-14)
         else:
-            probe = self.task.probe(problem, start)
+            probe = self.task.probe(problem, start, _PlainProbe)
             try:
                 if probe.value(start) < math.inf:
                     with np.errstate(all="ignore"):

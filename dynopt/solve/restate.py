@@ -73,6 +73,13 @@ def restricted(
     )
 
 
+def rescaled(problem: Problem, units: Array) -> Problem:
+    """The problem in the variables x/units."""
+    stretched = {x: x * unit for x, unit in zip(problem.symbols, units.tolist(), strict=True) if unit != 1}
+    formulas = graph.substitute(formulas_of(problem), stretched)
+    return with_formulas(problem, formulas, lower=problem.lower / units, upper=problem.upper / units)
+
+
 def central_point(problem: Problem) -> Array:
     """The middle of the box. On an open side, the point nearest to zero that is 1 clear of the end."""
     lower, upper = problem.lower, problem.upper

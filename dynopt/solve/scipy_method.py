@@ -13,7 +13,8 @@ from dynopt import checks
 from dynopt.checks import Array
 from dynopt.errors import InputError
 from dynopt.problem import Problem
-from dynopt.solve.minimize import METHODS, minimize
+from dynopt.solve.minimize import METHODS, as_pairs, minimize
+from dynopt.solve.searches import SEARCHES
 
 _RENAMED = {"maxfev": "max_nfev", "maxiter": "max_steps"}
 
@@ -38,6 +39,8 @@ def _run(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> OptimizeResult:
+    if "maxiter" in options and method not in SEARCHES:
+        raise InputError(f"maxiter counts the steps of one search. Limit {method!r} by time_limit or maxfev.")
     settings = {_RENAMED.get(key, key): value for key, value in options.items()}
     for unused in ("jac", "hess", "hessp", "disp"):
         settings.pop(unused, None)
@@ -47,7 +50,7 @@ def _run(
     elif callback is not None or args:
         raise InputError("callback and args go with a callable objective, and not with a formula.")
     if isinstance(bounds, Bounds):
-        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
+        bounds = as_pairs(bounds, x0)
     if bounds is not None:
         settings["bounds"] = bounds
     relations = []

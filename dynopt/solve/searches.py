@@ -9,6 +9,7 @@ import numpy as np
 
 from dynopt import checks
 from dynopt.checks import Array
+from dynopt.errors import listing
 from dynopt.methods.nelder_mead import nelder_mead
 from dynopt.methods.noisy_search import noisy_search
 from dynopt.methods.piyavskii import piyavskii
@@ -71,19 +72,23 @@ def by_search(
         state = search.init(start, seed=task.rng, budget=budget)
         while (ending := search.terminate(state)) is None and state.steps < steps:
             state = search.step(state, budget)
+            if task.interrupted.is_set():
+                raise KeyboardInterrupt
     except KeyboardInterrupt:
         ending = INTERRUPTED
     ending = INTERRUPTED if watch.interrupted else reworded(ending or _out_of_steps(state))
     details = {key: value for key, value in state.findings().items() if value is not None}
     fun = problem.value(state.x) if problem.random else state.fun
     bound = details.pop("lower_bound", -math.inf)
+    if any(options.get(premise) is not None for premise in ("lipschitz", "candidates")):
+        details["envelope_bound"], bound = bound, -math.inf  # it rests on the user's word, or on a few points
     return Outcome(state.x, fun, ending, state.nfev + pilot, state.steps, bound, details)
 
 
 def for_black_box(problem: Problem, start: Array | None, task: Task) -> Outcome:
     """Tunneling over the box, and then a simplex. Without a box, a simplex first finds where to look."""
     if problem.noisy:
-        return by_search("noisy_search", problem, start, task)
+        return _under_noise(problem, start, task)
     if problem.constraints:
         return _under_constraints(problem, start, task)
     boxed = bool(np.isfinite([problem.lower, problem.upper]).all())
@@ -99,6 +104,19 @@ def for_black_box(problem: Problem, start: Array | None, task: Task) -> Outcome:
             return best
         start = best.x
     return dataclasses.replace(best, ending=(best.ending[0], f"{best.ending[1]} {NO_PROOF} of a black box."))
+
+
+def _under_noise(problem: Problem, start: Array | None, task: Task) -> Outcome:
+    """`noisy_search` draws from a box, so open sides are closed around the start."""
+    boxed = _around(problem, central_point(problem) if start is None else start)
+    found = by_search("noisy_search", boxed, start, task)
+    closed = [
+        f"{x} in [{low:g}, {high:g}]"
+        for x, (low, high) in boxed.bounds.items()
+        if (low, high) != problem.bounds[x]
+    ]
+    note = f" For lack of bounds, the search kept {listing(closed)}." if closed else ""
+    return dataclasses.replace(found, ending=(found.ending[0], found.ending[1] + note))
 
 
 def _out_of_steps(state: SearchState) -> tuple[Status, str]:

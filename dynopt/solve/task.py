@@ -1,8 +1,11 @@
 """What every route through `minimize` is given, and what it gives back."""
 
 import math
+import signal
+import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +20,7 @@ from dynopt.systems.status import Status
 DEFAULT_TOL = 1e-6
 OUT_OF_TIME: Ending = Status.UNSETTLED, "The time ran out; raise time_limit."
 INTERRUPTED: Ending = Status.UNSETTLED, "Interrupted."
-UNBOUNDED: Ending = Status.DIVERGED, "x runs away while the objective keeps improving; it may be unbounded."
+UNBOUNDED: Ending = Status.DIVERGED, "The objective may be unbounded: it improves as the point runs away."
 NO_PROOF = "Nothing is proved about the global optimum"
 
 
@@ -30,6 +33,7 @@ class Task:
     deadline: float
     max_nfev: float
     rng: np.random.Generator
+    interrupted: threading.Event = field(default_factory=threading.Event)
 
     @property
     def tol(self) -> float:
@@ -42,12 +46,32 @@ class Task:
     def allowed_gap(self, value: float) -> float:
         return self.tol * max(1, abs(value))
 
-    def probe(self, problem: Problem, x: Array) -> Probe:
+    def probe(self, problem: Problem, x: Array, kind: type[Probe] = Probe) -> Probe:
         """Counted access to the objective within the budgets, for work outside any search."""
         state = SearchState(system=None, points=x[None], x=x, seed=entropy(self.rng))  # type: ignore[arg-type]
-        return Probe(problem, state, Budget(self.max_nfev, self.deadline))
+        return kind(problem, state, Budget(self.max_nfev, self.deadline))
+
+    @contextmanager
+    def heeding_ctrl_c(self) -> Iterator[None]:
+        """Remember Ctrl-C for `check_time`, since Python drops one that lands in a finalizer."""
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def interrupt(*_: object) -> None:
+            self.interrupted.set()
+            raise KeyboardInterrupt
+
+        signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def check_time(self) -> None:
+        if self.interrupted.is_set():
+            raise Halt(*INTERRUPTED)
         if time.monotonic() > self.deadline:
             raise Halt(*OUT_OF_TIME)
 

@@ -1,0 +1,92 @@
+"""The default method: a proof where there can be one, and a search where there cannot."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from dynopt.checks import Array
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.reading import Constraint
+from dynopt.formula.singularities import limit_at
+from dynopt.problem import Problem
+from dynopt.solve.branch_and_bound import row_limits
+from dynopt.solve.enclosures import value_program
+from dynopt.solve.open_search import by_open_search
+from dynopt.solve.proof import Proof, implied_box
+from dynopt.solve.restate import formulas_of, in_numbers, restated
+from dynopt.solve.searches import for_black_box
+from dynopt.solve.task import Outcome, Task
+from dynopt.systems.status import Status
+
+_ROUNDING = 64 * ia.EPSILON  # how far, relative to its size, rounding alone can put a point off a constraint
+
+
+def by_automatic(problem: Problem, start: Array | None, task: Task) -> Outcome:
+    if problem.is_black_box:
+        return for_black_box(problem, start, task)
+    plain = in_numbers(problem)
+    outcome = _solved(plain, start, task)
+    if _is_proof(outcome, task) and _leans_on_tolerance(plain, outcome.x, task):
+        outcome = _solved_loosely(plain, outcome, task)
+    if _is_proof(outcome, task):
+        outcome = _audited(plain, outcome, task)
+    if problem.expectation[1]:
+        return outcome
+    status, message = outcome.ending
+    if _is_proof(outcome, task) and outcome.lower_bound < math.inf:
+        status, message = Status.CONVERGED, "Found the global optimum of a quadrature rule."
+    ending = status, f"{message} The rule's error is not bounded, so nothing is proved of the expectation."
+    return dataclasses.replace(outcome, ending=ending, lower_bound=-math.inf)
+
+
+def _solved(problem: Problem, start: Array | None, task: Task) -> Outcome:
+    problem = implied_box(problem)
+    if not np.isfinite([problem.lower, problem.upper]).all():
+        return by_open_search(problem, start, task)
+    return Proof(problem, None if start is None else np.clip(start, problem.lower, problem.upper), task).run()
+
+
+def _is_proof(outcome: Outcome, task: Task) -> bool:
+    return math.isfinite(outcome.fun) and outcome.fun - outcome.lower_bound <= task.allowed_gap(outcome.fun)
+
+
+def _leans_on_tolerance(problem: Problem, x: Array, task: Task) -> bool:
+    """Whether `x` passes as feasible although it breaks a constraint by more than rounding explains."""
+    if not 0 < problem.violation(x) <= task.feasibility_tol:
+        return False
+    reach = _ROUNDING * np.maximum(np.abs(x), np.minimum(problem.upper / 2 - problem.lower / 2, 1))
+    levels = value_program(problem.symbols, formulas_of(problem))(ia.pair(x - reach, x + reach)[:, :, None])
+    (low, high), (least, most) = levels[0][:, 1:, 0], row_limits(problem, math.inf)[:, 1:]
+    return not ((low <= most) & (high >= least)).all()
+
+
+def _solved_loosely(problem: Problem, first: Outcome, task: Task) -> Outcome:
+    """Prove again, against every point that is as feasible as the first result.
+
+    Constraints that contradict each other by less than the tolerance leave no exactly feasible point to
+    compare with, so the first proof would hold for any local minimum.
+    """
+    violation = problem.violation(first.x)
+    slack = min(2 * violation, (violation + task.feasibility_tol) / 2)
+    loose = tuple(
+        Constraint(side - slack, False, constraint.text)
+        for constraint in problem.constraints
+        for side in (constraint.formula, -constraint.formula)[: 1 + constraint.equality]
+    )
+    strict = dataclasses.replace(task, feasibility_tol=(task.feasibility_tol - slack) / 2)
+    second = _solved(restated(problem, constraints=loose), first.x, strict)
+    return dataclasses.replace(second, nfev=first.nfev + second.nfev, nit=first.nit + second.nit)
+
+
+def _audited(problem: Problem, outcome: Outcome, task: Task) -> Outcome:
+    """Withdraw a proof that rests on a value which is low only through rounding."""
+    x, gap = outcome.x, task.allowed_gap(outcome.fun)
+    enclosure = value_program(problem.symbols, formulas_of(problem))(np.array([x, x])[:, :, None])[0]
+    if not enclosure[1, 0, 0] > outcome.fun + gap:
+        return outcome
+    exact = limit_at(problem.formula, problem.symbols, x.tolist(), 0)
+    if not exact > outcome.fun + gap:
+        return outcome
+    message = "Rounding swamps the formula at x, so fun is its value in more digits. Rewrite or rescale it."
+    return dataclasses.replace(outcome, fun=exact, ending=(Status.UNSETTLED, message))
