@@ -4,6 +4,7 @@ import json
 import os
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +87,7 @@ def _decoded(path: Path) -> str:
     text = data.decode(json.detect_encoding(data), errors="replace").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError("It is not a text file. A model is written in TOML.")
+    text = unicodedata.normalize("NFC", text)  # macOS may store an accent apart from its letter
     text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u2009\u202f]", " ", text))
     text = re.sub(r"\r+\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
     return re.sub(r"(?im)^```(toml)? *$", "", text)  # the fence of a model copied from Markdown
