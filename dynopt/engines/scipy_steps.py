@@ -12,6 +12,7 @@ from dynopt.engines import schemes
 from dynopt.engines.runs import Leg, Outcome, Runs, Scheme, rows_of
 from dynopt.systems.newton import LARGEST_DENSE
 
+_FEW = 20  # states that plain Python handles faster than NumPy
 _IMPLICIT = (integrate.Radau, integrate.BDF, integrate.LSODA)
 
 
@@ -38,6 +39,10 @@ def advance(leg: Leg, runs: Runs, rows: Any) -> None:
                 leg.log.extend(run.path)
 
 
+def _finite(values: list[float] | Array) -> bool:
+    return math.isfinite(sum(values) if isinstance(values, list) else values.sum())
+
+
 class _Run:
     """The last good state of a run. Each solver starts from it on a clock of its own, at 0."""
 
@@ -58,9 +63,12 @@ class _Run:
     def accept(self, t: float, y: Array) -> None:
         self.t, self.y = t, y.copy()
         self.allowance -= 1
+        row = [t, *y.tolist()] if len(y) < _FEW else np.append(t, y)
         if self.leg.log:
-            self.path.append([t, *y.tolist()] if len(y) < 20 else np.append(t, y))
-        if y.dot(y) > self.escape * self.escape and np.abs(y[: self.leg.size]).max() > self.escape:
+            self.path.append(row)
+        if (len(y) >= _FEW or math.hypot(*row[1:]) > self.escape) and abs(
+            y[: self.leg.size]
+        ).max() > self.escape:
             self.outcome = Outcome.ESCAPED
         elif t >= self.stop:
             self.outcome = Outcome.ARRIVED
@@ -72,7 +80,7 @@ class _Run:
         while self.outcome is None:
             state = np.array(following)
             following = self.rates(0, state)
-            if math.isfinite(sum(following)):
+            if _finite(following):
                 self.accept(self.t + 1, state)
             else:
                 self.outcome = Outcome.STALLED
@@ -83,7 +91,7 @@ class _Run:
 
         def after_step(elapsed: float, y: Array) -> int:
             if elapsed > 0:
-                if not math.isfinite(sum(self.rates(0, y))):
+                if not _finite(self.rates(0, y)):
                     return -1
                 arrives = elapsed >= span * (1 - 1e-15)
                 self.h = self.h if arrives else max(start + elapsed - self.t, 1e-300)
@@ -107,9 +115,7 @@ class _Run:
             while self.outcome is None:
                 before = solver.t
                 solver.step()
-                if solver.status == "failed" or not math.isfinite(
-                    sum(self.rates(0, solver.y)) + solver.y.sum()
-                ):
+                if solver.status == "failed" or not (_finite(solver.y) and _finite(self.rates(0, solver.y))):
                     break
                 arrives = solver.status == "finished"
                 self.h = max(self.h, solver.t - before) if arrives else solver.t - before

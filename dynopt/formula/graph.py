@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 import operator
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
@@ -93,6 +94,7 @@ class Node:
 
 
 _nodes: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
+_registering = threading.RLock()
 
 
 def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
@@ -102,8 +104,9 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
     if node is None:
         node = Node()
         node.op, node.args, node.value = key
-        node.number = _rounded_value(op, args, value)
-        _nodes[key] = node
+        node.number = None if args and args[0].number is None else _rounded_value(op, args, value)
+        with _registering:  # two threads must not each keep a node of their own
+            node = _nodes.setdefault(key, node)
     return node
 
 
@@ -176,7 +179,7 @@ def _folded(op: str, args: tuple[Node, ...], value: Any = None) -> Node:
 
 
 def add(terms: Iterable[Node]) -> Node:
-    kept = tuple(term for term in terms if term is not ZERO)
+    kept = tuple([term for term in terms if term is not ZERO])
     if len(kept) <= 1:
         return kept[0] if kept else ZERO
     return _folded("add", kept)
@@ -261,9 +264,12 @@ def walk(roots: Iterable[Node]) -> list[Node]:
             order.append(waiting.pop())
         elif node not in seen:
             seen.add(node)
-            waiting.append(node)
-            stack.append(None)
-            stack.extend(node.args[::-1])
+            if seen.issuperset(node.args):
+                order.append(node)
+            else:
+                waiting.append(node)
+                stack.append(None)
+                stack += node.args[::-1]
     return order
 
 
@@ -294,7 +300,7 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node, tuple[Node, ...]], Node
     """Replace each node, from the leaves up, by `rule(node, its rewritten arguments)`."""
     new: dict[Node, Node] = {}
     for node in walk(roots):
-        new[node] = rule(node, tuple([new[arg] for arg in node.args]))
+        new[node] = rule(node, tuple(map(new.__getitem__, node.args)))
     return tuple(new[root] for root in roots)
 
 

@@ -3,7 +3,6 @@
 Where a formula is undefined the result is NaN, with no exception and no warning.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dynopt.checks import Array
+from dynopt.formula import point_code
 from dynopt.formula.graph import UNARY, Node
 from dynopt.formula.lowering import lower
 from dynopt.formula.tape import Tape
@@ -47,20 +47,6 @@ _ARRAY_OPS: dict[str, Callable[..., Any]] = {
     "guard": _guard,
     "erf": _erf,
 }
-_PYTHON_OPS = {
-    **{name: name + "({0})" for name in UNARY},
-    "add": "{0} + {1}",
-    "sub": "{0} - {1}",
-    "neg": "-{0}",
-    "mul": "{0} * {1}",
-    "div": "{0} / {1}",
-    "pow": "pow({0}, {1})",
-    "sign": "1.0 if {0} > 0 else -1.0 if {0} < 0 else {0}",
-    "min": "{0} if {0} < {1} else {1} if {0} >= {1} else nan",
-    "max": "{0} if {0} > {1} else {1} if {0} <= {1} else nan",
-    "select": "{1} if {0} > 0 else {2} if {0} <= 0 else nan",
-    "guard": "{1} if {0} > 0 else nan",
-}
 
 
 class Kernel:
@@ -87,10 +73,14 @@ class Kernel:
                 slots[: self.variable_count] = variables[:, columns]
                 if params.ndim == 2:
                     slots[self.variable_count : tape.inputs] = params[:, columns]
-                for group in tape.groups:
-                    _ARRAY_OPS[group.op](*[slots[rows] for rows in group.args], out=slots[group.out])
-                result[:, columns] = slots[tape.outputs]
+                self._run(slots)
+                result[:, columns] = slots.take(tape.outputs, axis=0)
         return result
+
+    def _run(self, slots: Array) -> None:
+        for group in self.tape.groups:
+            args = [slots[rows] if type(rows) is slice else slots.take(rows, axis=0) for rows in group.args]
+            _ARRAY_OPS[group.op](*args, out=slots[group.out])
 
     @property
     def is_wide(self) -> bool:
@@ -99,40 +89,34 @@ class Kernel:
 
     def bound(self, params: Array) -> Callable[[Array], Any]:
         """The quickest function from one point's array to its outputs, for a solver's callback."""
-        if self.is_wide:
-            return lambda point: self.batch(point[:, None], params)[:, 0]
-        function, values = self.point, params.tolist()
-        return lambda point: function(point.tolist(), values)
+        if not self.is_wide:
+            return self._binder(params.tolist())
+        slots = np.empty(self.tape.size)
+        slots[self.variable_count : self.tape.inputs + len(self.constants)] = np.append(
+            params, self.constants
+        )
+
+        def in_place(point: Array) -> Array:
+            slots[: self.variable_count] = point
+            with np.errstate(all="ignore"):
+                self._run(slots)
+            return slots.take(self.tape.outputs)
+
+        return in_place
 
     @cached_property
-    def point(self) -> Callable[[Sequence[float], Sequence[float]], list[float]]:
+    def point(self) -> point_code.AtPoint:
         """The outputs at one point, from and to lists of Python floats: `point(variables, params)`."""
-        tape = self.tape
-
-        def by_numpy(variables: Sequence[float], params: Sequence[float]) -> list[float]:
-            return self.batch(np.array(variables, dtype=float)[:, None], np.array(params)).ravel().tolist()
-
         if self.is_wide:
-            return by_numpy
-        # The source holds slot numbers only, and never a name or any other text of the user's.
-        names = [f"s{slot}" for slot in range(tape.size)]
-        lines = [
-            "def point(variables, params):",
-            f"    [{', '.join(names[: self.variable_count])}] = variables",
-            f"    [{', '.join(names[self.variable_count : tape.inputs])}] = params",
-            "    try:",
-            *(
-                f"        {names[out]} = {_PYTHON_OPS[op].format(*(names[arg] for arg in args))}"
-                for op, out, args in tape.instructions()
-            ),
-            f"        return [{', '.join(names[slot] for slot in tape.outputs)}]",
-            "    except (ValueError, ArithmeticError):",
-            "        return by_numpy(variables, params)",
-        ]
-        scope: dict[str, Any] = {**UNARY, "pow": math.pow, "nan": math.nan, "by_numpy": by_numpy}
-        scope.update(zip(names[tape.inputs :], self.constants.tolist(), strict=False))
-        exec("\n".join(lines), scope)
-        return scope["point"]
+            return self._by_numpy
+        return point_code.at_point(self.tape, self.variable_count, self._by_numpy)
+
+    @cached_property
+    def _binder(self) -> Callable[[Sequence[float]], Callable[[Array], Any]]:
+        return point_code.binder(self.tape, self.variable_count, self._by_numpy)
+
+    def _by_numpy(self, variables: Sequence[float], params: Sequence[float]) -> list[float]:
+        return self.batch(np.array(variables, dtype=float)[:, None], np.array(params)).ravel().tolist()
 
 
 @lru_cache(maxsize=128)

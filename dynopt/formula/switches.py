@@ -75,8 +75,9 @@ def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence
 def _moving(formulas: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
     """The nodes that depend on any of `variables`, arguments first."""
     moving = dict.fromkeys(variables)
+    unrelated = moving.keys().isdisjoint
     for node in graph.walk(formulas):
-        if any(arg in moving for arg in node.args):
+        if not unrelated(node.args):
             moving[node] = None
     return list(moving)
 
