@@ -150,9 +150,8 @@ def main():
     began = time.perf_counter()
     sides = [(-4 - k / 100, 6 + k / 70) for k in range(100)]  # all different, so no work is shared
     result = dy.minimize(RASTRIGIN, bounds=sides, tol=TOL, time_limit=SECONDS)
-    print(
-        f"\nRastrigin, 100 variables, off centre: certified {result.certified}, {time.perf_counter() - began:.2f} s"
-    )
+    seconds = time.perf_counter() - began
+    print(f"\nRastrigin, 100 variables, off centre: certified {result.certified}, {seconds:.2f} s")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """Enclose formulas between parallel planes, by affine arithmetic (Comba and Stolfi).
 
-On a box x = centre + radius·z with z in the unit cube, each subexpression is kept as level + normal·z ± error,
-beside its interval. The error shrinks with the square of the box, and is about a quarter of what the mean
-value theorem leaves. Call these with NumPy's floating-point warnings switched off.
+On a box x = centre + radius·z with z in the unit cube, each subexpression is kept as level + normal·z ±
+error, beside its interval. The error shrinks with the square of the box, and is about a quarter of what the
+mean value theorem leaves. Call these with NumPy's floating-point warnings switched off.
 """
 
 from functools import lru_cache

@@ -1,6 +1,6 @@
 """Exact rewritings of a formula that show its structure or tighten its enclosures."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,8 +11,11 @@ Term = tuple[Node, Node]  # a constant coefficient and what it multiplies
 _MOST_TERMS = 1_000_000
 
 
-def linear_terms(formula: Node) -> list[Term]:
-    """The formula as a sum of terms, with constant factors carried into the sums that they multiply."""
+def linear_terms(formula: Node, whole: Collection[Node] = ()) -> list[Term]:
+    """The formula as a sum of terms, with constant factors carried into the sums that they multiply.
+
+    The nodes in `whole` are not taken apart.
+    """
     terms: list[Term] = []
     stack = [(ONE, formula)]
     while stack:
@@ -20,6 +23,7 @@ def linear_terms(formula: Node) -> list[Term]:
         constant = [arg.number is not None and 0 < abs(arg.number) < np.inf for arg in node.args]
         if (
             node.number is not None
+            or node in whole
             or len(terms) > _MOST_TERMS
             or not 1e-250 < abs(factor.number or 0) < 1e250
         ):

@@ -1,7 +1,8 @@
 """The double penalty method: a sequence of two-point landscapes, each descended from the end of the last.
 
 Shrinking barriers come first, when the inequalities have an inside. Growing exterior penalties with
-multiplier estimates then finish the work, and they do all of it when there is no inside.
+multiplier estimates then finish the work, and they do all of it when there is no inside. A second
+sequence, of exterior penalties alone and in rescaled variables, takes another path from the same start.
 """
 
 import dataclasses
@@ -29,6 +30,7 @@ _BARRIER_STAGES = 7
 _PENALTY_STAGES = 60
 _LARGEST_WEIGHT = 1e15
 _ATTEMPTS = 4
+_SECOND_EVALUATIONS = 10_000
 _CLEARANCE = 0.01  # how far inside the bounds the points begin
 _SEPARATION = 1e-3  # between the two points at first, which breaks any symmetry of the start
 
@@ -53,7 +55,8 @@ def by_double_penalty(
     if first.stopped_early or first.ending[0] == Status.DIVERGED:
         return first
     units = 2.0 ** np.log2(_lengths(problem, x).clip(1e-100)).round()  # powers of 2 scale without rounding
-    second = penalty_sequence(rescaled(problem, units), x / units, task, weight, None, q)
+    brief = dataclasses.replace(task, max_nfev=2 * first.nfev + _SECOND_EVALUATIONS)
+    second = penalty_sequence(rescaled(problem, units), x / units, brief, weight, None, q)
     second = dataclasses.replace(second, x=second.x * units)
     best = second if _improves(problem, second, first, task) else first
     return dataclasses.replace(best, nfev=first.nfev + second.nfev, nit=first.nit + second.nit)
@@ -63,8 +66,8 @@ def _improves(problem: Problem, second: Outcome, first: Outcome, task: Task) -> 
     before, after = (max(problem.violation(end.x), task.feasibility_tol) for end in (first, second))
     if before != after:
         return after < before
-    settled = second.ending[0] == Status.CONVERGED != first.ending[0]
-    return second.fun < first.fun + (1 if settled else -1) * task.allowed_gap(first.fun)
+    credit = (second.ending[0] == Status.CONVERGED) - (first.ending[0] == Status.CONVERGED)
+    return second.fun < first.fun + (credit - 1e-3) * task.allowed_gap(first.fun)
 
 
 def penalty_sequence(
@@ -173,6 +176,8 @@ class _Sequence:
         return inside, weight
 
     def _settled(self, landscape: Landscape, points: Array, tolerance: float) -> Array:
+        if self.nfev > self._task.max_nfev:
+            raise Halt(Status.UNSETTLED, "The sequence ran out of evaluations.")
         ends, evaluations = settle(landscape, points, tolerance, self._task)
         self.nfev, self.stages = self.nfev + 2 * evaluations, self.stages + 1
         return ends

@@ -1,5 +1,6 @@
 """The global minimum of a formula on a box: solve each part, and put their bounds together."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from dynopt.formula.interval_arithmetic import HUGE
 from dynopt.problem import Problem
 from dynopt.solve.branch_and_bound import BranchAndBound, row_limits
 from dynopt.solve.enclosures import value_program
+from dynopt.solve.lifting import lifted
 from dynopt.solve.record import check_bounded
 from dynopt.solve.restate import central_point, formulas_of, restated
 from dynopt.solve.structure import Part, Structure
@@ -18,6 +20,8 @@ from dynopt.systems.report import describe
 from dynopt.systems.status import Status
 
 _SHARE = 0.9  # of the allowed gap. The rest is room for rounding and for the final polish.
+_LIFTING_ROUND = 6  # most proofs end sooner
+_LIFTED_ROUNDS = 25
 _SCALES = 2.0 ** np.arange(-1024, 1024, 32)
 _FINE_SCALES = 2.0 ** np.arange(0, 32, 0.5)
 
@@ -39,8 +43,11 @@ def implied_box(problem: Problem) -> Problem:
 class Proof:
     """The problem has finite bounds, and neither parameters nor random names."""
 
-    def __init__(self, problem: Problem, start: Array | None, task: Task) -> None:
+    def __init__(
+        self, problem: Problem, start: Array | None, task: Task, most_rounds: float = math.inf
+    ) -> None:
         self._problem, self._task, self._start = problem, task, start
+        self._most_rounds = most_rounds
         self._searches: list[BranchAndBound] = []  # one for each part. Equal parts share theirs.
         self._parts: list[Part] = []
 
@@ -103,15 +110,31 @@ class Proof:
                 for search in known.values():
                     check_bounded(search.record)
                 levels, gap = values, self._gap(np.array(values))
-            remaining = [search for search in known.values() if search.is_open(gap)]
+            remaining = [
+                search
+                for search in known.values()
+                if search.rounds < self._most_rounds and search.is_open(gap)
+            ]
             if not remaining:
                 break
             for search in remaining:
                 self._task.check_time()
                 search.step(gap)
+                if search.rounds == _LIFTING_ROUND and search.is_open(gap):
+                    self._lift(search, gap)
         for search in known.values():
             self._task.check_time()
             search.record.polish()
+
+    def _lift(self, search: BranchAndBound, gap: float) -> None:
+        """Raise the part's bound to that of its lifted relaxation."""
+        if relaxed := lifted(search.problem):
+            level = abs(search.record.value) if search.record.value < math.inf else 1
+            task = dataclasses.replace(self._task, given_tol=gap / max(1, level) / 2)
+            outcome = Proof(relaxed, None, task, _LIFTED_ROUNDS).run()
+            search.bound = max(search.bound, outcome.lower_bound)
+            if outcome.stopped_early:
+                raise Halt(*outcome.ending)
 
     def _lowest(self, bounds: Array) -> Array:
         """The least value of the outer formula, for each column of lower bounds on the parts."""

@@ -44,7 +44,9 @@ class Structure:
 
     def _sum(self, node: Node, sign: int, constraints: Sequence[Constraint], depth: int) -> Node:
         """The outer formula for `node`, which is to be made small if `sign` is 1 and large if it is -1."""
-        terms = linear_terms(node)
+        # A sum that also lies inside another term links its variables anyway, and lifting needs it whole.
+        inside = graph.walk(arg for _, term in linear_terms(node) for arg in term.args)
+        terms = linear_terms(node, {inner for inner in inside if inner.op == "add"})
         pieces = [factor * term for factor, term in terms if term.number is not None]
         terms = [(factor, term) for factor, term in terms if term.number is None]
         for members, linked in _independent([term for _, term in terms], constraints):

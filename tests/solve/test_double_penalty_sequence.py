@@ -89,3 +89,13 @@ def test_an_unbounded_problem_diverges():
 def test_a_start_outside_the_domain_is_refused():
     with pytest.raises(dy.InputError, match="start"):
         solved("log(x) + y", [-1, 0], "y >= 0")
+
+
+def test_variables_of_very_different_sizes():
+    result = dy.minimize(
+        "-exp(-((x - 1e8)/5e8)^2 - (y - 1)^2 - (z - 1)^2)",
+        [5e7, 0, 0],
+        constraints="y + z <= 1",
+        method="double_penalty",
+    )
+    assert result.success and result.x == pytest.approx([1e8, 0.5, 0.5], rel=1e-6)

@@ -1,15 +1,17 @@
 """`minimize` with its default method, against closed forms."""
 
+import contextlib
 import json
 import math
 import pickle
+import signal
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import OptimizeResult, brentq
+from scipy.optimize import Bounds, OptimizeResult, brentq
 
 import dynopt as dy
 from dynopt.solve import branch_and_bound, frontier
@@ -83,6 +85,21 @@ def test_many_independent_variables_under_a_monotone_function(outer):
     assert result.x[1:] == pytest.approx(np.arange(1, 31) / 40, abs=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("objective", "least"),
+    [
+        ("{0}^2 - 3*{0} + w", -5.25),
+        ("1/{0}^6 - 2/{0}^3 + w^2", -1),
+        ("{0}*(sin({0}) + 2) - 7*sqrt({0}) + w^2", None),
+    ],
+)
+def test_a_whole_surface_of_minima_is_proved(objective, least):
+    r = np.linspace(0, 30, 3_000_001)
+    least = least or (r * (np.sin(r) + 2) - 7 * np.sqrt(r)).min()
+    result = dy.minimize(objective.format("sum((x[i] - y[i])^2, i, 1, 3)"), bounds=[(-3, 4)] * 7)
+    assert result.certified and result.lower_bound <= least == pytest.approx(result.fun)
+
+
 def test_a_constrained_minimum_and_its_multipliers():
     constraints = ["x - 2*y + 1 == 0", "x^2/4 + y^2 <= 1"]
     result = dy.minimize("(x-2)^2 + (y-1)^2", bounds=SQUARE, constraints=constraints)
@@ -109,6 +126,57 @@ def test_the_better_of_two_separate_feasible_regions_wins():
 def test_infeasibility_is_proved(bounds):
     result = dy.minimize("x + y", bounds=bounds, constraints=["x^2 + y^2 <= 1", "x + y >= 2"])
     assert (result.status, result.certified, result.lower_bound) == ("failed", False, math.inf)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"bounds": [(-30, 40)] * 2, "constraints": ["y == x/100", "y == x/100 + 1e-9"]},
+        {"bounds": {"x": (-30, 40)}, "constraints": "y^2 <= -1e-10"},
+    ],
+)
+def test_constraints_that_clash_within_the_tolerance_certify_no_local_minimum(settings):
+    result = dy.minimize("sin(5*x) + x/50 + y^4", [3, 0], **settings)
+    x = np.linspace(-30, 40, 700_001)
+    least = (np.sin(5 * x) + x / 50 + (x / 100) ** 4 * isinstance(settings["constraints"], list)).min()
+    assert result.certified and result.violation <= 1e-8
+    assert result.lower_bound <= least == pytest.approx(result.fun, abs=1e-6)
+
+
+def test_a_value_that_is_low_only_through_rounding_is_not_certified():
+    result = dy.minimize("(1 - cos(x))/x^2", bounds=[(1e-10, 1e-9)])
+    assert not result.certified and "Rounding" in result.message
+    assert result.lower_bound <= result.fun == pytest.approx(0.5)
+
+
+def test_the_result_carries_the_problem_as_it_was_posed():
+    problem = dy.Problem("x^2", bounds=[(-1, 2)])
+    for result in (dy.minimize(problem), dy.maximize(problem)):
+        assert result.problem is problem and "problem" not in result
+        assert pickle.loads(pickle.dumps(result)).problem.value([2]) == 4
+
+
+def test_a_start_by_name_and_scipys_bounds():
+    result = dy.minimize("(x^2 - 1)^2 + y", {"y": 0, "x": -1}, bounds=Bounds([-2, 0], [2, 1]))
+    assert result.certified and result.x == pytest.approx([-1, 0])
+
+
+def test_a_ctrl_c_that_python_drops_still_ends_the_search(monkeypatch):
+    step = branch_and_bound.BranchAndBound.step
+
+    def dropping(search, gap):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        step(search, gap)
+
+    monkeypatch.setattr(branch_and_bound.BranchAndBound, "step", dropping)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        result = dy.minimize(CROWD, bounds=[(0, 1)] * 12)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (result.message, result.nit) == ("Interrupted.", 1)
 
 
 def test_a_formula_with_no_value_in_the_box_fails():

@@ -96,6 +96,18 @@ def test_flows_and_maps_keep_to_bounds_and_constraints(method, settings, best):
     assert result.x == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.parametrize("premise", [{"lipschitz": 3}, {"candidates": [[0], [1]]}])
+def test_a_bound_that_rests_on_a_premise_is_no_certificate(premise):
+    result = dy.minimize("x^2 - 2*exp(-1e8*(x - 0.777)^2)", bounds=[(0, 1)], method="piyavskii", **premise)
+    assert result.envelope_bound == pytest.approx(0, abs=1e-5)  # the true minimum is -1.4
+    assert not result.certified and result.lower_bound == -math.inf
+
+
+def test_a_noisy_black_box_without_bounds_is_searched_around_the_start():
+    result = dy.minimize(lambda x, rng: (x[0] - 3) ** 2 + rng.normal(0, 0.2), [1], noisy=True)
+    assert result.x == pytest.approx([3], abs=0.5) and "x1 in [-9, 11]" in result.message
+
+
 def test_two_rows_start_two_heavy_balls():
     result = dy.minimize(
         "0.2*(x-4)^2 + 3 - 2*cos(2*pi*x)", [[0], [10]], method="heavy_ball", mass=5.7, friction=2
