@@ -119,7 +119,8 @@ def lyapunov(
         if block:
             times.append((run.t[-1], run.t[-1] - run.t[0]))
             sums.append(total)
-    return _averaged(run, *np.array(times).T, np.array(sums))
+    ends, spans = np.transpose(times)
+    return _averaged(run, ends, spans, np.array(sums))
 
 
 def _averaged(run: Trajectory, t: Array, lengths: Array, sums: Array) -> Lyapunov:

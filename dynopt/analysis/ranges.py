@@ -26,8 +26,8 @@ def value_lists(system: System, over: Any) -> dict[str, Array]:
     limits.enforce("Runs in this sweep", math.prod(map(len, grid.values())), limits.RUNS)
     for rule in system.params.rules:
         if grid.keys() & set(rule.names):
-            for values in itertools.product(*(grid.get(name, [system.params[name]]) for name in rule.names)):
-                rule.check(rule.label, *values)
+            for row in itertools.product(*(grid.get(name, [system.params[name]]) for name in rule.names)):
+                rule.check(rule.label, *row)
     return grid
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from dynopt.analysis.saved import archive, tables
-from dynopt.analysis.saved.schema import kind_of
 from dynopt.analysis.saved.values import decoded, encoded
 from dynopt.errors import InputError
 from dynopt.files import as_path, atomic_path
@@ -15,10 +14,6 @@ def save(result: Any, path: Any) -> None:
 
     The file appears whole or not at all. A black-box objective is left out, since files hold no code.
     """
-    if kind_of(result) is None:
-        raise InputError(
-            f"save takes a result, a system or a Problem, and then a path, not a {type(result).__name__}."
-        )
     header, arrays = encoded(result)
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         archive.write(file, header, arrays)

@@ -62,11 +62,11 @@ class Tuning(Result):
     @property
     def rate(self) -> float | None:
         """The rate of local convergence with these parameters."""
-        return self.stability and self.stability.rate
+        return self.stability.rate if self.stability else None
 
     @property
     def spectral_radius(self) -> float | None:
-        return self.stability and self.stability.spectral_radius
+        return self.stability.spectral_radius if self.stability else None
 
     def summary(self) -> dict[str, Any]:
         rows = {name: getattr(self, name) for name in ("params", "rate", "spectral_radius", "share")}

@@ -106,6 +106,8 @@ def test_coupled_systems_against_their_known_roots(seed):
         ("1/x - 1", [1]),
         ("abs(x) - 1", [-1, 1]),
         ("max(x, 2*x)", [0]),
+        ("max(x, 1000*x)", [0]),
+        ("1/x + x + abs(4*x)", [-(3**-0.5)]),
         ("log(x)", [1]),
         ("1e-200*x", [0]),
         ("sin(100*x)", np.arange(-63, 64) * np.pi / 100),
@@ -115,6 +117,13 @@ def test_edges_poles_and_kinks_do_not_spoil_a_proof(rate, roots):
     found = on_a_line(rate)
     assert found.complete and found.proved.all()
     np.testing.assert_allclose(found.states[:, 0], roots, rtol=1e-12, atol=1e-25)
+
+
+def test_a_proof_on_a_wide_box_is_not_taken_for_the_place_of_the_root():
+    found = dy.equilibria(dy.Map({"x": "sqrt(2*x + 2.5) + 1/tan(2*x)"}), [(-2, 2)])
+    x = found.states[:, 0]
+    assert found.complete and len(x) == 2
+    np.testing.assert_allclose(np.sqrt(2 * x + 2.5) + 1 / np.tan(2 * x), x, atol=1e-13)
 
 
 @pytest.mark.parametrize("rate", ["x^2", "-x^3", "abs(x)", "-sign(x)", "sqrt(x)", "sin(x)/x - 1"])

@@ -122,7 +122,7 @@ def test_files_of_version_1_still_open(name, tmp_path):
         for member in {key for key in old if "/" not in key} - {"dynopt"}:
             np.testing.assert_array_equal(old[member], new[member])
     assert repr(loaded)
-    if name not in ("equilibrium", "optimum"):
+    if name != "equilibrium":
         assert dy.plot(loaded).has_data()
         plt.close("all")
 

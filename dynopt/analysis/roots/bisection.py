@@ -4,9 +4,10 @@ import time
 from collections import deque
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.analysis.roots import leftovers
-from dynopt.analysis.roots.krawczyk import Tests
+from dynopt.analysis.roots.krawczyk import Image, Tests
 from dynopt.checks import Array
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.interval_arithmetic import EPSILON, Mask
@@ -68,8 +69,7 @@ class Bisection:
                 if len(rows):
                     wider = _widened(boxes[:, rows], radius * self._sizes(boxes[:, rows], 1e-2))
                     image = self.tests.image(wider)
-                    self._keep(image.boxes[:, image.unique], wider[:, image.unique])
-                    settled[rows] = image.unique | image.empty
+                    settled[rows] = self._kept(image, wider) | image.empty
         return settled
 
     def scouted(self, count: int) -> Array:
@@ -85,7 +85,7 @@ class Bisection:
         points = points[self.tests.vanishes(points) & leftovers.contains(self.box, points)]
         unproved = ~self.prove_around(ia.pair(points, points))
         self._fruitless = 0
-        return np.count_nonzero(unproved) > _SAMPLE / 2
+        return bool(np.count_nonzero(unproved) > _SAMPLE / 2)
 
     def _next(self, count: int) -> Array:
         parts, total = [], 0
@@ -111,9 +111,8 @@ class Bisection:
         finest, widths = _FINEST * self._sizes(boxes, 1e-2), boxes[1] - boxes[0]
         wider = _widened(boxes, _INFLATION * widths + finest)
         image = self.tests.image(wider)
-        self._keep(image.boxes[:, image.unique], wider[:, image.unique])
         smaller = ia.intersect(boxes, image.boxes)
-        live = ~(image.unique | image.empty | np.isnan(smaller[0]).any(axis=1))
+        live = ~(self._kept(image, wider) | image.empty | np.isnan(smaller[0]).any(axis=1))
         boxes, slopes, noise, finest = smaller[:, live], image.slopes[live], image.noise[live], finest[live]
 
         before, widths = widths[live], boxes[1] - boxes[0]
@@ -135,25 +134,39 @@ class Bisection:
         if boxes.size:
             self.stuck.append(boxes)
 
-    def _keep(self, narrow: Array, wide: Array) -> None:
-        """Record proved roots, once their boxes have shrunk as far as rounding lets them."""
+    def _kept(self, image: Image, tested: Array) -> Mask:
+        """Record each proved root whose box shrinks as far as rounding lets it, and say which did.
+
+        An image that only just fits its box may not shrink. It proves a root, but does not locate it.
+        """
+        kept = image.unique.copy()
+        if not kept.any():
+            return kept
+        narrow, wide = image.boxes[:, kept], tested[:, kept]
         rows = np.arange(narrow.shape[1])
         while len(rows):
             boxes = narrow[:, rows]
             narrow[:, rows] = smaller = ia.intersect(boxes, self.tests.image(boxes).boxes)
             widths, floor = smaller[1] - smaller[0], EPSILON * self._sizes(smaller, 1e-4)
             rows = rows[((widths < 0.99 * (boxes[1] - boxes[0])) & (widths > floor)).any(axis=1)]
-        inside = ((narrow[1] >= self.box[0]) & (narrow[0] <= self.box[1])).all(axis=1)
+        centres = ia.midpoint(narrow)
+        blur = np.nan_to_num(np.ptp(self.tests.image(ia.pair(centres, centres)).boxes, axis=0), posinf=0)
+        located = (narrow[1] - narrow[0] <= np.maximum(100 * blur, _FINEST * self._sizes(narrow, 1e-2))).all(
+            axis=1
+        )
+        kept[image.unique] = located
+        inside = located & ((narrow[1] >= self.box[0]) & (narrow[0] <= self.box[1])).all(axis=1)
         if inside.any():
             self.roots.append((narrow[:, inside], wide[:, inside]))
             self._proofs, self._fruitless = self._proofs + int(inside.sum()), 0
+        return kept
 
 
 def _widened(boxes: Array, margin: Array) -> Array:
     return ia.pair(boxes[0] - margin, boxes[1] + margin)
 
 
-def _halves(boxes: Array, axes: Array) -> Array:
+def _halves(boxes: Array, axes: NDArray[np.intp]) -> Array:
     """Cut a little off the middle, where symmetric systems have their roots and kinks."""
     rows, left, right = np.arange(boxes.shape[1]), boxes.copy(), boxes.copy()
     low, high = boxes[:, rows, axes]

@@ -6,7 +6,7 @@ continuous on X, but not smooth: at a kink, J(X) covers the slopes on both sides
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class Tests:
         centre, radius = _middle_and_radius(boxes)
         value, noise, middle, spread = self._linearised(centre, boxes)
         slopes = np.abs(middle) + spread
-        usable = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(noise).all(axis=1)
+        usable: Any = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(noise).all(axis=1)
         inverse = _inverses(np.where(usable[:, None, None], middle, np.eye(self.size)))
         shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
         images = self._around(centre - shift, blur + _times(gain, radius), usable[:, None])
@@ -147,7 +147,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 def _inverses(matrices: Array) -> Array:
     """Any matrix serves as C, so a singular one gets the identity."""
     try:
-        return np.linalg.inv(matrices)
+        return np.linalg.inv(matrices).astype(float, copy=False)
     except np.linalg.LinAlgError:
         regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
         return np.linalg.inv(np.where(regular[:, None, None], matrices, np.eye(matrices.shape[1])))

@@ -135,7 +135,7 @@ def parameters_from(fields: Fields) -> Parameters:
 
 def dynamics_fields(system: Dynamics) -> Fields:
     core = system.core
-    fields = {"name": system.name, "params": system.params, "states": system.state_names}
+    fields: Fields = {"name": system.name, "params": system.params, "states": system.state_names}
     fields |= {"time": core.time.value, "outputs": core.outputs, "walls": core.walls}
     return fields | {name: getattr(system, name) for name in _OF_A_METHOD}
 

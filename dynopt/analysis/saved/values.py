@@ -21,8 +21,12 @@ _LONGEST_INLINE = 64  # a search logs thousands of short vectors, too many for a
 
 def encoded(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays. The last record is the result, whose arrays go under their own names."""
+    if (kind := kind_of(result)) is None:
+        raise InputError(
+            f"save takes a result, a system or a Problem, and then a path, not a {type(result).__name__}."
+        )
     writer = _Writer()
-    writer.record(result, named=True)
+    writer.record(kind, result, named=True)
     return {"formulas": writer.formulas.rows, "records": writer.records}, writer.arrays
 
 
@@ -44,10 +48,8 @@ class _Writer:
         self.arrays: dict[str, Any] = {}
         self._seen: dict[int, tuple[int, Any]] = {}  # holding each object keeps its id from being reused
 
-    def record(self, item: Any, *, named: bool = False) -> int:
+    def record(self, kind: str, item: Any, *, named: bool = False) -> int:
         if id(item) not in self._seen:
-            if (kind := kind_of(item)) is None:
-                raise InputError(f"A file cannot hold a {type(item).__name__}.")
             fields = KINDS[kind].split(item)
             stored = {name: self.value(value, name if named else "") for name, value in fields.items()}
             self._seen[id(item)] = len(self.records), item
@@ -55,11 +57,13 @@ class _Writer:
         return self._seen[id(item)][0]
 
     def value(self, item: Any, name: str = "") -> Any:
-        if isinstance(item, Status):
-            return {"status": item.value}
         item = item.item() if isinstance(item, np.generic) else item
         if isinstance(item, float):
             return item if math.isfinite(item) else {"float": repr(item)}
+        if kind := kind_of(item):
+            return {"record": self.record(kind, item)}
+        if isinstance(item, Status):
+            return {"status": item.value}
         if item is None or isinstance(item, int | str):
             return item
         if isinstance(item, complex):
@@ -72,9 +76,9 @@ class _Writer:
             return [self.value(part, name and f"{name}.{index}") for index, part in enumerate(item)]
         if isinstance(item, list | Log):
             return {"list" if isinstance(item, list) else "log": [self.value(part) for part in item]}
-        if isinstance(item, Mapping) and kind_of(item) is None:
+        if isinstance(item, Mapping):
             return {"mapping": [[self.value(key), self.value(part)] for key, part in item.items()]}
-        return {"record": self.record(item)}
+        raise InputError(f"A file cannot hold a {type(item).__name__}.")
 
     def _array(self, array: Any, name: str) -> Any:
         if not name and array.dtype == float and array.ndim == 1 and len(array) <= _LONGEST_INLINE:
