@@ -28,6 +28,8 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
     "jacobian": (None, "print the Jacobian too"),
     "seed": ("N", "fix the random draws"),
     "time-limit": ("SECONDS", "stop after this long, and report what there is"),
+    "max-steps": ("N", "the most steps that a run may take"),
+    "max-nfev": ("N", "the most evaluations that a run may take"),
     "rtol": ("TOL", "the relative error allowed in each step of a flow"),
     "atol": ("TOL", "the absolute error allowed in each step of a flow"),
     "engine": ("NAME", "'compiled', 'numpy' or 'scipy'; by default the fastest that is installed"),
@@ -40,11 +42,11 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
 }
 _ASSIGNMENTS = ("set", "box", "over", "bounds", "option")
 _REPEATABLE = (*_ASSIGNMENTS, "subject-to")
-_STEPPING, _SPREADING, _OUTPUT = "seed rtol atol engine", "threads scheduler", "json plot csv save"
+_STEPPING, _SPREADING, _OUTPUT = "max-steps seed rtol atol engine", "threads scheduler", "json plot csv save"
 _COMMANDS = {
     "run": (
         "run a model, and give the stability at its end",
-        f"set start until time-limit {_STEPPING} {_OUTPUT}",
+        f"set start until time-limit max-nfev {_STEPPING} {_OUTPUT}",
     ),
     "derive": (
         "print the equations of a model, and its eigenvalues as formulas",
@@ -57,7 +59,7 @@ _COMMANDS = {
     ),
     "sweep": (
         "run a model over a grid of parameter values",
-        f"set over start until time-limit {_STEPPING} {_SPREADING} {_OUTPUT}",
+        f"set over start until time-limit max-nfev {_STEPPING} {_SPREADING} {_OUTPUT}",
     ),
     "tune": (
         "find the parameters that converge fastest, or most often",

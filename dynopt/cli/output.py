@@ -123,19 +123,17 @@ def _block(title: str, rows: Mapping[str, Any]) -> str:
 
 
 def _write_plot(result: Any, path: Path) -> None:
+    if path.suffix.lower() == ".gif":
+        dynopt.animate(result, path)
+        return
     import matplotlib
 
     matplotlib.use("agg")  # a file needs no display
     from matplotlib import pyplot
 
-    before = set(pyplot.get_fignums())
+    dynopt.plot(result)
     try:
-        if path.suffix.lower() == ".gif":
-            dynopt.animate(result, path)
-        else:
-            with atomic_path(path) as temporary:
-                dynopt.plot(result)
-                pyplot.savefig(temporary, dpi=150)
+        with atomic_path(path) as temporary:
+            pyplot.savefig(temporary, dpi=150)
     finally:
-        for number in set(pyplot.get_fignums()) - before:
-            pyplot.close(number)
+        pyplot.close()

@@ -102,4 +102,4 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "axes": lambda text: text.replace(",", " ").split(),
     "seed": _seed,
     "resolution": _resolution,
-} | dict.fromkeys(("time_limit", "rtol", "atol", "tol", "threads"), constant)
+} | dict.fromkeys(("time_limit", "max_steps", "max_nfev", "rtol", "atol", "tol", "threads"), constant)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.animation import FuncAnimation, PillowWriter
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from dynopt import checks, limits
 from dynopt.checks import Array
@@ -42,22 +43,22 @@ def animate(
             f"path must end in .gif, not {as_path(path).name!r:.60}. For a video, use the animation's save."
         )
     if path is None:
-        return _animation(run, ax, frames, fps)
+        return _animation(run, axes_for(ax, 1)[0], frames, fps, own_figure=ax is None)
+    # A figure that pyplot does not know needs no display, and is drawn once for each frame and not twice.
+    target = Figure(layout="constrained").subplots() if ax is None else axes_for(ax, 1)[0]
     with atomic_path(path) as temporary:
-        animation = _animation(run, ax, frames, fps)
+        animation = _animation(run, target, frames, fps, own_figure=ax is None)
         animation.save(temporary, writer=PillowWriter(fps=fps), dpi=80)
     return animation
 
 
-def _animation(run: Trajectory, given: Any, frames: int, fps: int) -> FuncAnimation:
-    system, (t, path), ax = run.system, smooth_path(run), axes_for(given, 1)[0]
+def _animation(run: Trajectory, ax: Axes, frames: int, fps: int, *, own_figure: bool) -> FuncAnimation:
+    system, (t, path) = run.system, smooth_path(run)
     times, places = _frames(run, t, path, frames)
     points, n = path.shape[1:]
     _set_scene(ax, run, t, path)
-    heads, tails = (
-        _in_plane(run, times, places),
-        None if n == 1 and system.problem else _in_plane(run, t, path),
-    )
+    heads = _in_plane(run, times, places)
+    tails = None if n == 1 and system.problem else _in_plane(run, t, path)
     (link,) = ax.plot([], [], color=style.INK, lw=0.9, zorder=4)
     trails = [
         ax.plot([], [], color=style.colour(k), alpha=0.7, **stroke(system, len(t)))[0] for k in range(points)
@@ -77,7 +78,7 @@ def _animation(run: Trajectory, given: Any, frames: int, fps: int) -> FuncAnimat
 
     show(0)
     figure: Any = ax.figure.figure
-    if given is None:  # one layout for all frames: it is slow, and would make them jitter
+    if own_figure:  # one layout for all frames: it is slow, and would make them jitter
         figure.draw_without_rendering()
         figure.set_layout_engine(None)
     return FuncAnimation(figure, show, len(times), interval=1000 / fps)

@@ -62,7 +62,11 @@ def draw_optimum(result: Any, ax: Axes) -> None:
     draw_landscape(ax, problem, x, through=x)
     best = "certified optimum" if result.certified else "best point found"
     ax.plot(*[*x, result.fun][:2], label=best, **style.BEST)
+    if len(x) == 1 and math.isfinite(result.fun):  # a narrow peak may have been cut off like a pole
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(min(bottom, result.fun), max(top, result.fun))
     title = f"objective {style.short(result.fun)} at {style.short(x, np.ptp(ax.get_xlim()))}"
+    title = title if result.success else f"{result.status}: {title}"
     if math.isfinite(bound):
         title += f"; {side} bound {style.short(bound)}"
         if len(x) == 1:

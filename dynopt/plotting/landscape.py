@@ -152,7 +152,7 @@ def _draw_zeros(ax: Axes, grid: Sequence[Array], level: Array, sideways: bool) -
 
 def _without_poles(heights: Array) -> tuple[float, float] | None:
     """A range that leaves out the few huge values beside a pole or a barrier, if there are any."""
-    bottom, top = np.quantile(heights, [0.03, 0.97])
+    bottom, top = np.quantile(heights, [0.03, 0.9])
     reach = 3 * (top - bottom)
     # A deep narrow well is what the reader is looking for, so the floor is cut far later than the top.
     low, high = (

@@ -34,12 +34,14 @@ STATUS_COLOURS = {
 START: Marks = {"marker": "o", "ls": "none", "ms": 6, "mfc": "white", "mew": 1.3, "zorder": 4}
 END: Marks = {"marker": "o", "ls": "none", "ms": 7, "mec": "white", "mew": 0.8, "zorder": 5}
 BEST: Marks = {"marker": "*", "ls": "none", "ms": 13, "mfc": "#F0E442", "mec": INK, "zorder": 6}
+BEST |= {"clip_on": False, "in_layout": False}  # an optimum often lies on the frame
 GUIDE: Marks = {"color": MUTED, "lw": 0.8, "ls": "--", "zorder": 1}
 
 # `plain` escapes for mathtext, so its labels are read that way whatever the global settings.
 _AS_TEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
 
 _LONGEST_LEGEND = 16
+_PANEL_WIDTH, _HANDLE_WIDTH = 70, 7  # in letters of a legend
 _LEGEND_PLACES: dict[str, dict[str, Any]] = {
     "inside": {"loc": "best"},
     "beside": {"loc": "upper left", "bbox_to_anchor": (1.01, 1)},
@@ -73,12 +75,18 @@ def legend(ax: Axes, extra: Iterable[Any] = (), *, place: str = "inside") -> Non
     entries = {str(handle.get_label()): handle for handle in [*ax.get_legend_handles_labels()[0], *extra]}
     if 0 < len(entries) <= _LONGEST_LEGEND:
         look: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
-        look["ncols"] = 1 if place != "below" else 3 if max(map(len, entries)) <= 18 else 2
+        look["ncols"] = _columns(list(entries)) if place == "below" else 1
         box = ax.legend(entries.values(), entries, **look, **_LEGEND_PLACES[place])
         for text, handle in zip(box.get_texts(), box.legend_handles, strict=True):
             text.set(**_AS_TEXT)
             if isinstance(handle, Line2D):  # the dots of a cloud are too small to tell apart
                 handle.set_markersize(max(handle.get_markersize(), 5))
+
+
+def _columns(labels: list[str]) -> int:
+    """As many as fit under a panel."""
+    widths = [len(label) + _HANDLE_WIDTH for label in labels]
+    return len(labels) if sum(widths) <= _PANEL_WIDTH else max(2, _PANEL_WIDTH // max(widths))
 
 
 def colour_bar(ax: Axes, shades: ScalarMappable, label: str, **options: Any) -> None:

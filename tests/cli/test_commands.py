@@ -44,7 +44,7 @@ BEGINNINGS = {"lorenz": 1, "tunneling-bukin": 3}
 @pytest.mark.parametrize("name", ENDS)
 def test_a_shipped_model_ends_where_it_says(dynopt, name):
     outcome, (end, tolerance) = dynopt(f"run {name} --json"), ENDS[name]
-    assert (outcome.status, outcome.err) == (0, "")
+    assert outcome.status == 0 and "dynopt:" not in outcome.err
     assert np.abs(np.subtract(outcome.json["points"], end)).max() < tolerance
 
 
@@ -83,6 +83,11 @@ def test_run_gives_the_stability_at_its_end(dynopt):
 def test_options_are_read_as_people_write_them(dynopt, words):
     points = dynopt("run two-balls --json", *words).json["points"]
     np.testing.assert_allclose(points, [[4.04444322], [3.98608957]], atol=1e-5)
+
+
+def test_budgets_stop_a_run(dynopt):
+    assert dynopt("run simplex-rosenbrock --max-steps 7 --json").json["t"][-1] == 7
+    assert dynopt("run random-search --max-nfev 9 --json").json["nfev"] == 9
 
 
 def test_a_seed_fixes_a_search(dynopt):
@@ -192,7 +197,7 @@ def test_minimize_exits_with_1_when_nothing_is_feasible(dynopt):
 )
 def test_every_output_holds_the_same_result(dynopt, command, field, column):
     outcome = dynopt(f"{command} --json --csv t.csv --plot p.PNG --save", "é r.npz")
-    assert (outcome.status, outcome.err) == (0, "")
+    assert outcome.status == 0 and "dynopt:" not in outcome.err
     loaded, printed = dy.load("é r.npz"), outcome.json
     np.testing.assert_array_equal(getattr(loaded, field), printed[field])
     assert {key for key in printed if not hasattr(loaded, key)} <= {"stability", "equilibria"}

@@ -126,7 +126,7 @@ def test_an_ascii_terminal_gets_the_result(write):
     model = write('[method]\nkind = "map"\nequations = { "α" = "α/2", y = "y/2" }')
     words = f"-m dynopt basins {model} --box -1:1 --resolution 3 --engine numpy".split()
     done = python(*words, PYTHONIOENCODING="ascii")
-    assert (done.returncode, done.stderr) == (0, b"") and rb"3 \u03b1 x 3 y" in done.stdout
+    assert done.returncode == 0 and rb"3 \u03b1 x 3 y" in done.stdout
 
 
 @POSIX

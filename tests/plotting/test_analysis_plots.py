@@ -114,6 +114,11 @@ def test_lyapunov_estimates_level_off_at_the_exponent(panels):
     assert legend_of(ax)[0].startswith("0.69")
 
 
+def test_an_optimum_that_was_not_found_says_so(panels):
+    (ax,) = panels(dy.minimize("x^2", bounds=[(0, 5)], constraints=["x >= 7"]))
+    assert ax.get_title().startswith("failed") and "certified optimum" not in legend_of(ax)
+
+
 def test_a_comparison_falls_at_each_rate(panels):
     problem = dy.Problem("x^2/2")
     (ax,) = panels(dy.compare({str(step): dy.gradient_descent(problem, step) for step in (0.1, 0.5)}, [1]))
