@@ -73,8 +73,8 @@ class BranchAndBound:
         hopeless = self._frontier.floor < cutoff and self.rounds > self._hopeful_round + _PATIENCE
         return self._frontier.bound < cutoff and not hopeless
 
-    def step(self, gap: float) -> None:
-        """Cut and test one batch of boxes."""
+    def step(self, gap: float, sharers: int = 1) -> None:
+        """Cut and test one batch of boxes. `sharers` counts the searches that are still open."""
         cutoff = self.record.value - gap
         if self._frontier is None or self._cutoff < cutoff:  # what was discarded would now be needed
             root = Boxes(
@@ -85,7 +85,7 @@ class BranchAndBound:
         if frontier.floor >= cutoff or cutoff < self._cutoff - gap:
             self._hopeful_round = self.rounds
         self._cutoff = cutoff
-        boxes = frontier.take(cutoff).halved()
+        boxes = frontier.take(cutoff, sharers).halved()
         while 2 * boxes.size <= self._batch(_SMALL_BATCH, 256 if len(self._root[0]) > 1 else 64):
             boxes = boxes.halved()
         self.rounds, self.boxes = self.rounds + 1, self.boxes + boxes.size

@@ -9,7 +9,8 @@ import numpy as np
 from dynopt.checks import Array
 from dynopt.formula import interval_arithmetic as ia
 
-MOST_ENTRIES = 6_000_000  # numbers in the frontier, which is 48 MB
+MOST_ENTRIES = 6_000_000  # numbers in all the frontiers of a proof, which is 48 MB
+_MOST_SHARES = 64
 _VAST = 1e6
 
 
@@ -63,7 +64,7 @@ class Frontier:
     def __init__(self, root: Boxes, batch: int) -> None:
         self.floor = math.inf
         self._batch = batch
-        self._room = max(MOST_ENTRIES // (3 * root.ends.shape[1] + 2), 4)
+        self._room = MOST_ENTRIES // (3 * root.ends.shape[1] + 2)
         self._due: list[tuple[float, Boxes]] = []
         self._waiting: list[tuple[float, Boxes]] = []
         self.add(root)
@@ -80,25 +81,28 @@ class Frontier:
     def give_up(self, bounds: Array) -> None:
         self.floor = min(self.floor, float(bounds.min(initial=math.inf)))
 
-    def take(self, cutoff: float) -> Boxes:
-        """The next batch. Some box must have a bound below `cutoff`, and the batch holds only such boxes."""
+    def take(self, cutoff: float, sharers: int) -> Boxes:
+        """The next batch. Some box must have a bound below `cutoff`, and the batch holds only such boxes.
+
+        `sharers` counts the frontiers that divide the memory between them.
+        """
         while True:
             if not self._due:
-                self._deal(cutoff)
+                self._deal(cutoff, max(self._room // min(sharers, _MOST_SHARES), 4))
             least, boxes = self._due.pop()
             if least < cutoff:
                 return boxes.where(boxes.bounds < cutoff)
 
-    def _deal(self, cutoff: float) -> None:
+    def _deal(self, cutoff: float, room: int) -> None:
         """Sorting is paid for by handing out a fixed share of the boxes, however many there are."""
         boxes = joined([boxes for _, boxes in self._waiting])
         self._waiting = []
         order = np.flatnonzero(boxes.bounds < cutoff)
         if len(order) > self._batch:
             order = order[boxes.ranks[order].argsort()]
-        self.give_up(boxes.bounds[order[self._room :]])
-        order = order[: self._room]
-        if len(order) > self._room // 2:
+        self.give_up(boxes.bounds[order[room:]])
+        order = order[:room]
+        if len(order) > room // 2:
             order = order[::-1]
         share = self._batch * (1 + len(order) // (8 * self._batch))
         self.add(boxes.where(order[share:]))

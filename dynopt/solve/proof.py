@@ -119,7 +119,7 @@ class Proof:
                 break
             for search in remaining:
                 self._task.check_time()
-                search.step(gap)
+                search.step(gap, len(remaining))
                 if search.rounds == _LIFTING_ROUND and search.is_open(gap):
                     self._lift(search, gap)
         for search in known.values():

@@ -124,10 +124,10 @@ def case(kind, seed, constrained):
 def limit_rounds(monkeypatch, most):
     step = branch_and_bound.BranchAndBound.step
 
-    def limited(search, gap):
+    def limited(search, *args):
         if search.rounds >= most:
             raise KeyboardInterrupt
-        step(search, gap)
+        step(search, *args)
 
     monkeypatch.setattr(branch_and_bound.BranchAndBound, "step", limited)
 
@@ -170,3 +170,26 @@ def test_minimize_gives_true_bounds_and_mostly_proofs(kind, constrained, monkeyp
             results.append(dy.minimize(problem, tol=1e-4))
             assert results[-1].lower_bound <= value, problem
     assert sum(result.certified for result in results) >= len(results) / 3 > 0
+
+
+def on_a_curve(seed):
+    """A random formula with a repeated part, on a random curve y = h(x); and its values along the curve."""
+    rng = random.Random(seed)
+    forms = KINDS[rng.choice(list(KINDS))]
+    outer, inner = formula(rng, forms, ["U"], 3)[0], formula(rng, forms, ["x", "y"], 2)[0]
+    objective = f"{outer.replace('U', f'({inner})')} + {formula(rng, forms, ['x'], 1)[0]}"
+    curve, x = formula(rng, SMOOTH + KINKS, ["x"], 2)[0], np.linspace(-2, 1.7, 4001)
+    problem = dy.Problem(objective, bounds={"x": (-2, 1.7), "y": (-3, 3)}, constraints=f"y == {curve}")
+    y = dy.Problem(curve, variables="x").value(x[:, None])
+    values = problem.function.values(np.column_stack([x, y])[np.abs(y) < 3], np.empty(0))[:, 0]
+    return problem, values[np.abs(values) < 1e6]
+
+
+def test_both_bounds_hold_on_curves(monkeypatch):
+    limit_rounds(monkeypatch, 8)
+    cases = [found for seed in range(12) if len((found := on_a_curve(seed))[1])]
+    assert len(cases) >= 6
+    for problem, values in cases:
+        rounding = 1e-9 * (1 + np.abs(values))
+        assert (dy.minimize(problem, tol=1e-4).lower_bound <= values + rounding).all(), problem
+        assert (dy.maximize(problem, tol=1e-4).upper_bound >= values - rounding).all(), problem

@@ -164,10 +164,10 @@ def test_a_start_by_name_and_scipys_bounds():
 def test_a_ctrl_c_that_python_drops_still_ends_the_search(monkeypatch):
     step = branch_and_bound.BranchAndBound.step
 
-    def dropping(search, gap):
+    def dropping(*args):
         with contextlib.suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-        step(search, gap)
+        step(*args)
 
     monkeypatch.setattr(branch_and_bound.BranchAndBound, "step", dropping)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -276,8 +276,8 @@ def test_a_full_frontier_stays_small_and_claims_no_false_proof(monkeypatch):
     monkeypatch.setattr(frontier, "MOST_ENTRIES", 200 * 11)
     held, deal = [], frontier.Frontier._deal
 
-    def counted(queue, cutoff):
-        deal(queue, cutoff)
+    def counted(queue, *args):
+        deal(queue, *args)
         held.append(sum(boxes.size for _, boxes in queue._due + queue._waiting))
 
     monkeypatch.setattr(frontier.Frontier, "_deal", counted)
