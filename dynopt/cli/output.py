@@ -24,7 +24,7 @@ _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", "
 _NO_DATA = ("system", "problem")
 _TABLES = {"runs", "equilibria"}
 _TABLE_ROWS = 200
-_NAMED_VARIABLES = 12
+_VARIABLES_IN_A_LINE = 6
 _BULKY = ("starts", "path")  # properties that only repeat the fields
 
 
@@ -102,7 +102,9 @@ def _text(result: Any) -> str:
         rows |= {name: _long_table(result) for name in rows.keys() & _TABLES}
         return _block(type(result).__name__, rows)
     rows = {"status": result.status, "message": result.message, "x": result.x}
-    if 1 < len(result.x) <= _NAMED_VARIABLES:
+    if len(result.x) > _VARIABLES_IN_A_LINE:
+        rows["x"] = text_table({"variable": result.variables, "value": result.x}, _TABLE_ROWS)
+    elif len(result.x) > 1:
         rows["x"] = dict(zip(result.variables, result.x, strict=True))
     hidden = (*rows, *_NO_DATA, "success", "variables")
     rows |= {name: value for name, value in result.items() if name not in hidden}

@@ -173,6 +173,11 @@ def test_minimize_proves_the_optimum(dynopt, words, x, fun):
     assert found.get("lower_bound", -math.inf) <= fun <= found.get("upper_bound", math.inf)
 
 
+def test_minimize_prints_every_variable(dynopt):
+    lines = dynopt("minimize", "sum((x[i] - i)^2, i, 1, 20)", "--bounds", "0:30").out.splitlines()
+    assert ["x20", "20"] in [line.split() for line in lines]
+
+
 def test_minimize_takes_a_method_and_its_settings(dynopt):
     found = dynopt("minimize two-balls --method heavy_ball --option mass=1/2 --start 7 --json").json
     assert round(found["x"][0]) == 7 and (found["lower_bound"], found["certified"]) == (None, False)
