@@ -255,7 +255,7 @@ def _slides_at(system: Dynamics, state: Array, reach: float) -> bool:
     smoothed = Motion(system.core.stepping, True, system.size)
     padded = np.ones(len(smoothed.function.variables))
     padded[: system.size] = state
-    return smoothed.polish(padded, np.append(system.params.vector, [1e-7, 1e-7]), reach) is not None
+    return smoothed.polish(padded, system.core.stepping_params(system.params.vector, (1e-7, 1e-7)), reach) is not None
 
 
 def _is_tip(system: Dynamics, state: Array, reach: float) -> bool:

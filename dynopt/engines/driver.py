@@ -18,7 +18,8 @@ from dynopt.engines.settings import HORIZON, Settings, engine_named
 from dynopt.systems.equations import Equations
 from dynopt.systems.newton import LARGEST_DENSE, Motion
 
-_STEPS_PER_LEG = {"compiled": 1000, "numpy": 400, "scipy": 400}
+_FIRST_LEG = 400  # steps, which a stiff run wastes before it is noticed
+_LONGEST_LEG = {"compiled": 1000, "numpy": 400, "scipy": 400}
 _RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a step clear a ramp
 
 
@@ -82,12 +83,9 @@ class _Driver:
     def __init__(self, job: Job, log: Log | None, cancel: Any) -> None:
         core, settings, (count, size) = job.core, job.settings, job.states.shape
         self.job, self.settings, self.log, self.cancel, self.size = job, settings, log, cancel, size
-        self.motion, self.params = Motion(core.stepping, core.continuous, size), job.params
-        if core.slides:
-            widths = _RAMP_WIDTH * np.array([settings.atol, settings.rtol])
-            self.params = np.concatenate(
-                [job.params, np.broadcast_to(widths, (*job.params.shape[:-1], 2))], -1
-            )
+        self.motion = Motion(core.stepping, core.continuous, size)
+        ramp = _RAMP_WIDTH * settings.atol, _RAMP_WIDTH * settings.rtol
+        self.params = core.stepping_params(job.params, ramp)
         self.settles = settings.until == math.inf
         # A stiff step costs more than an explicit one, and more so as the system grows.
         self.worth_a_switch = 300 * min(1 + size**2 / 500, 3 if settings.engine == "scipy" else 30)
@@ -123,7 +121,8 @@ class _Driver:
             length = (watch.pace if watch else 1) * np.maximum(t - self.began[rows], self.opening[rows])
             length = np.maximum(length, 1e-9 * t) if self.motion.continuous else np.ceil(length)
             stop = np.minimum(stop, t + length)
-        allowance = np.minimum(self._steps_left(rows), _STEPS_PER_LEG[settings.engine]).clip(1)
+        longest = np.where(self.steps[rows] < _FIRST_LEG, _FIRST_LEG, _LONGEST_LEG[settings.engine])
+        allowance = np.maximum(np.minimum(self._steps_left(rows), longest), 1)
         runs.stop[rows], runs.allowance[rows] = stop, allowance
         stiff = self.stiff[rows]
         if stiff.any():

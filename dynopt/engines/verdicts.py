@@ -21,9 +21,7 @@ def refuse_bad_start(system: Dynamics, state: Array, t: float) -> None:
     function = system.core.stepping
     extended = np.ones((1, len(function.variables)))
     extended[:, : len(system.function.variables)] = system.with_clock(state, t)
-    if np.isfinite(
-        function(extended, np.append(params, [1e-12] * (len(function.params) - len(params))))
-    ).all():
+    if np.isfinite(function(extended, system.core.stepping_params(params, (1e-12, 1e-12)))).all():
         return
     positions = state[:, : len(landscape.variables)] if landscape else state
     if landscape and landscape.barriers:

@@ -273,6 +273,16 @@ def walk(roots: Iterable[Node]) -> list[Node]:
     return order
 
 
+def dependents(roots: Iterable[Node], variables: Iterable[Node]) -> list[Node]:
+    """The operations under `roots` that depend on any of `variables`, arguments before their users."""
+    moving, order = set(variables), []
+    for node in walk(roots):
+        if not moving.isdisjoint(node.args):
+            moving.add(node)
+            order.append(node)
+    return order
+
+
 def free_names(roots: Iterable[Node]) -> set[str]:
     return {node.value for node in walk(roots) if node.op == "symbol"}
 

@@ -23,7 +23,7 @@ def with_domain(formula: Node) -> Node:
 def kinks(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ...]:
     """Functions of `variables` away from whose zeros the formulas are smooth."""
     found = []
-    for node in _moving(formulas, variables):
+    for node in graph.dependents(formulas, variables):
         if node.op in ("abs", "sign", "select", "sqrt", "pow"):
             found.append(node.args[0])
         elif node.op in ("min", "max"):
@@ -35,10 +35,10 @@ def kinks(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ..
 
 def jumps(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ...]:
     """Functions of `variables` at whose zeros the formulas may jump, as the slope of |x| does at 0."""
-    moving = _moving(formulas, variables)
+    moving = graph.dependents(formulas, variables)
     divisors = {arg for node in moving if node.op == "div" for arg in graph.walk(node.args[1:])}
     switches = [node.args[0] for node in moving if node.op in ("sign", "select") or _is_norm(node, divisors)]
-    depends = set(moving)
+    depends = {*variables, *moving}
     return tuple(switch for switch in dict.fromkeys(switches) if switch in depends)
 
 
@@ -70,16 +70,6 @@ def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence
         return select(switch - width, above, select(switch + width, ramp, below))
 
     return graph.rewrite(formulas, rule)
-
-
-def _moving(formulas: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
-    """The nodes that depend on any of `variables`, arguments first."""
-    moving = dict.fromkeys(variables)
-    unrelated = moving.keys().isdisjoint
-    for node in graph.walk(formulas):
-        if not unrelated(node.args):
-            moving[node] = None
-    return list(moving)
 
 
 def _is_norm(node: Node, divisors: set[Node]) -> bool:

@@ -3,7 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from dynopt.checks import Array
 from dynopt.formula import derivatives, graph, switches
+from dynopt.formula.factors import gather_factors
 from dynopt.formula.function import VectorFunction
 from dynopt.formula.graph import Node
 
@@ -45,26 +49,39 @@ class Equations:
         """Whether this is a flow whose rates jump, so that it may slide along the jump."""
         return self.continuous and bool(switches.jumps(self.outputs, self.states))
 
-    @cached_property
+    @property
     def stepping(self) -> VectorFunction:
-        """`function` as the engines step it.
+        """`function` as the engines step it, with parameters of its own: see `stepping_params`.
 
-        If it `slides`, ramps replace its jumps, and two more parameters give their absolute and relative
-        width. If it has curved `walls`, one more state follows the logarithm of the distance to them. Error
-        control on that state keeps a step from leaping over a thin wall that none of its stages touches.
+        If it `slides`, ramps replace its jumps. If it has curved `walls`, one more state follows the
+        logarithm of the distance to them. Error control on that state keeps a step from leaping over a thin
+        wall that none of its stages touches.
         """
-        variables, params, outputs = self.function.variables, self.params, self.function.outputs
+        return self._prepared[0] if self.continuous else self.function
+
+    def stepping_params(self, params: Array, ramp: tuple[float, float]) -> Array:
+        """Those of `stepping`, from `(P,)` or `(N, P)` and the absolute and relative width of a ramp."""
+        if not self.continuous:
+            return params
+        factors = self._prepared[1](np.atleast_2d(params), np.array(ramp))
+        return factors[0] if params.ndim == 1 else np.ascontiguousarray(factors)
+
+    @cached_property
+    def _prepared(self) -> tuple[VectorFunction, VectorFunction]:
+        variables, outputs = self.function.variables, self.function.outputs
+        widths = graph.symbols(("absolute width", "relative width"))
         if self.slides:
-            widths = graph.symbols(("absolute width", "relative width"))
             blur = [widths[0] + widths[1] * graph.call("abs", state) for state in self.states]
-            params, outputs = (*params, *widths), switches.smoothed(outputs, self.states, blur)
+            outputs = switches.smoothed(outputs, self.states, blur)
         slopes = derivatives.jacobian(self.walls, self.states)
         cells = list(zip(slopes.rows.tolist(), slopes.columns.tolist(), slopes.entries, strict=True))
         curved = {row for row, _, slope in cells if slope.number is None}
         if curved:
             approach = graph.add(slope * outputs[j] / self.walls[i] for i, j, slope in cells if i in curved)
-            variables, outputs = (
-                (*variables, graph.symbol("wall gauge")),
-                (*outputs, _GAUGE_WEIGHT * approach),
-            )
-        return VectorFunction(variables, params, outputs)
+            variables += (graph.symbol("wall gauge"),)
+            outputs += (_GAUGE_WEIGHT * approach,)
+        outputs, factors = gather_factors(outputs, variables)
+        return (
+            VectorFunction(variables, tuple(factors), outputs),
+            VectorFunction(self.params, widths, tuple(factors.values())),
+        )

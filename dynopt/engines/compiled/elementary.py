@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numpy.polynomial import Chebyshev, Polynomial
 
 from dynopt.engines.compiled.packs import DOUBLES, WIDTH, Pack, any_lane, declared
 
@@ -14,9 +15,18 @@ _LN2 = (math.log(2), 2.3190468138462996e-17)
 _LARGEST_ANGLE = 1e9
 _BITS_OF_ONE, _BITS_OF_ROOT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
 
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
-_EXPONENTIAL = [1 / math.factorial(k) for k in range(2, 14)]
-_LOGARITHM = [2 / (2 * k + 1) for k in range(1, 11)]
+
+def _economised(taylor: list[float], low: float, high: float, count: int) -> list[float]:
+    """The `count` coefficients that are nearly the best on an interval: the Chebyshev series, cut short."""
+    series = Polynomial(taylor)
+    head = series.truncate(count)
+    tail = (series - head).convert(kind=Chebyshev, domain=[low, high]).truncate(count)
+    return (head + tail.convert(kind=Polynomial)).coef.tolist()
+
+
+_SINE = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 14)], 0, 2.47, 8)
+_EXPONENTIAL = _economised([1 / math.factorial(k) for k in range(2, 18)], -0.347, 0.347, 10)
+_LOGARITHM = _economised([2 / (2 * k + 1) for k in range(1, 14)], 0, 0.0295, 7)
 
 
 def library(name: str, *args: Pack) -> Pack:

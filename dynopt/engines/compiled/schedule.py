@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dynopt.formula import graph
-from dynopt.formula.graph import Node, make
+from dynopt.formula.graph import Node
 from dynopt.formula.lowering import lower
 
 _LARGEST_TREE = 32  # in leaves
@@ -40,20 +40,9 @@ class Schedule:
 
 
 def schedule(variables: Sequence[Node], routines: Sequence[Sequence[Node]]) -> Schedule:
-    moving = set(variables)
-
-    def mark(node: Node, args: tuple[Node, ...]) -> Node:
-        if not any(arg in moving for arg in args):
-            return node
-        if node.op == "div" and args[1] not in moving:
-            node = make("mul", (args[0], make("div", (graph.ONE, args[1]))))
-        elif args != node.args:
-            node = make(node.op, args, node.value)
-        moving.add(node)
-        return node
-
-    lowered = [graph.rewrite(lower(outputs), mark) for outputs in routines]
-    orders = [[node for node in graph.walk(outputs) if node in moving and node.args] for outputs in lowered]
+    lowered = [lower(outputs) for outputs in routines]
+    orders = [graph.dependents(outputs, variables) for outputs in lowered]
+    moving = set(variables).union(*orders)
     used = [
         *(arg for order in orders for node in order for arg in node.args),
         *(n for o in lowered for n in o),
