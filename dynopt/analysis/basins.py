@@ -14,6 +14,7 @@ from dynopt.analysis.spectrum import growth
 from dynopt.checks import Array
 from dynopt.engines.endings import STATUS_CODES, Ending
 from dynopt.engines.ensemble import run_searches
+from dynopt.engines.judging import largest
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import ATOL, RTOL, Settings, settings_for
 from dynopt.errors import InputError, listing
@@ -38,7 +39,7 @@ class Basins(Result):
     Attributes:
         axes, grid: the names of the states that vary, and their values.
         labels: the index of the attractor reached, or −1 where none was.
-        status: how each run ended. A run that converged with the label −1 rests on an unstable equilibrium.
+        status: how each run ended. A run that converged with the label −1 rests on no attractor.
         attractors: the positions of each attractor, `(K, points, n)`, the lowest objective first.
         values: the problem's objective at the best point of each. None without a problem.
         fractions: the share of all starts that reach each.
@@ -214,7 +215,7 @@ def _of_dynamics(
 ) -> tuple[Any, Any, Array]:
     """Scouts find the attractors. The other runs then stop as soon as they enter the trap around one."""
     labels, codes = np.full(len(states), NO_ATTRACTOR), np.zeros(len(states), dtype=np.int8)
-    places, traps = np.empty((0, system.size)), None
+    places, traps, visited = np.empty((0, system.size)), None, set[int]()
     scouts = np.zeros(len(states), dtype=bool)
     scouts[(np.arange(_SCOUTS) * (math.sqrt(5) - 1) / 2 % 1 * len(states)).astype(int)] = True
     for rows in map(np.flatnonzero, (scouts, ~scouts)):
@@ -230,19 +231,25 @@ def _of_dynamics(
         labels[rows[settled]], places = gather(ends.states[settled], places, tolerance)
         if traps is None and len(places) <= _MOST_TRAPS:
             traps = traps_around(system, places)
-    labels[np.isin(labels, np.flatnonzero(_repels(system, places)))] = NO_ATTRACTOR
+        arrived = (labels[rows] >= 0) & (largest(ends.states - states[rows]) > tolerance)
+        visited.update(np.unique(labels[rows[arrived]]).tolist())
+    # Only starts exactly on a separatrix rest on an unstable equilibrium, or on a neutral one that none reach.
+    signs = _growth_signs(system, places)
+    attracts = (signs < 0) | ((signs == 0) & np.isin(np.arange(len(places)), list(visited)))
+    labels[np.isin(labels, np.flatnonzero(~attracts))] = NO_ATTRACTOR
     return labels, codes, places
 
 
-def _repels(system: Dynamics, places: Array) -> Any:
-    """Which equilibria are clearly unstable. Only starts exactly on a separatrix rest on one."""
-    repels = np.zeros(len(places), dtype=bool)
+def _growth_signs(system: Dynamics, places: Array) -> Any:
+    """1 for each equilibrium that is clearly unstable, −1 for each that is clearly stable, and else 0."""
+    signs = np.zeros(len(places))
     if system.core.autonomous and system.size <= LARGEST_DENSE:
         matrices = system.function.jacobian(places, system.params.vector)
         sound = np.isfinite(matrices).all(axis=(1, 2))
         rates = growth(np.linalg.eigvals(matrices[sound]), system.continuous).max(axis=1)
-        repels[sound] = rates > 1e-5 * np.abs(matrices[sound]).max(axis=(1, 2)) + 1e-12
-    return repels
+        clear = np.abs(rates) > 1e-5 * np.abs(matrices[sound]).max(axis=(1, 2)) + 1e-12
+        signs[sound] = np.sign(rates) * clear
+    return signs
 
 
 def _of_searches(

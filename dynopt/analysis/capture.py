@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dynopt.analysis.spectrum import growth
 from dynopt.checks import Array
 from dynopt.formula.intervals import enclose
 from dynopt.systems.dynamics import Dynamics
@@ -80,6 +81,8 @@ def _contracting_metric(jacobian: Array, continuous: bool) -> Array | None:
     if not np.isfinite(jacobian).all():
         return None
     unit, eigenvalues = np.eye(len(jacobian)), np.linalg.eigvals(jacobian)
+    if growth(eigenvalues, continuous).max() >= -1e-10 * np.abs(jacobian).max():
+        return None
     # Solving for a system that decays more slowly gives a norm in which this one has a margin to spare.
     try:
         if continuous:

@@ -105,7 +105,7 @@ def conclude(system: System, local: Linearization) -> Stability:
         )
 
     doubt = _doubt(system, local, rates.max())
-    stable, kind, reason = _verdict(_decisive(eigenvalues, local), rates, doubt, local.continuous)
+    stable, kind, reason = _verdict(_decisive(eigenvalues, local), rates, doubt, local)
     if stable and not sure:
         stable, reason = (
             None,
@@ -168,13 +168,17 @@ def _doubt(system: System, local: Linearization, leading: float) -> float:
     return doubt + 3 * abs(other - leading if local.continuous else math.exp(other) - math.exp(leading))
 
 
-def _verdict(eigenvalues: Any, rates: Array, doubt: float, continuous: bool) -> tuple[bool | None, str, str]:
+def _verdict(
+    eigenvalues: Any, rates: Array, doubt: float, local: Linearization
+) -> tuple[bool | None, str, str]:
     turns = np.abs(eigenvalues.imag) > 1e-6 * np.abs(eigenvalues)
     shape = "focus" if turns[np.argmax(rates)] else "node"
     if rates.max() < -doubt:
         return True, f"stable {shape}", ""
     if rates.max() > doubt:
         return False, "saddle" if rates.min() < -doubt else f"unstable {shape}", ""
-    edge = "the imaginary axis" if continuous else "the unit circle"
+    # An error in the matrix splits a double real eigenvalue by about its square root.
+    turns &= eigenvalues.imag**2 > doubt * abs(local.matrix).max()
+    edge = "the imaginary axis" if local.continuous else "the unit circle"
     kind = "center" if turns.all() and rates.min() >= -doubt else "non-hyperbolic"
     return None, kind, f"An eigenvalue lies on {edge}, within its error, so higher-order terms decide."

@@ -18,6 +18,10 @@ class Result:
             if isinstance(value, np.ndarray):
                 object.__setattr__(self, name, checks.frozen(value))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Result.__post_init__(self)  # pickle forgets that an array is read-only
+
     def summary(self) -> dict[str, Any]:
         """The headline figures by name, for display."""
         raise NotImplementedError

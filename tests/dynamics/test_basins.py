@@ -72,3 +72,9 @@ def test_a_search_has_basins_too():
 def test_bad_arguments_are_named(two_balls, options, words):
     with pytest.raises(dy.InputError, match=words):
         dy.basins(two_balls, **options)
+
+
+@pytest.mark.parametrize(("text", "count"), [("-x^4 - y^4", 0), ("x^4 + y^4", 1)])
+def test_a_neutral_equilibrium_attracts_only_if_a_run_comes_to_it(text, count):
+    found = dy.basins(dy.gradient_flow(dy.Problem(text)), [(-1, 1)] * 2, 5)
+    assert len(found.attractors) == count

@@ -139,3 +139,7 @@ def test_modes_need_coincident_points(two_balls):
     assert dy.stability(dy.simulate(two_balls, [[0], [10]])).modes is None
     with pytest.raises(dy.InputError, match="coincide"):
         dy.mode_matrices(two_balls, [[4], [4.3]])
+
+
+def test_a_double_zero_is_no_center():
+    assert dy.stability(dy.Flow({"x": "x - y", "y": "x - y"}), [0, 0]).kind == "non-hyperbolic"
