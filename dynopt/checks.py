@@ -86,7 +86,7 @@ def interval(name: str, value: Any, *, open_ended: bool = False) -> tuple[float,
         raise InputError(f"{name} must be a pair (low, high), not {value!r:.60}.") from None
     low, high = (
         missing
-        if open_ended and (end is None or (np.ndim(end) == 0 and end == missing))
+        if open_ended and (end is None or (np.isscalar(end) and end == missing))
         else number(name, end)
         for end, missing in ((low, -math.inf), (high, math.inf))
     )

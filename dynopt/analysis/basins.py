@@ -175,11 +175,8 @@ def _axes(system: System, given: Mapping[int, Any], axes: Any, *, named: bool) -
 
 
 def _counts(resolution: Any, dimension: int, default: int) -> tuple[int, ...]:
-    asked = (
-        [default if resolution is None else resolution] * dimension
-        if np.ndim(resolution) == 0
-        else resolution
-    )
+    several = isinstance(resolution, list | tuple) or getattr(resolution, "ndim", 0)
+    asked = resolution if several else [default if resolution is None else resolution] * dimension
     if len(asked) != dimension:
         raise InputError(f"resolution must be one count, or one for each of the {dimension} axes.")
     counts = tuple(checks.count("resolution", count, 2) for count in asked)

@@ -65,6 +65,7 @@ def test_a_search_has_basins_too():
     [
         ({"resolution": 10**6}, "limit"),
         ({"resolution": 0}, "resolution"),
+        ({"resolution": [[1], 2]}, "resolution"),
         ({"box": {"z": (0, 1)}}, "no state"),
         ({"box": {"x": (1, 0)}}, "reversed"),
     ],
