@@ -73,6 +73,10 @@ class BranchAndBound:
         hopeless = self._frontier.floor < cutoff and self.rounds > self._hopeful_round + _PATIENCE
         return self._frontier.bound < cutoff and not hopeless
 
+    @property
+    def ran_out_of_room(self) -> bool:
+        return self._frontier is not None and self._frontier.was_full
+
     def step(self, gap: float, sharers: int = 1) -> None:
         """Cut and test one batch of boxes. `sharers` counts the searches that are still open."""
         cutoff = self.record.value - gap

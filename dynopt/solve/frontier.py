@@ -62,7 +62,7 @@ class Frontier:
     """
 
     def __init__(self, root: Boxes, batch: int) -> None:
-        self.floor = math.inf
+        self.floor, self.was_full = math.inf, False
         self._batch = batch
         self._room = MOST_ENTRIES // (3 * root.ends.shape[1] + 2)
         self._due: list[tuple[float, Boxes]] = []
@@ -100,6 +100,7 @@ class Frontier:
         order = np.flatnonzero(boxes.bounds < cutoff)
         if len(order) > self._batch:
             order = order[boxes.ranks[order].argsort()]
+        self.was_full |= len(order) > room
         self.give_up(boxes.bounds[order[room:]])
         order = order[:room]
         if len(order) > room // 2:

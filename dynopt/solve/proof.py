@@ -176,6 +176,11 @@ class Proof:
             cause = "meets the constraints and gives the objective a value"
             cause = cause if self._problem.constraints else "gives the objective a value"
             return Status.FAILED, f"It is proved that no point within the bounds {cause}."
+        if any(search.ran_out_of_room for search in self._searches):
+            return Status.UNSETTLED, (
+                f"The gap stays at {describe(fun - bound)}: a proof needs more boxes than it has memory for. "
+                "Narrow the bounds or raise tol."
+            )
         if bound == -math.inf:
             return Status.UNSETTLED, "No bound could be proved: the formula is singular somewhere in the box."
         return Status.UNSETTLED, (

@@ -82,6 +82,8 @@ def by_search(
     bound = details.pop("lower_bound", -math.inf)
     if any(options.get(premise) is not None for premise in ("lipschitz", "candidates")):
         details["envelope_bound"], bound = bound, -math.inf  # it rests on the user's word, or on a few points
+    if options.get("candidates") is not None:
+        ending = ending[0], f"{ending[1]} Only the candidates were considered."
     return Outcome(state.x, fun, ending, state.nfev + pilot, state.steps, bound, details)
 
 

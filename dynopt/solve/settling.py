@@ -1,5 +1,7 @@
 """The descent of a landscape to rest. It takes Newton steps, since penalties make the gradient flow stiff."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
@@ -10,6 +12,9 @@ from dynopt.solve.task import Task
 
 FAR = 1e20
 _MOST_DENSE = 200
+_MOST_FACTORED = 1000  # up to here, Newton steps finish what L-BFGS-B cannot
+_MOST_DERIVED = 60
+_DIFFERENCE = 1e-8
 _NEWTON_STEPS = 200
 _LENGTHS = 0.5 ** np.arange(48)[:, None]
 
@@ -26,11 +31,9 @@ def settle(landscape: Landscape, points: Array, tolerance: float, task: Task) ->
         return np.fmin(function.values(u[None], params).item(), np.inf), function.slopes(u[None], params)[0]
 
     if len(u) > _MOST_DENSE:
-        options = {"gtol": tolerance, "ftol": 0, "maxiter": 2000, "maxcor": 20}
-        found = minimize(
-            value_and_slope, u, jac=True, method="L-BFGS-B", bounds=Bounds(lower, upper), options=options
-        )
-        return found.x.reshape(points.shape), found.nfev
+        u, evaluations, settled = _by_limited_memory(value_and_slope, u, Bounds(lower, upper), tolerance)
+        if settled or len(u) > _MOST_FACTORED:
+            return u.reshape(points.shape), evaluations
 
     steepest = np.inf
     for _ in range(_NEWTON_STEPS):
@@ -41,7 +44,7 @@ def settle(landscape: Landscape, points: Array, tolerance: float, task: Task) ->
         before, steepest = steepest, np.abs(slope[free]).max(initial=0)
         if steepest <= tolerance or np.abs(u).max() > FAR or value < -(FAR**2):
             break
-        hessian = function.slopes.jacobian(u[None], params)[0][np.ix_(free, free)]
+        hessian = _hessian(landscape, u, slope)[np.ix_(free, free)]
         step = -np.sign(slope) * pressed
         step[free] = _newton_step(hessian, slope[free], max(1, np.abs(u).max()))
         trials = np.clip(u + _LENGTHS * step, lower, upper)
@@ -59,6 +62,35 @@ def settle(landscape: Landscape, points: Array, tolerance: float, task: Task) ->
             break
         u = trials[good.argmax()]
     return u.reshape(points.shape), evaluations
+
+
+def _by_limited_memory(
+    value_and_slope: Callable[[Array], tuple[float, Array]], u: Array, bounds: Bounds, tolerance: float
+) -> tuple[Array, int, bool]:
+    """L-BFGS-B's end, its evaluations, and whether it came to rest."""
+    first = value_and_slope(u)[0]
+
+    def finite(u: Array) -> tuple[float, Array]:
+        """Its line search backs away from a high value, but gives up at an infinite one."""
+        value, slope = value_and_slope(u)
+        if value < np.inf and np.isfinite(slope).all():
+            return value, slope
+        return first + max(1, abs(first)), np.zeros(len(u))
+
+    options = {"gtol": tolerance, "ftol": 0, "maxiter": 2000, "maxcor": 20}
+    found = minimize(finite, u, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    pull = np.clip(found.x - found.jac, bounds.lb, bounds.ub) - found.x
+    return found.x, found.nfev, np.abs(pull).max() <= tolerance
+
+
+def _hessian(landscape: Landscape, u: Array, slope: Array) -> Array:
+    """Exact for few variables. For many, a penalty makes it dense, and deriving it would take seconds."""
+    slopes, params = landscape.function.slopes, landscape.params.vector
+    if len(u) <= _MOST_DERIVED:
+        return slopes.jacobian(u[None], params)[0]
+    steps = _DIFFERENCE * np.maximum(np.abs(u), 1e-3)
+    changes = (slopes(u + np.diag(steps), params) - slope) / steps[:, None]
+    return (changes + changes.T) / 2
 
 
 def _newton_step(hessian: Array, slope: Array, reach: float) -> Array:

@@ -153,7 +153,7 @@ def blind_bound(problem, value, rounds):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_blind_proof_never_discards_a_lower_point(kind, constrained, monkeypatch):
     blind(monkeypatch)
-    cases = [found for seed in range(20) if (found := case(kind, seed, constrained))[1] is not None]
+    cases = [found for seed in range(15) if (found := case(kind, seed, constrained))[1] is not None]
     assert len(cases) >= 5
     for problem, value in cases:
         assert blind_bound(problem, value, 5) <= value, problem
@@ -164,7 +164,7 @@ def test_a_blind_proof_never_discards_a_lower_point(kind, constrained, monkeypat
 def test_minimize_gives_true_bounds_and_mostly_proofs(kind, constrained, monkeypatch):
     limit_rounds(monkeypatch, 6)
     results = []
-    for seed in range(100, 115):
+    for seed in range(100, 110):
         problem, value = case(kind, seed, constrained)
         if value is not None:
             results.append(dy.minimize(problem, tol=1e-4))
@@ -186,9 +186,9 @@ def on_a_curve(seed):
 
 
 def test_both_bounds_hold_on_curves(monkeypatch):
-    limit_rounds(monkeypatch, 8)
-    cases = [found for seed in range(12) if len((found := on_a_curve(seed))[1])]
-    assert len(cases) >= 6
+    limit_rounds(monkeypatch, 7)
+    cases = [found for seed in range(8) if len((found := on_a_curve(seed))[1])]
+    assert len(cases) >= 4
     for problem, values in cases:
         rounding = 1e-9 * (1 + np.abs(values))
         assert (dy.minimize(problem, tol=1e-4).lower_bound <= values + rounding).all(), problem

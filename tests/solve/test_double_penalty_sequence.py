@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dynopt as dy
+from dynopt.solve import settling
 
 
 def solved(objective, start, constraints, **settings):
@@ -99,3 +100,17 @@ def test_variables_of_very_different_sizes():
         method="double_penalty",
     )
     assert result.success and result.x == pytest.approx([1e8, 0.5, 0.5], rel=1e-6)
+
+
+@pytest.mark.parametrize("limits", [["_MOST_DERIVED"], ["_MOST_DENSE"], ["_MOST_DENSE", "_MOST_FACTORED"]])
+def test_the_descents_for_many_variables_find_the_gibbs_distribution(limits, monkeypatch):
+    for limit in limits:
+        monkeypatch.setattr(settling, limit, 0)
+    result = dy.minimize(
+        "sum(x[i]*log(x[i]) + i*x[i], i, 1, 6)",
+        bounds=[(0, 4)] * 6,
+        constraints="sum(x[i], i, 1, 6) == 1",
+        method="double_penalty",
+    )
+    weights = np.exp(-np.arange(6))
+    assert result.success and result.x == pytest.approx(weights / weights.sum(), abs=1e-7)

@@ -282,7 +282,7 @@ def test_a_full_frontier_stays_small_and_claims_no_false_proof(monkeypatch):
 
     monkeypatch.setattr(frontier.Frontier, "_deal", counted)
     result = dy.minimize("sin(x*y*z) + sin(2*x*y*z)", bounds=[(-3, 4)] * 3)
-    assert max(held) == 200 and not result.certified
+    assert max(held) == 200 and not result.certified and "memory" in result.message
     assert result.lower_bound < -1.7601726 < result.fun
 
 
