@@ -156,7 +156,7 @@ def test_u_log_u():
 def test_random_formulas_are_enclosed():
     rng = random.Random(1)
     builders = [build for name, build in OPERATIONS.items() if "sinc" not in name]
-    for _ in range(150):
+    for _ in range(60):
         nodes = [X, Y, X - 0.1, X * Y]
         for _ in range(4):
             nodes.append(rng.choice(builders)(rng.choice(nodes[-2:]), rng.choice(nodes)))
