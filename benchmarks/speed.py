@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -134,7 +135,8 @@ def one_run() -> Iterator[Row]:
     system, start, until = TWO_BALLS.system, np.array([[0.0], [10.0]]), TWO_BALLS.until
     peer = partial(ScipyLoop(system), system.states_from(start[None]), until)
     for engine, least in ("compiled", 30), ("scipy", 3):
-        own, other = seconds(partial(dy.simulate, system, start, until, engine=engine), peer, rounds=30)
+        contenders = partial(dy.simulate, system, start, until, engine=engine), peer
+        own, other = np.divide(seconds(*(partial(timeit, run, number=10) for run in contenders)), 10)
         detail = f"{1e3 * own:.3g} ms against {1e3 * other:.3g} ms"
         yield Row(f"one run, {engine}: times solve_ivp's speed", other / own, detail, least=least)
 

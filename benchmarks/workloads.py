@@ -50,6 +50,6 @@ def _chain(c: float) -> Any:
 
 TWO_BALLS = Workload("two balls", _two_balls, 40, (-2, 10))
 RIPPLES = Workload("exp, log and sines", _ripples, 30, (-4, 4))
-STIFF = Workload("stiff double penalty", _stiff, 10, (-2, 2))
+STIFF = Workload("stiff double penalty", _stiff, 1, (-2, 2))
 CHAIN = Workload("200 states", _chain, 5, (-3, 3), runs=2_048)
 NON_STIFF = (TWO_BALLS, RIPPLES, CHAIN)

@@ -1,7 +1,7 @@
 """Checks on arguments. Each returns the clean value, or raises an error that names the argument."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -61,12 +61,14 @@ def array(name: str, value: Any, *, finite: bool = True) -> Array:
     return result
 
 
-def choice(name: str, value: Any, choices: Iterable[str]) -> str:
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
     """One of `choices`, in any letter case, with spaces or hyphens for underscores."""
 
     def plain(word: str) -> str:
         return word.strip().lower().replace("-", "_").replace(" ", "_")
 
+    if type(value) is str and value in choices:
+        return value
     known = {plain(option): option for option in choices}
     if isinstance(value, str) and plain(value) in known:
         return known[plain(value)]

@@ -175,7 +175,7 @@ def _axes(system: System, given: Mapping[int, Any], axes: Any, *, named: bool) -
 
 
 def _counts(resolution: Any, dimension: int, default: int) -> tuple[int, ...]:
-    several = isinstance(resolution, list | tuple) or getattr(resolution, "ndim", 0)
+    several = isinstance(resolution, list | tuple) or (isinstance(resolution, np.ndarray) and resolution.ndim)
     asked = resolution if several else [default if resolution is None else resolution] * dimension
     if len(asked) != dimension:
         raise InputError(f"resolution must be one count, or one for each of the {dimension} axes.")
@@ -230,7 +230,7 @@ def _of_dynamics(
             traps = traps_around(system, places)
         arrived = (labels[rows] >= 0) & (largest(ends.states - states[rows]) > tolerance)
         visited.update(np.unique(labels[rows[arrived]]).tolist())
-    # Only starts exactly on a separatrix rest on an unstable equilibrium, or on a neutral one that none reach.
+    # Only starts exactly on a separatrix rest on an unstable equilibrium, or a neutral one that none reach.
     signs = _growth_signs(system, places)
     attracts = (signs < 0) | ((signs == 0) & np.isin(np.arange(len(places)), list(visited)))
     labels[np.isin(labels, np.flatnonzero(~attracts))] = NO_ATTRACTOR

@@ -255,7 +255,8 @@ def _slides_at(system: Dynamics, state: Array, reach: float) -> bool:
     smoothed = Motion(system.core.stepping, True, system.size)
     padded = np.ones(len(smoothed.function.variables))
     padded[: system.size] = state
-    return smoothed.polish(padded, system.core.stepping_params(system.params.vector, (1e-7, 1e-7)), reach) is not None
+    params = system.core.stepping_params(system.params.vector, (1e-7, 1e-7))
+    return smoothed.polish(padded, params, reach) is not None
 
 
 def _is_tip(system: Dynamics, state: Array, reach: float) -> bool:

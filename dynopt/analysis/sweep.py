@@ -174,7 +174,9 @@ class _Stopwatch:
     rests: Array
     bands: Array
     width: int
-    pace: float = 0.02
+
+    def patience(self, elapsed: Array) -> Array:
+        return 0.02 * elapsed
 
     def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
         offsets, bands = states - self.rests[numbers], self.bands[numbers]

@@ -1,7 +1,7 @@
 """Turn the tables of a model file into the arguments of the functions that they stand for."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -39,7 +39,7 @@ def spelled(table: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
     return found
 
 
-def split_kind(table: Any, kinds: Iterable[str]) -> tuple[str, dict[str, Any]]:
+def split_kind(table: Any, kinds: Collection[str]) -> tuple[str, dict[str, Any]]:
     """The `kind` of a table, and its other keys."""
     rest = {key: value for key, value in as_table("It", table).items() if key.strip().lower() != "kind"}
     given = [value for key, value in table.items() if key not in rest]

@@ -24,10 +24,10 @@ _RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a
 
 
 class Watch(Protocol):
-    """Looks at runs after each leg. Each leg lasts `pace` times as long as all before it, at most."""
+    """Looks at runs after each leg."""
 
-    @property
-    def pace(self) -> float: ...
+    def patience(self, elapsed: Array) -> Array:
+        """How long runs that have gone on for `elapsed` may go before the next look."""
 
     def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
         """Which runs to stop as captured. `numbers` are their places in the ensemble.
@@ -118,7 +118,8 @@ class _Driver:
         stop = self.until[rows]
         if self.settles or watch:
             t = runs.t[rows]
-            length = (watch.pace if watch else 1) * np.maximum(t - self.began[rows], self.opening[rows])
+            elapsed = np.maximum(t - self.began[rows], self.opening[rows])
+            length = watch.patience(elapsed) if watch else elapsed
             length = np.maximum(length, 1e-9 * t) if self.motion.continuous else np.ceil(length)
             stop = np.minimum(stop, t + length)
         longest = np.where(self.steps[rows] < _FIRST_LEG, _FIRST_LEG, _LONGEST_LEG[settings.engine])

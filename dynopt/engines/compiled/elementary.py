@@ -21,7 +21,7 @@ def _economised(taylor: list[float], low: float, high: float, count: int) -> lis
     series = Polynomial(taylor)
     head = series.truncate(count)
     tail = (series - head).convert(kind=Chebyshev, domain=[low, high]).truncate(count)
-    return (head + tail.convert(kind=Polynomial)).coef.tolist()
+    return list(map(float, (head + tail.convert(kind=Polynomial)).coef))
 
 
 _SINE = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 14)], 0, 2.47, 8)
