@@ -12,9 +12,9 @@ from dynopt.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula.graph import ONE, Node
 
-Polynomial = dict[tuple[int, ...], Node]  # from the exponents of the random names to a coefficient
+Polynomial = dict[tuple[int, ...], Node]  # from an exponent for each random name to a coefficient
 _LARGEST_DEGREE = 12
-_MOST_MONOMIALS = 400
+_MOST_MONOMIALS = 1000
 _QUADRATURE_POINTS = 257
 _SOBOL_POINTS = 1024
 
@@ -27,11 +27,9 @@ def expectation(formula: Node, random: Mapping[str, Any]) -> tuple[Node, bool]:
     """
     used = {name: law for name, law in random.items() if name in graph.free_names([formula])}
     names = graph.symbols(used)
-    polynomial = _as_polynomial(formula, names)
+    polynomial = _as_polynomial(formula, {name: float(used[name.value].mean()) for name in names})
     if polynomial is not None:
-        return graph.add(
-            coefficient * _moment(used, powers) for powers, coefficient in polynomial.items()
-        ), True
+        return graph.add(factor * _moment(used, powers) for powers, factor in polynomial.items()), True
     draws, weights, exact = _rule(list(used.values()))
     limits.enforce(
         "Operations in an expectation", len(weights) * len(graph.walk([formula])), limits.OPERATIONS
@@ -46,17 +44,29 @@ def expectation(formula: Node, random: Mapping[str, Any]) -> tuple[Node, bool]:
 def _moment(random: Mapping[str, Any], powers: tuple[int, ...]) -> float:
     result = 1.0
     for (name, law), power in zip(random.items(), powers, strict=True):
-        moment = float(law.moment(power)) if power else 1.0
+        moment = _central_moment(law, power) if power else 1.0
         if not math.isfinite(moment):
             raise InputError(f"random: {name}^{power} has no finite expectation under its distribution.")
         result *= moment
     return result
 
 
-def _as_polynomial(formula: Node, names: tuple[Node, ...]) -> Polynomial | None:
-    constant = (0,) * len(names)
+def _central_moment(law: Any, power: int) -> float:
+    if power <= 2:
+        return float(law.var() if power == 2 else 0 * float(law.mean()))  # NaN where there is no mean
+    shapes, location = law.args[: law.dist.numargs], law.args[law.dist.numargs :]
+    scale = {"scale": location[1]} if len(location) > 1 else {}
+    unshifted = law.dist(*shapes, **(law.kwds | scale | {"loc": 0}))
+    raw = [1.0, *(float(unshifted.moment(k)) for k in range(1, power + 1))]
+    return sum(math.comb(power, k) * raw[k] * (-raw[1]) ** (power - k) for k in range(power + 1))
+
+
+def _as_polynomial(formula: Node, means: Mapping[Node, float]) -> Polynomial | None:
+    """In powers of each name's distance from its mean. About 0, those of a large name would cancel."""
+    constant = (0,) * len(means)
     known: dict[Node, Polynomial] = {
-        name: {tuple(int(name is other) for other in names): ONE} for name in names
+        name: {constant: graph.const(mean), tuple(int(name is other) for other in means): ONE}
+        for name, mean in means.items()
     }
     for node in graph.walk([formula]):
         if node in known or not any(arg in known for arg in node.args):

@@ -85,10 +85,10 @@ def limit_at(formula: Node, inputs: Sequence[Node], values: Sequence[float], mov
             value = _precise_value(context, order, dict(zip(inputs, point, strict=True)))
             if value is not None:
                 found.append(value)
+                if max(found) - min(found) > 1e-17 * max(1, abs(value)):
+                    return math.nan
         if not found:
             return math.nan
-    if max(found) - min(found) > 1e-17 * max(1, abs(found[-1])):
-        return math.nan
     nearest = float(min(found, key=abs))
     return 0.0 if abs(nearest) <= max(found) - min(found) else nearest
 

@@ -191,7 +191,8 @@ class Piyavskii(Search[PiyavskiiState]):
 
     def progress(self, state: PiyavskiiState) -> str:
         proviso = "" if self.lipschitz is None else f", if lipschitz={self.lipschitz:g} is valid"
-        claim = f"is at least {state.bound:.10g}{proviso}: a gap of {state.gap:.3g}."
+        among = "" if self.candidates is None else "among the candidates "
+        claim = f"{among}is at least {state.bound:.10g}{proviso}: a gap of {state.gap:.3g}."
         if state.draws is None:
             return f"The minimum {claim}"
         return (

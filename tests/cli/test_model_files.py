@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import re
 import unicodedata
@@ -125,7 +126,7 @@ def test_a_value_of_any_type_gives_a_result_or_a_message(dynopt, write):
 
 
 def test_every_landscape_and_method_is_a_kind():
-    homes = {name: getattr(dy, name).__module__ for name in dy.__all__ if name.islower()}
+    homes = {name: inspect.unwrap(getattr(dy, name)).__module__ for name in dy.__all__ if name.islower()}
     makers = {name for name, home in homes.items() if home == f"dynopt.methods.{name}"}
     assert set(METHODS) == makers | {"flow", "map"}
     assert set(LANDSCAPES) == {name for name, home in homes.items() if home.startswith("dynopt.landscapes")}

@@ -157,3 +157,9 @@ def test_scipy_options_and_callback():
     assert optimize.minimize(optimize.rosen, [3, 3], method=method, options={"maxiter": 7}).nit == 7
     with pytest.raises(dy.InputError, match="constraints"):
         optimize.minimize(optimize.rosen, [3, 3], method=method, constraints={"type": "eq", "fun": sum})
+
+
+@pytest.mark.parametrize("method", [dy.minimize, dy.nelder_mead, dy.tunneling])
+def test_a_search_itself_serves_as_scipys_method(method):
+    result = optimize.minimize(optimize.rosen, [-1, 1], method=method, bounds=[(-2, 3)] * 2)
+    assert result.x == pytest.approx([1, 1], abs=1e-4)
