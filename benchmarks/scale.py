@@ -1,8 +1,7 @@
 """Measurements that each need a process of their own. They print their figures for `speed.py`."""
 
-import resource
-import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from workloads import TWO_BALLS
@@ -28,5 +27,6 @@ def starts(count: int) -> None:
     dy.ensemble(system, TWO_BALLS.starts(16), TWO_BALLS.until)
     began = time.perf_counter()
     dy.ensemble(system, TWO_BALLS.starts(count), TWO_BALLS.until, progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(time.perf_counter() - began, peak / 1e6)
+    # Not getrusage, whose peak a process inherits from its parent.
+    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    print(time.perf_counter() - began, int(kilobytes) * 1024 / 1e6)

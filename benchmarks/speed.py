@@ -3,10 +3,13 @@
 Usage: python benchmarks/speed.py [SECTION ...]
 """
 
+import copy
 import itertools
+import operator
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from timeit import timeit
 from typing import Any
@@ -92,9 +95,20 @@ def scipy_loops() -> Iterator[Row]:
 
 
 def threads() -> Iterator[Row]:
+    """The median over rounds, beside what the machine's two cores give to heyoka in the same rounds."""
     for workload in NON_STIFF:
-        one, two = seconds(ours(workload), ours(workload, threads=2), rounds=9)
-        yield Row(f"{workload.name}: two threads over one", one / two, f"{one:.3g} s, {two:.3g} s", least=1.7)
+        peers = best_heyoka(workload), copy.deepcopy(best_heyoka(workload))
+        halves = np.array_split(first_states(workload), 2), [workload.until] * 2
+        with ThreadPoolExecutor(2) as pool:
+            theirs = (partial(spread, each, peers, *halves) for each in (map, pool.map))
+            contenders = ours(workload), ours(workload, threads=2), *theirs
+            times = np.array([seconds(*contenders, rounds=1) for _ in range(15)])
+        own, other = np.median(times[:, ::2] / times[:, 1::2], axis=0)
+        yield Row(f"{workload.name}: two threads over one", own, f"heyoka gains {other:.3g}", least=1.7)
+
+
+def spread(each: Callable[..., Iterator[Any]], *columns: Any) -> list[Any]:
+    return list(each(operator.call, *columns))
 
 
 def basins() -> Iterator[Row]:

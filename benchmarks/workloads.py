@@ -38,8 +38,8 @@ def _ripples(c: float) -> Any:
 
 
 def _stiff(c: float) -> Any:
-    constraints = ["x - 2y + 1 == 0", "x^2/4 + y^2 <= 1"]
-    problem = dy.Problem(f"(x - {2 + c})^2 + (y - 1)^2", constraints=constraints)
+    # One constraint only, so that a slow drift along the ellipse follows the quick fall onto it.
+    problem = dy.Problem(f"(x - {2 + c})^2 + (y - 1)^2", constraints=["x^2/4 + y^2 == 1"])
     return dy.gradient_flow(dy.double_penalty(problem, weight=1e4))
 
 
@@ -50,6 +50,6 @@ def _chain(c: float) -> Any:
 
 TWO_BALLS = Workload("two balls", _two_balls, 40, (-2, 10))
 RIPPLES = Workload("exp, log and sines", _ripples, 30, (-4, 4))
-STIFF = Workload("stiff double penalty", _stiff, 1, (-2, 2))
+STIFF = Workload("stiff double penalty", _stiff, 5, (-2, 2))
 CHAIN = Workload("200 states", _chain, 5, (-3, 3), runs=2_048)
 NON_STIFF = (TWO_BALLS, RIPPLES, CHAIN)

@@ -59,19 +59,23 @@ def run_many(
         for whole, piece in zip(ends, found, strict=True):
             whole[part.start : part.stop] = piece
 
-    size = _piece_size(settings.engine, count, system.size, workers if executor is None else None)
-    parts = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    parts, first = [], 0
+    while first < count:
+        size = _piece_size(settings.engine, count, first, system.size, workers if executor is None else None)
+        parts.append(range(first, first := min(first + size, count)))
     workers = workers if settings.engine == "compiled" else 1  # the others hold the interpreter's lock
     return ends, dispatch(
         parts, submit, collect, threads=workers, executor=executor, progress=progress, cancel=cancel
     )
 
 
-def _piece_size(engine: str, count: int, width: int, threads: int | None) -> int:
+def _piece_size(engine: str, count: int, first: int, width: int, threads: int | None) -> int:
     """NumPy's rounding may depend on the size of a batch, so its pieces do not depend on who runs them."""
     if engine == "scipy":
         return 8
     if engine == "numpy":
         return max(16, min(max(1024, math.ceil(count / 4)), 16_384 // width))
-    pieces = _PIECES_FOR_AN_EXECUTOR if threads is None else 4 * threads
-    return 16 * math.ceil(min(max(count / pieces, 64 if width < 20 else 16), max(65_536 / width, 256)) / 16)
+    # For threads the pieces shrink as the work runs out, so that all finish together.
+    share = count / _PIECES_FOR_AN_EXECUTOR if threads is None else (count - first) / (2 * threads)
+    least = max(min(count / 32, 1024 / width), 64 if width < 20 else 16)
+    return 16 * math.ceil(min(max(share, least), max(65_536 / width, 256)) / 16)

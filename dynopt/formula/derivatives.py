@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynopt import limits
+from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import ONE, PI, ZERO, Node, add, call, guard, make, select, walk
 
 Partials = dict[int, Node]
@@ -60,6 +61,7 @@ class SparseMatrix:
 
 
 @lru_cache(maxsize=64)
+@collector_paused()
 def jacobian(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> SparseMatrix:
     partials = _all_partials(outputs, variables)
     cells = [(row, *cell) for row, output in enumerate(outputs) for cell in sorted(partials[output].items())]

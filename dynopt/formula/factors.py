@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from itertools import chain
 
 from dynopt.formula import graph
+from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import MINUS_ONE, ONE, Node
 
 # A sum of products (factor, moving part). A term that does not move has ONE as its moving part.
@@ -17,6 +18,7 @@ _LONGEST_OPENED = 8
 _SAFE_FACTOR = 1e100
 
 
+@collector_paused()
 def gather_factors(
     outputs: Sequence[Node], variables: Sequence[Node]
 ) -> tuple[tuple[Node, ...], dict[Node, Node]]:

@@ -14,10 +14,10 @@ from __future__ import annotations
 import math
 import operator
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
-from weakref import WeakValueDictionary
 
 UNARY: dict[str, Callable[[float], float]] = {
     "abs": abs,
@@ -93,20 +93,35 @@ class Node:
         return _unflatten, ([(node.op, [place[arg] for arg in node.args], node.value) for node in place],)
 
 
-_nodes: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
+class _Entry(weakref.ref[Node]):
+    __slots__ = ("key",)
+    key: tuple[Any, ...]
+
+
+# A WeakValueDictionary would do, but its Python methods slow the building of a large graph.
+_nodes: dict[tuple[Any, ...], _Entry] = {}
 _registering = threading.RLock()
+
+
+def _forget(entry: _Entry, nodes: dict[Any, _Entry] = _nodes, lock: Any = _registering) -> None:
+    with lock:  # these are defaults, since a node may outlive the module's names
+        if nodes.get(entry.key) is entry:
+            del nodes[entry.key]
 
 
 def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
     """The one node with this operation, not simplified."""
     key = (op, args, value)
-    node = _nodes.get(key)
-    if node is None:
-        node = Node()
-        node.op, node.args, node.value = key
-        node.number = None if args and args[0].number is None else _rounded_value(op, args, value)
-        with _registering:  # two threads must not each keep a node of their own
-            node = _nodes.setdefault(key, node)
+    with _registering:  # two threads must not each keep a node of their own
+        entry = _nodes.get(key)
+        node = entry and entry()
+        if node is None:
+            node = Node()
+            node.op, node.args, node.value = key
+            node.number = None if args and args[0].number is None else _rounded_value(op, args, value)
+            entry = _Entry(node, _forget)
+            entry.key = key
+            _nodes[key] = entry
     return node
 
 

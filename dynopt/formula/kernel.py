@@ -11,6 +11,7 @@ import numpy as np
 
 from dynopt.checks import Array
 from dynopt.formula import point_code
+from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import UNARY, Node
 from dynopt.formula.lowering import lower
 from dynopt.formula.tape import Tape
@@ -120,5 +121,6 @@ class Kernel:
 
 
 @lru_cache(maxsize=128)
+@collector_paused()
 def kernel(variables: tuple[Node, ...], params: tuple[Node, ...], outputs: tuple[Node, ...]) -> Kernel:
     return Kernel(variables, params, outputs)

@@ -8,6 +8,7 @@ from typing import Any
 from dynopt import checks, limits
 from dynopt.errors import InputError
 from dynopt.formula import graph
+from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import Node
 from dynopt.landscapes.base import Landscape, as_landscape
 from dynopt.landscapes.coefficients import Entries
@@ -53,6 +54,7 @@ def _edges(edges: Any) -> list[Edge]:
     return checked
 
 
+@collector_paused()
 def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) -> Landscape:
     copies = 1 + max(max(i, j) for i, j, _ in edges)
     width, points = len(inner.variables), copies * inner.shape[0]
