@@ -62,7 +62,10 @@ def run_many(
     parts, first = [], 0
     while first < count:
         size = _piece_size(settings.engine, count, first, system.size, workers if executor is None else None)
-        parts.append(range(first, first := min(first + size, count)))
+        # No run is left alone: one point is evaluated by Python's math, which may round differently.
+        last = first + size if first + size < count - 1 else count
+        parts.append(range(first, last))
+        first = last
     workers = workers if settings.engine == "compiled" else 1  # the others hold the interpreter's lock
     return ends, dispatch(
         parts, submit, collect, threads=workers, executor=executor, progress=progress, cancel=cancel

@@ -43,7 +43,9 @@ def best_point(system: Dynamics, points: Array) -> tuple[Array, float | None, fl
     problem = system.problem
     if problem is None:
         return points[0], None, system.region.violation(points[0])
-    values, violations = problem.value(points), problem.violation(points)
+    # For so few points, plain Python is quicker than a batch.
+    values = np.array([*map(problem.value, points)]) if len(points) <= 2 else problem.value(points)
+    violations = problem.violation(points)
     best = np.lexsort((values, violations > _FEASIBLE, np.isnan(values)))[0]
     return points[best], float(values[best]), float(violations[best])
 

@@ -59,7 +59,7 @@ def test_nan_and_infinity_reach_the_status(following, status):
 
 
 def test_results_depend_on_neither_threads_nor_neighbours(two_balls):
-    starts = np.random.default_rng(1).uniform(-2, 10, (700, 2, 1))
+    starts = np.random.default_rng(1).uniform(-2, 10, (705, 2, 1))
     one, three = (dy.ensemble(two_balls, starts, threads=threads) for threads in (1, 3))
     backwards = dy.ensemble(two_balls, starts[::-1])
     assert one.engine == "compiled"
