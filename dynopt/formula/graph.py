@@ -114,7 +114,7 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
     key = (op, args, value)
     with _registering:  # two threads must not each keep a node of their own
         entry = _nodes.get(key)
-        node = entry and entry()
+        node = None if entry is None else entry()
         if node is None:
             node = Node()
             node.op, node.args, node.value = key
