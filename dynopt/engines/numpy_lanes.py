@@ -36,7 +36,9 @@ def _advance_together(leg: Leg, runs: Runs, rows: Any) -> None:
         tried = np.where(arrives, stop - t, h)
         y_new, k_new, error = attempt(leg, params, y, k, tried)
         good = (error <= 1) & np.isfinite(k_new.sum(axis=0))
-        y, k, attempts = np.where(good, y_new, y), np.where(good, k_new, k), attempts + 1
+        refused = np.flatnonzero(~good)
+        y_new[:, refused], k_new[:, refused] = y[:, refused], k[:, refused]
+        y, k, attempts = y_new, k_new, attempts + 1
         arrives &= good
         t = np.where(arrives, stop, np.where(good, t + tried, t))
         stalled = ~good
@@ -82,7 +84,7 @@ def _explicit(leg: Leg, params: Array, y: Array, k: Array, h: Array) -> tuple[Ar
         y_new = _combination(schemes.EXPLICIT[s, :s], stages[:s])
         y_new *= h
         y_new += y
-        stages[s] = leg.function.kernel.batch(y_new, params)
+        stages[s] = leg.function.kernel.batch(y_new, params, quick=True)
     fifth, third = _scaled_squares(leg, _combination(schemes.EXPLICIT_ERRORS, stages), y, y_new)
     return y_new, stages[-1], schemes.explicit_error(h, fifth, third, len(y))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dynopt.checks import Array
-from dynopt.formula import point_code
+from dynopt.formula import half_angle, point_code
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import UNARY, Node
 from dynopt.formula.lowering import lower
@@ -48,6 +48,7 @@ _ARRAY_OPS: dict[str, Callable[..., Any]] = {
     "guard": _guard,
     "erf": _erf,
 }
+_QUICK_OPS = _ARRAY_OPS | ({"sin": half_angle.sin, "cos": half_angle.cos} if half_angle.pays_off() else {})
 
 
 class Kernel:
@@ -58,8 +59,11 @@ class Kernel:
         self.tape = Tape([*variables, *params], lower(outputs))
         self.constants = np.array([node.number for node in self.tape.constants], dtype=float)
 
-    def batch(self, variables: Array, params: Array) -> Array:
-        """Outputs `(outputs, N)` from variables `(variables, N)` and params `(params,)` or `(params, N)`."""
+    def batch(self, variables: Array, params: Array, *, quick: bool = False) -> Array:
+        """Outputs `(outputs, N)` from variables `(variables, N)` and params `(params,)` or `(params, N)`.
+
+        `quick` gives up the last bits of sines and cosines, which no integrator needs.
+        """
         tape, total = self.tape, variables.shape[1]
         width = max(1, min(total, max(256, _WORKSPACE_ENTRIES // max(1, tape.size))))
         workspace = np.empty((tape.size, width))
@@ -74,14 +78,14 @@ class Kernel:
                 slots[: self.variable_count] = variables[:, columns]
                 if params.ndim == 2:
                     slots[self.variable_count : tape.inputs] = params[:, columns]
-                self._run(slots)
+                self._run(slots, _QUICK_OPS if quick else _ARRAY_OPS)
                 result[:, columns] = slots.take(tape.outputs, axis=0)
         return result
 
-    def _run(self, slots: Array) -> None:
+    def _run(self, slots: Array, ops: dict[str, Callable[..., Any]]) -> None:
         for group in self.tape.groups:
             args = [slots[rows] if type(rows) is slice else slots.take(rows, axis=0) for rows in group.args]
-            _ARRAY_OPS[group.op](*args, out=slots[group.out])
+            ops[group.op](*args, out=slots[group.out])
 
     @property
     def is_wide(self) -> bool:
@@ -100,7 +104,7 @@ class Kernel:
         def in_place(point: Array) -> Array:
             slots[: self.variable_count] = point
             with np.errstate(all="ignore"):
-                self._run(slots)
+                self._run(slots, _ARRAY_OPS)
             return slots.take(self.tape.outputs)
 
         return in_place
