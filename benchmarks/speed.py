@@ -142,17 +142,24 @@ def new_formulas() -> Iterator[Row]:
     tolerance, batch = matched_tolerance(CHAIN), best_heyoka(CHAIN).batch
     own, other = seconds(partial(mine, CHAIN), theirs, rounds=3)
     detail = f"{own:.3g} s against {other:.3g} s"
+    yield Row(f"{CHAIN.name}: seconds from new text to 10,000 runs", own, "", most=1)
     yield Row(f"{CHAIN.name}: the same, times heyoka's speed", other / own, detail, least=1)
 
 
 def one_run() -> Iterator[Row]:
     system, start, until = TWO_BALLS.system, np.array([[0.0], [10.0]]), TWO_BALLS.until
-    peer = partial(ScipyLoop(system), system.states_from(start[None]), until)
-    for engine, least in ("compiled", 30), ("scipy", 3):
-        contenders = partial(dy.simulate, system, start, until, engine=engine), peer
+    states = system.states_from(start[None])
+    peers = {"solve_ivp": ScipyLoop(system), "heyoka": Heyoka(system, matched_tolerance(TWO_BALLS), batch=1)}
+    for engine, peer, least in (
+        ("compiled", "solve_ivp", 30),
+        ("scipy", "solve_ivp", 3),
+        ("compiled", "heyoka", -np.inf),
+    ):
+        mine = partial(dy.simulate, system, start, until, engine=engine)
+        contenders = mine, partial(peers[peer], states, until)
         own, other = np.divide(seconds(*(partial(timeit, run, number=10) for run in contenders)), 10)
         detail = f"{1e3 * own:.3g} ms against {1e3 * other:.3g} ms"
-        yield Row(f"one run, {engine}: times solve_ivp's speed", other / own, detail, least=least)
+        yield Row(f"one run, {engine}: times {peer}'s speed", other / own, detail, least=least)
 
 
 def maps() -> Iterator[Row]:
