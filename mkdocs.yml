@@ -37,4 +37,5 @@ nav:
       - methods/piyavskii.md
   - Reference:
       - api.md
+      - performance.md
       - architecture.md
