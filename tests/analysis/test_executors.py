@@ -2,6 +2,7 @@ import itertools
 import multiprocessing
 import os
 import signal
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 
@@ -75,6 +76,8 @@ def test_a_process_pool_gives_the_serial_results_also_after_losing_a_worker():
             self.count += 1
             if self.count == 2:
                 os.kill(worker, signal.SIGTERM)
+                # This piece stays in flight, or the other worker could finish before the pool sees the loss.
+                return pool.submit(time.sleep, 60)
             return pool.submit(*args, **kwargs)
 
     with processes() as pool:
