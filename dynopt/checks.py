@@ -1,7 +1,7 @@
 """Checks on arguments. Each returns the clean value, or raises an error that names the argument."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,11 @@ def nonnegative(name: str, value: Any) -> float:
     return result
 
 
+def seconds(name: str, value: Any) -> float:
+    """A positive duration, which may be infinite."""
+    return math.inf if np.isscalar(value) and value == math.inf else positive(name, value)
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`."""
     result = number(name, value)
@@ -59,6 +64,14 @@ def array(name: str, value: Any, *, finite: bool = True) -> Array:
     if finite and not np.isfinite(result).all():
         raise InputError(f"{name} must hold finite numbers only.")
     return result
+
+
+def by_name(name: str, values: Mapping[Any, Any], keys: Sequence[str]) -> list[Any]:
+    """The values in the order of `keys`, which must be exactly the names that they have."""
+    named = {str(key): value for key, value in values.items()}
+    if set(named) != set(keys):
+        raise InputError(f"{name} must give a value to each of {listing(keys)}, and no other.")
+    return [named[key] for key in keys]
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:

@@ -19,12 +19,12 @@ from dynopt.engines.many import run_many
 from dynopt.engines.settings import ATOL, RTOL, Settings, settings_for
 from dynopt.errors import InputError, listing
 from dynopt.systems import boxes
-from dynopt.systems.base import System, as_system
+from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.newton import LARGEST_DENSE
 from dynopt.systems.report import Result, text_table
 from dynopt.systems.search import Search
-from dynopt.systems.status import Status, statuses
+from dynopt.systems.status import Status, statuses, tally
 
 NO_ATTRACTOR = -1
 _SCOUTS = 1024
@@ -67,7 +67,7 @@ class Basins(Result):
     @property
     def counts(self) -> dict[Status, int]:
         """How many runs ended with each status that occurs."""
-        return {status: total for status in Status if (total := int(np.count_nonzero(self.status == status)))}
+        return tally(self.status)
 
     def summary(self) -> dict[str, Any]:
         columns = {"label": range(len(self.fractions)), "points": self.attractors, "fraction": self.fractions}
@@ -110,8 +110,7 @@ def basins(
 
     The other options are those of `ensemble`.
     """
-    system = as_system(system)
-    system = system if params is None else system.with_params(params)
+    system = as_system(system, params)
     given = boxes.ranges(system, box)
     indices = _axes(system, given, axes, named=isinstance(box, Mapping))
     counts = _counts(resolution, len(indices), 200 if isinstance(system, Dynamics) else 25)
@@ -136,7 +135,7 @@ def basins(
         )
         engine = "search"
 
-    attractors = places[:, : math.prod(system.shape)].reshape(len(places), *system.shape)
+    attractors = positions_in(system, places)
     shares = np.bincount(labels[labels >= 0], minlength=len(places)) / len(labels)
     values = _values(system, attractors)
     ties = np.round(places.T[::-1] / span, 6)
@@ -192,9 +191,7 @@ def _origin(system: System, given: Mapping[int, tuple[float, float]], start: Any
     assert isinstance(system, Dynamics)
     if start is not None:
         return system.states_from(system.positions(start)[None])[0]
-    lower, upper = system.region.lower, system.region.upper
-    with np.errstate(invalid="ignore"):
-        middle = np.where(np.isfinite(upper - lower), (lower + upper) / 2, np.clip(0, lower + 1, upper - 1))
+    middle = boxes.central_point(system.region)
     origin = system.states_from(np.tile(middle, (1, system.shape[0], 1)))[0]
     origin[list(given)] = [np.mean(pair) for pair in given.values()]
     return origin

@@ -17,7 +17,7 @@ from dynopt.systems.base import System, as_system
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.report import Result, text_table
 from dynopt.systems.results import Trajectory
-from dynopt.systems.status import Status
+from dynopt.systems.status import SOUND
 
 _CURVE_POINTS = 2000
 _CURVE_POINTS_OF_A_BLACK_BOX = 100
@@ -157,7 +157,7 @@ def _fitted(system: System, start: Any) -> Any:
 
 
 def _rates(run: Trajectory) -> tuple[float | None, float | None]:
-    if run.status not in (Status.CONVERGED, Status.UNSETTLED):
+    if run.status not in SOUND:
         return None, None
     local = stability(run)
     undecided = isinstance(run.system, Dynamics) and local.stable is None

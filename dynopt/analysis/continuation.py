@@ -1,6 +1,5 @@
 """How an equilibrium moves with one parameter, and where it bifurcates."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from dynopt.analysis.resting import as_dynamics, carried, equilibrium_at, refuse
 from dynopt.analysis.spectrum import growth, leading_first
 from dynopt.checks import Array
 from dynopt.errors import InputError
-from dynopt.systems.base import System
+from dynopt.systems.base import System, positions_in
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.newton import LARGEST_DENSE
 from dynopt.systems.report import Result, describe, text_table
@@ -71,7 +70,7 @@ class Continuation(Result):
     @property
     def points(self) -> Array:
         """The positions, `(M, points, n)`."""
-        return self.states[:, : math.prod(self.system.shape)].reshape(-1, *self.system.shape)
+        return positions_in(self.system, self.states)
 
     @property
     def rate(self) -> Array:
@@ -278,7 +277,7 @@ def _kind(continuous: bool, probe: _Probe) -> str:
 
 def _bifurcation(system: Dynamics, probe: _Probe, kind: str) -> Bifurcation:
     state, value = probe.knot.place[:-1], float(probe.knot.place[-1])
-    points = state[: math.prod(system.shape)].reshape(system.shape)
+    points = positions_in(system, state)
     steady = kind in _STEADY
     eigenvalue = complex(not system.continuous) if steady else _critical(system.continuous, probe)
     return Bifurcation(kind=kind, value=value, points=points, state=state, eigenvalue=eigenvalue)

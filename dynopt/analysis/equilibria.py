@@ -22,7 +22,7 @@ from dynopt.checks import Array
 from dynopt.engines.verdicts import best_point
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.systems import boxes
-from dynopt.systems.base import System
+from dynopt.systems.base import System, positions_in
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.newton import LARGEST_DENSE, Motion
 from dynopt.systems.report import Result, text_table
@@ -49,7 +49,7 @@ class Equilibrium(Result):
     @property
     def points(self) -> Array:
         """The positions, `(points, n)`."""
-        return self.state[: math.prod(self.system.shape)].reshape(self.system.shape)
+        return positions_in(self.system, self.state)
 
     @property
     def fun(self) -> float | None:
@@ -106,7 +106,7 @@ class Equilibria(Result, Sequence[Equilibrium]):
     @property
     def points(self) -> Array:
         """The positions, `(K, points, n)`."""
-        return self.states[:, : math.prod(self.system.shape)].reshape(len(self), *self.system.shape)
+        return positions_in(self.system, self.states)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -149,11 +149,7 @@ def equilibria(
         time_limit, max_boxes: budgets for the search, in seconds and in boxes tested.
     """
     system = as_dynamics(system, "equilibria", params)
-    seconds = (
-        math.inf
-        if time_limit is None or time_limit == math.inf
-        else checks.positive("time_limit", time_limit)
-    )
+    seconds = math.inf if time_limit is None else checks.seconds("time_limit", time_limit)
     most = math.inf if max_boxes is None else checks.count("max_boxes", max_boxes)
     limits.enforce("States of a system for equilibria", system.size, LARGEST_DENSE)
     given = boxes.ranges(system, box)

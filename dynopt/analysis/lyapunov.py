@@ -21,7 +21,7 @@ from dynopt.systems.equations import Equations
 from dynopt.systems.newton import LARGEST_DENSE
 from dynopt.systems.report import Result
 from dynopt.systems.results import Trajectory
-from dynopt.systems.status import Status
+from dynopt.systems.status import SOUND, Status
 
 _DURATION = {True: 2_000, False: 50_000}  # for flows, and for maps
 _BLOCKS = 20
@@ -105,7 +105,7 @@ def lyapunov(
     for block in np.flatnonzero(lengths):
         run = simulate(system, run, lengths[block], velocity=velocity, **options)
         velocity = None
-        if run.status not in (Status.CONVERGED, Status.UNSETTLED):
+        if run.status not in SOUND:
             return _constant(run, np.full(system.size, np.nan), run.message)
         if run.status == Status.CONVERGED and (exact := _at_rest(system, run)) is not None:
             return _constant(run, exact, f"{run.message} The exponents come from the eigenvalues there.")

@@ -13,7 +13,7 @@ from dynopt.analysis.step_limit import largest_stable_step
 from dynopt.checks import Array
 from dynopt.engines.verdicts import stationary_kind
 from dynopt.errors import InputError
-from dynopt.systems.base import Linearization, System, as_system
+from dynopt.systems.base import Linearization, System, as_system, positions_in
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.report import Result
 from dynopt.systems.results import Trajectory
@@ -90,9 +90,10 @@ def conclude(system: System, local: Linearization) -> Stability:
     facts: dict[str, Any] = {"system": system, "continuous": local.continuous, "details": local.details}
     facts |= {"measured_rate": local.measured_rate, "state": local.state}
     if local.state is not None:
-        facts["points"] = local.state[: math.prod(system.shape)].reshape(system.shape)
+        facts["points"] = positions_in(system, local.state)
     eigenvalues, modes, sure = _spectrum(system, local, local.matrix)
-    rates = growth(_decisive(eigenvalues, local), local.continuous)
+    decisive = _decisive(eigenvalues, local)
+    rates = growth(decisive, local.continuous)
     if not len(rates):
         reason = _sentences(local.obstacle, local.note) or "No eigenvalue was found."
         return Stability(
@@ -105,7 +106,7 @@ def conclude(system: System, local: Linearization) -> Stability:
         )
 
     doubt = _doubt(system, local, rates.max())
-    stable, kind, reason = _verdict(_decisive(eigenvalues, local), rates, doubt, local)
+    stable, kind, reason = _verdict(decisive, rates, doubt, local)
     if stable and not sure:
         stable, reason = (
             None,

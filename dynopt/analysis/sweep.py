@@ -19,14 +19,14 @@ from dynopt.engines.judging import largest
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import ATOL, RTOL, Settings, settings_for
 from dynopt.engines.simulate import first_state, refuse_for_search
-from dynopt.engines.verdicts import best_point
+from dynopt.engines.verdicts import best_place, best_point
 from dynopt.errors import InputError
-from dynopt.systems.base import System, as_system
+from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.report import Result, text_table
 from dynopt.systems.search import Search
-from dynopt.systems.status import Status, statuses
+from dynopt.systems.status import SOUND, Status, statuses, tally
 
 NEAR_REST = 0.05  # a run that ends this near to an equilibrium, relative to its size, is said to end there
 
@@ -72,7 +72,7 @@ class Sweep(Result):
     def summary(self) -> dict[str, Any]:
         size = " × ".join(f"{len(values)} {name}" for name, values in zip(self.names, self.grid, strict=True))
         done = self.status[self.finished]
-        counts = {status: total for status in Status if (total := np.count_nonzero(done == status))}
+        counts = tally(done)
         cut = None if self.complete else f"after {done.size:,} of {self.status.size:,} runs"
         runs = text_table(self.table(), most=12)
         return {"grid": size, "counts": counts, "interrupted": cut, "runs": runs, "engine": self.engine}
@@ -119,8 +119,7 @@ def sweep(
 
     The other options are those of `ensemble`.
     """
-    system = as_system(system)
-    system = system if params is None else system.with_params(params)
+    system = as_system(system, params)
     band = None if band is None else checks.positive("band", band)
     system = _with_settings(system, over)
     grid = value_lists(system, over)
@@ -199,7 +198,7 @@ def _fill_from_lanes(
     done = np.flatnonzero(ends.ending != Ending.RUNNING.value)
     status, states, params = statuses(STATUS_CODES[ends.ending[done]]), ends.states[done], params[done]
     found["finished"][done], found["status"][done], found["t"][done] = True, status, ends.t[done]
-    found["points"][done] = points = states[:, :width].reshape(-1, *system.shape)
+    found["points"][done] = points = positions_in(system, states)
 
     with suppress(KeyboardInterrupt):  # the runs are finished, and only figures about them are lost
         found["x"][done], found["fun"][done] = _best_points(system, points, params)
@@ -233,8 +232,7 @@ def _best_points(system: Dynamics, points: Array, params: Array) -> tuple[Array,
         return np.array([x for x, _, _ in best]), [fun for _, fun, _ in best]
     problem, flat = problem.with_params(dict(zip(problem.params, own[0], strict=True))), points.reshape(-1, n)
     values = problem.function.values(flat, np.repeat(own, each, axis=0), limits=True).reshape(count, each)
-    infeasible = problem.violation(flat).reshape(count, each) > 1e-6
-    chosen = np.arange(count), np.lexsort((values, infeasible, np.isnan(values)))[:, 0]
+    chosen = np.arange(count), best_place(values, problem.violation(flat).reshape(count, each))
     return points[chosen], values[chosen]
 
 
@@ -250,5 +248,5 @@ def _fill_from_searches(found: dict[str, Any], runs: list[Any], band: float | No
             found["settling_time"][row] = run.t[outside[-1] + 1 if len(outside) else 0]
     with suppress(KeyboardInterrupt):
         for row, run in done.items():
-            if run.status in (Status.CONVERGED, Status.UNSETTLED):
+            if run.status in SOUND:
                 found["rate"][row] = stability(run).rate  # None becomes NaN

@@ -14,11 +14,10 @@ from dynopt.cli.tables import keywords, within
 from dynopt.cli.values import EVERY_OTHER, read_options
 from dynopt.errors import InputError, listing
 from dynopt.systems.base import System
-from dynopt.systems.status import Status
+from dynopt.systems.status import SOUND
 
 Options = dict[str, Any]
 
-_WENT_WRONG = (Status.DIVERGED, Status.LEFT_DOMAIN, Status.FAILED)
 _FROM_RUN = {  # the options of [run] that an analysis takes unless it has its own
     "basins": ("seed", "rtol", "atol", "engine"),
     "sweep": ("start", "until", "velocity", "seed", "rtol", "atol", "engine", "max_steps", "max_nfev"),
@@ -35,7 +34,7 @@ def execute(given: Options) -> bool:
 
         result = find_optimum(options)
         output.deliver(result, options)
-        return result.status not in _WENT_WRONG
+        return result.status in SOUND
     model = load_model(options["model"])
     system = _system(model, options)
     if command == "derive":
@@ -92,7 +91,7 @@ def _only(options: Mapping[str, Any], names: Any) -> Options:
 
 def _run(system: System, arguments: Options, options: Options) -> bool:
     run = dynopt.simulate(system, **arguments)
-    sound, stability = run.status not in _WENT_WRONG, None
+    sound, stability = run.status in SOUND, None
     try:
         stability = dynopt.stability(system, run) if sound else None
     except InputError as error:
@@ -110,12 +109,12 @@ def _aim_tuning(model: Model, system: System, options: Options, arguments: Optio
     arguments.pop("until", None)
     to_rest: Options = {**model.run, "until": None, "t_eval": None, **_only(options, ("start", "until"))}
     arguments["at"] = run = dynopt.simulate(system, **to_rest)
-    if run.status in _WENT_WRONG:
+    if run.status not in SOUND:
         print(
             f"dynopt: The run reached no equilibrium to tune for; name one with --at. {run.message}",
             file=sys.stderr,
         )
-    return run.status not in _WENT_WRONG
+    return run.status in SOUND
 
 
 @contextmanager

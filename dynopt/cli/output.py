@@ -16,7 +16,7 @@ import dynopt
 from dynopt.cli.tables import within
 from dynopt.errors import InputError
 from dynopt.files import as_path, atomic_path
-from dynopt.systems.report import Result, describe, text_table
+from dynopt.systems.report import Result, text_block, text_table
 from dynopt.systems.search import SearchState
 
 _FILES = ("save", "csv", "plot")
@@ -100,7 +100,7 @@ def _text(result: Any) -> str:
         rows = result.summary()
         # A repr shows a table's first rows. Here the table is the answer, and may fill the screen.
         rows |= {name: _long_table(result) for name in rows.keys() & _TABLES}
-        return _block(type(result).__name__, rows)
+        return text_block(type(result).__name__, rows)
     rows = {"status": result.status, "message": result.message, "x": result.x}
     if len(result.x) > _VARIABLES_IN_A_LINE:
         rows["x"] = text_table({"variable": result.variables, "value": result.x}, _TABLE_ROWS)
@@ -108,20 +108,13 @@ def _text(result: Any) -> str:
         rows["x"] = dict(zip(result.variables, result.x, strict=True))
     hidden = (*rows, *_NO_DATA, "success", "variables")
     rows |= {name: value for name, value in result.items() if name not in hidden}
-    return _block("Maximum" if "upper_bound" in result else "Minimum", rows)
+    return text_block("Maximum" if "upper_bound" in result else "Minimum", rows)
 
 
 def _long_table(result: Result) -> str:
     columns = result.table()
     is_cut = len(next(iter(columns.values()))) > _TABLE_ROWS
     return text_table(columns, _TABLE_ROWS) + "; --csv FILE writes them all" * is_cut
-
-
-def _block(title: str, rows: Mapping[str, Any]) -> str:
-    width = max(map(len, rows))
-    indent = "\n" + " " * (width + 4)
-    texts = {name: describe(value).replace("\n", indent) for name, value in rows.items() if value is not None}
-    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in texts.items())])
 
 
 def _write_plot(result: Any, path: Path) -> None:

@@ -15,7 +15,7 @@ from dynopt.engines.searching import run_search
 from dynopt.engines.settings import ATOL, ESCAPE, RTOL, settings_for
 from dynopt.engines.simulate import refuse_for_search
 from dynopt.errors import InputError
-from dynopt.systems.base import System, as_system
+from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.results import Ensemble, Trajectory
 from dynopt.systems.search import Search, entropy
@@ -52,8 +52,7 @@ def ensemble(
         executor: a `concurrent.futures` executor or a Dask client, to run the pieces elsewhere.
         progress: whether to show a bar. By default one appears after two seconds.
     """
-    system = as_system(system)
-    system = system if params is None else system.with_params(params)
+    system = as_system(system, params)
     budgets: dict[str, Any] = {"max_steps": max_steps, "max_nfev": max_nfev, "time_limit": time_limit}
     spread: dict[str, Any] = {"threads": threads, "executor": executor, "progress": progress}
     if isinstance(system, Search):
@@ -71,7 +70,7 @@ def ensemble(
     return Ensemble(
         system=system,
         starts=positions,
-        points=ends.states[:, : system.shape[0] * system.shape[1]].reshape(positions.shape),
+        points=positions_in(system, ends.states),
         states=ends.states,
         t=ends.t,
         status=statuses(STATUS_CODES[ends.ending]),

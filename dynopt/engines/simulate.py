@@ -15,7 +15,7 @@ from dynopt.engines.searching import run_search
 from dynopt.engines.settings import ATOL, ESCAPE, RTOL, settings_for
 from dynopt.engines.verdicts import best_point, refuse_bad_start, remarks
 from dynopt.errors import InputError
-from dynopt.systems.base import System, as_system
+from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.results import Trajectory
 from dynopt.systems.search import Search
@@ -54,8 +54,7 @@ def simulate(
         max_steps, max_nfev, time_limit: budgets, in steps, evaluations and seconds.
         escape: a run has diverged once it is this many times as large as its start, or as 1.
     """
-    system = as_system(system)
-    system = system if params is None else system.with_params(params)
+    system = as_system(system, params)
     budgets: dict[str, Any] = {"max_steps": max_steps, "max_nfev": max_nfev, "time_limit": time_limit}
     if isinstance(system, Search):
         refuse_for_search(system, engine, method=method, velocity=velocity, t_eval=t_eval)
@@ -84,7 +83,7 @@ def simulate(
     rows = rows[np.append(rows[1:, 0] > rows[:-1, 0], True)]  # a late time cannot resolve the smallest steps
     rows = rows if times is None else _resampled(job, rows, times)
 
-    points = ends.states[0, : math.prod(system.shape)].reshape(system.shape)
+    points = positions_in(system, ends.states[0])
     x, fun, violation = best_point(system, points)
     status, message = MEANINGS[Ending(ends.ending[0])]
     message = message.format(when=f"t = {ends.t[0]:.6g}" if system.continuous else f"step {ends.t[0]:,.0f}")
@@ -121,10 +120,8 @@ def first_state(system: Dynamics, start: Any, velocity: Any) -> tuple[Array, flo
             return start.states[-1:].copy(), float(start.t[-1])
         start = start.points if start.points.shape == system.shape else np.tile(start.x, (system.shape[0], 1))
     if isinstance(start, Mapping):
-        if set(map(str, start)) != set(names := system.state_names[: math.prod(system.shape)]):
-            raise InputError(f"start must give a value to each of {', '.join(names)}, and to no other name.")
-        named = {str(name): value for name, value in start.items()}
-        start = checks.array("start", [named[name] for name in names]).reshape(system.shape)
+        values = checks.by_name("start", start, system.state_names[: math.prod(system.shape)])
+        start = checks.array("start", values).reshape(system.shape)
     return system.states_from(system.positions(start)[None], velocity), 0.0
 
 

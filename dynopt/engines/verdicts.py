@@ -1,5 +1,7 @@
 """What a single run says about its start and its end, in the terms of the user's problem."""
 
+from typing import Any
+
 import numpy as np
 
 from dynopt.checks import Array
@@ -9,7 +11,7 @@ from dynopt.landscapes.base import Landscape
 from dynopt.systems.dynamics import Dynamics
 from dynopt.systems.newton import LARGEST_DENSE
 from dynopt.systems.report import describe
-from dynopt.systems.status import Status
+from dynopt.systems.status import SOUND, Status
 
 _FEASIBLE = 1e-6
 
@@ -46,8 +48,13 @@ def best_point(system: Dynamics, points: Array) -> tuple[Array, float | None, fl
     # For so few points, plain Python is quicker than a batch.
     values = np.array([*map(problem.value, points)]) if len(points) <= 2 else problem.value(points)
     violations = problem.violation(points)
-    best = np.lexsort((values, violations > _FEASIBLE, np.isnan(values)))[0]
+    best = best_place(values, violations)
     return points[best], float(values[best]), float(violations[best])
+
+
+def best_place(values: Array, violations: Array) -> Any:
+    """Along the last axis: a point with a value comes first, then a feasible one, then the lowest."""
+    return np.lexsort((values, violations > _FEASIBLE, np.isnan(values)))[..., 0]
 
 
 def remarks(system: Dynamics, status: Status, points: Array, x: Array, violation: float) -> list[str]:
@@ -55,7 +62,7 @@ def remarks(system: Dynamics, status: Status, points: Array, x: Array, violation
     found, region = [], system.region
     if status == Status.LEFT_DOMAIN and system.landscape and system.landscape.barriers:
         return ["If a barrier stopped it, raise the barrier's weight, or lower the mass or the step."]
-    if status not in (Status.CONVERGED, Status.UNSETTLED):
+    if status not in SOUND:
         return []
     if len(points) > 1 and status == Status.CONVERGED:
         spread = np.ptp(points, axis=0).max()

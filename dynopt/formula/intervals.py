@@ -22,7 +22,7 @@ from dynopt.formula.tape import Group, Tape
 _WORKSPACE_ENTRIES = 1 << 18
 # The `value` of a select whose branches are slopes. Where a slope's formula is undefined the function
 # may still have a slope, so such a branch stands for any number, and not for none.
-SLOPE = "slope"
+_SLOPE = "slope"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +89,18 @@ class IntervalProgram:
         return values, rough
 
 
+def as_slopes(entries: Sequence[Node]) -> Sequence[Node]:
+    """The entries of a derivative, with each select in them marked as one between slopes."""
+    if all(node.op != "select" for node in graph.walk(entries)):
+        return entries
+    return graph.rewrite(
+        entries, lambda node, args: graph.make(node.op, args, _SLOPE if node.op == "select" else node.value)
+    )
+
+
 def _selected(group: Group, args: list[Array], rough: Mask) -> Outcome:
     switch, *branches = args
-    if group.value == SLOPE:
+    if group.value == _SLOPE:
         anything = np.array([-np.inf, np.inf])[:, None, None]
         branches = [np.where(np.isnan(branch), anything, branch) for branch in branches]
     at_switch, above, otherwise = (rough[rows] for rows in group.args)

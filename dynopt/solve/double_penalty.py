@@ -18,10 +18,11 @@ from dynopt.landscapes.base import Landscape
 from dynopt.landscapes.double_penalty import double_penalty
 from dynopt.problem import Problem
 from dynopt.solve import kkt
-from dynopt.solve.restate import central_point, in_numbers, rescaled
+from dynopt.solve.restate import in_numbers, rescaled
 from dynopt.solve.settling import FAR, settle
 from dynopt.solve.shifted import Shifted
 from dynopt.solve.task import NO_PROOF, UNBOUNDED, Outcome, Task, ending_of
+from dynopt.systems.boxes import central_point
 from dynopt.systems.probe import Ending, Halt
 from dynopt.systems.status import Status
 

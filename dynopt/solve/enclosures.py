@@ -1,6 +1,5 @@
 """The interval programs of a proof: values, slopes and curvatures. Boxes are `(2, n, N)`."""
 
-from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -11,7 +10,7 @@ from dynopt.formula.graph import Node
 from dynopt.formula.interval_arithmetic import Mask
 from dynopt.formula.interval_contraction import Contractor
 from dynopt.formula.interval_planes import PlaneProgram
-from dynopt.formula.intervals import SLOPE, IntervalProgram
+from dynopt.formula.intervals import IntervalProgram, as_slopes
 from dynopt.solve.algebra import tightened
 
 _ANYTHING = np.array([-np.inf, np.inf])[:, None, None]
@@ -38,7 +37,7 @@ class DerivativeProgram:
     def __init__(self, variables: tuple[Node, ...], formulas: tuple[Node, ...]) -> None:
         self._variables = variables
         self._pattern = derivatives.jacobian(formulas, variables)
-        self.first = IntervalProgram(variables, [*formulas, *_as_slopes(self._pattern.entries)])
+        self.first = IntervalProgram(variables, [*formulas, *as_slopes(self._pattern.entries)])
 
     def slopes(self, boxes: Array) -> tuple[Array, Mask, Array, Mask]:
         """The values `(2, m, N)`, where they are rough, the slopes `(2, m, n, N)`, and where those are."""
@@ -68,7 +67,7 @@ class DerivativeProgram:
         places = np.array([first.rows[second.rows], first.columns[second.rows], second.columns])
         upper = places[1] <= places[2]
         entries = [entry for entry, wanted in zip(second.entries, upper, strict=True) if wanted]
-        return IntervalProgram(self._variables, _as_slopes(entries)), places[:, upper]
+        return IntervalProgram(self._variables, as_slopes(entries)), places[:, upper]
 
     def curvatures(self, boxes: Array) -> Array:
         """The Hessians, `(2, m, n, n, N)`."""
@@ -83,11 +82,3 @@ def _known(found: Array) -> Array:
     """A derivative's formula may be undefined where the function is flat, as in sqrt(max(x, 0))."""
     missing = np.isnan(found)
     return np.where(missing, _ANYTHING, found) if missing.any() else found
-
-
-def _as_slopes(entries: Sequence[Node]) -> Sequence[Node]:
-    if all(node.op != "select" for node in graph.walk(entries)):
-        return entries
-    return graph.rewrite(
-        entries, lambda node, args: graph.make(node.op, args, SLOPE if node.op == "select" else node.value)
-    )

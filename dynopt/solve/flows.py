@@ -27,13 +27,14 @@ from dynopt.methods.newton_flow import newton_flow
 from dynopt.methods.saddle_flow import saddle_flow
 from dynopt.problem import Problem
 from dynopt.solve.local import nearest_feasible
-from dynopt.solve.restate import central_point, in_numbers, restated
+from dynopt.solve.restate import in_numbers, restated
 from dynopt.solve.shifted import Shifted
 from dynopt.solve.task import NO_PROOF, Outcome, Task, ending_of
 from dynopt.systems.base import System
+from dynopt.systems.boxes import central_point
 from dynopt.systems.probe import Ending, Halt
 from dynopt.systems.results import Trajectory
-from dynopt.systems.status import Status
+from dynopt.systems.status import SOUND, Status
 
 DYNAMICS: dict[str, Callable[..., System]] = {
     method.__name__: method
@@ -104,7 +105,7 @@ def _penalised(
     for stage in range(1, _STAGES + 1):
         run = run_on(landscape.with_params(shifted.params(), weight=weight), points)
         task.check_time()
-        if run.status not in (Status.CONVERGED, Status.UNSETTLED):
+        if run.status not in SOUND:
             return run.status, f"Under penalty {stage}: {run.message}"
         points, before, moved = run.points, moved, shifted.update(run.x)
         if moved <= (1e-7 if run.status == Status.CONVERGED else 1e-5) * max(1, np.abs(run.x).max()):

@@ -96,14 +96,15 @@ def _optimum(
     method = checks.choice("method", getattr(method, "__name__", method), METHODS)
     problem = _as_problem(problem, start, options)
     _check_options(method, problem, options)
-    start = _in_order(problem, start) if isinstance(start, Mapping) else start
+    if isinstance(start, Mapping):
+        start = checks.array("start", checks.by_name("start", start, problem.variables)).T
     if time_limit is None:
         time_limit = math.inf if problem.is_black_box else _FORMULA_SECONDS
     max_nfev = options.pop("max_nfev", None)
     task = Task(
         given_tol=None if tol is None else checks.positive("tol", tol),
         feasibility_tol=checks.nonnegative("feasibility_tol", feasibility_tol),
-        deadline=began + _seconds(time_limit),
+        deadline=began + checks.seconds("time_limit", time_limit),
         max_nfev=math.inf if max_nfev is None else checks.count("max_nfev", max_nfev),
         rng=np.random.default_rng(entropy(seed)),
     )
@@ -211,18 +212,6 @@ def _check_options(method: str, problem: Problem, options: Mapping[str, Any]) ->
         hint = " Did you mean 'start'?" if name == "x0" else hint
         offer = f" Its own options are: {listing(sorted(known))}." if known else ""
         raise InputError(f"method {method!r} has no option {name!r}.{hint}{offer}")
-
-
-def _seconds(time_limit: Any) -> float:
-    endless = isinstance(time_limit, float) and time_limit == math.inf
-    return math.inf if endless else checks.positive("time_limit", time_limit)
-
-
-def _in_order(problem: Problem, start: Mapping[Any, Any]) -> Array:
-    named = {str(name): value for name, value in start.items()}
-    if set(named) != set(problem.variables):
-        raise InputError(f"start must give a value to each of {listing(problem.variables)}, and no other.")
-    return checks.array("start", [named[name] for name in problem.variables]).T
 
 
 def _point(problem: Problem, start: Any) -> Array:

@@ -12,9 +12,10 @@ from dynopt.solve.branch_and_bound import BranchAndBound, row_limits
 from dynopt.solve.enclosures import value_program
 from dynopt.solve.lifting import lifted
 from dynopt.solve.record import check_bounded
-from dynopt.solve.restate import central_point, formulas_of, restated
+from dynopt.solve.restate import formulas_of, restated
 from dynopt.solve.structure import Part, Structure
 from dynopt.solve.task import Outcome, Task, ending_of
+from dynopt.systems.boxes import central_point
 from dynopt.systems.probe import Ending, Halt
 from dynopt.systems.report import describe
 from dynopt.systems.status import Status

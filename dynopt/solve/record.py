@@ -14,8 +14,9 @@ from dynopt.solve.descents import descend
 from dynopt.solve.double_penalty import penalty_sequence
 from dynopt.solve.enclosures import value_program
 from dynopt.solve.local import nearest_feasible, quasi_newton
-from dynopt.solve.restate import central_point, formulas_of
+from dynopt.solve.restate import formulas_of
 from dynopt.solve.task import Task
+from dynopt.systems.boxes import central_point
 from dynopt.systems.probe import Halt, Probe
 from dynopt.systems.status import Status
 

@@ -78,11 +78,3 @@ def rescaled(problem: Problem, units: Array) -> Problem:
     stretched = {x: x * unit for x, unit in zip(problem.symbols, units.tolist(), strict=True) if unit != 1}
     formulas = graph.substitute(formulas_of(problem), stretched)
     return with_formulas(problem, formulas, lower=problem.lower / units, upper=problem.upper / units)
-
-
-def central_point(problem: Problem) -> Array:
-    """The middle of the box. On an open side, the point nearest to zero that is 1 clear of the end."""
-    lower, upper = problem.lower, problem.upper
-    finite = np.isfinite(lower) & np.isfinite(upper)
-    middle = np.where(finite, lower, 0) / 2 + np.where(finite, upper, 0) / 2
-    return np.clip(np.where(finite, middle, np.clip(0, lower + 1, upper - 1)), lower, upper)

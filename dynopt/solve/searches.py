@@ -18,8 +18,9 @@ from dynopt.methods.tunneling import tunneling
 from dynopt.problem import Problem
 from dynopt.solve.exploration import scattered
 from dynopt.solve.local import nearest_feasible, quasi_newton
-from dynopt.solve.restate import central_point, restated
+from dynopt.solve.restate import restated
 from dynopt.solve.task import INTERRUPTED, NO_PROOF, Outcome, Task, ending_of, reworded
+from dynopt.systems.boxes import central_point
 from dynopt.systems.probe import Budget, Halt
 from dynopt.systems.search import Search, SearchState
 from dynopt.systems.status import Status

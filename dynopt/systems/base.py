@@ -1,5 +1,6 @@
 """The interface that flows, maps and searches share, and against which analyses are written."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -88,10 +89,15 @@ class System(ABC):
         )
 
 
-def as_system(system: Any) -> System:
-    """`system`, or an error that says how to make one."""
+def as_system(system: Any, params: Mapping[Any, float] | None = None) -> System:
+    """`system` with any `params` set, or an error that says how to make one."""
     if not isinstance(system, System):
         raise InputError(
             f"system must be a System such as gradient_flow(problem), not a {type(system).__name__}."
         )
-    return system
+    return system if params is None else system.with_params(params)
+
+
+def positions_in(system: System, states: Array) -> Array:
+    """The positions `(..., points, n)` with which states `(..., size)` begin."""
+    return states[..., : math.prod(system.shape)].reshape(*states.shape[:-1], *system.shape)

@@ -4,8 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dynopt import checks
+from dynopt.checks import Array
 from dynopt.errors import InputError, listing, suggestion
+from dynopt.problem import Problem
 from dynopt.systems.base import System
 
 
@@ -64,3 +68,11 @@ def range_of(system: System, given: Mapping[int, tuple[float, float]], index: in
             region.box("Without a box, this analysis")
     name = system.variables[index % n] if index < points * n else coordinate_names(system)[index]
     raise InputError(f"This analysis needs a box, since {name} has no bounds: box={{{name!r}: (low, high)}}.")
+
+
+def central_point(problem: Problem) -> Array:
+    """The middle of the box. On an open side, the point nearest to zero that is 1 clear of the end."""
+    lower, upper = problem.lower, problem.upper
+    finite = np.isfinite(lower) & np.isfinite(upper)
+    middle = np.where(finite, lower, 0) / 2 + np.where(finite, upper, 0) / 2
+    return np.clip(np.where(finite, middle, np.clip(0, lower + 1, upper - 1)), lower, upper)

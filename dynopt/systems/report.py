@@ -30,23 +30,14 @@ class Result:
         """The result as named columns of one length, ready for `pandas.DataFrame` or `to_csv`."""
         raise InputError(f"A {type(self).__name__} is no table.")
 
-    def _rows(self) -> dict[str, str]:
-        return {name: describe(value) for name, value in self.summary().items() if value is not None}
-
     def __repr__(self) -> str:
-        rows = self._rows()
-        width = max(map(len, rows))
-        lines = (
-            f"  {name:<{width}}  " + text.replace("\n", "\n" + " " * (width + 4))
-            for name, text in rows.items()
-        )
-        return "\n".join([type(self).__name__, *lines])
+        return text_block(type(self).__name__, self.summary())
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align:left;white-space:pre;font-family:monospace">'
         rows = "".join(
             f"<tr><th>{escape(name)}</th>{cell}{escape(text)}</td></tr>"
-            for name, text in self._rows().items()
+            for name, text in _described(self.summary()).items()
         )
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
@@ -61,6 +52,19 @@ def describe(value: Any) -> str:
     if isinstance(value, complex):
         return describe(value.real) + (f"{value.imag:+.7g}i" if value.imag else "")
     return f"{value + 0.0:.7g}" if isinstance(value, float) else str(value)
+
+
+def _described(rows: Mapping[str, Any]) -> dict[str, str]:
+    return {name: describe(value) for name, value in rows.items() if value is not None}
+
+
+def text_block(title: str, rows: Mapping[str, Any]) -> str:
+    """A title, and under it each name with its value. Those that are None are left out."""
+    texts = _described(rows)
+    width = max(map(len, texts))
+    indent = "\n" + " " * (width + 4)
+    lines = (f"  {name:<{width}}  " + text.replace("\n", indent) for name, text in texts.items())
+    return "\n".join([title, *lines])
 
 
 def text_table(columns: Mapping[str, Any], most: int = 30) -> str:

@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from dynopt.checks import Array
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.report import Result, describe
-from dynopt.systems.status import Status
+from dynopt.systems.status import Status, tally
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -88,7 +86,7 @@ class Ensemble(Result):
     @property
     def counts(self) -> dict[Status, int]:
         """How many runs ended with each status that occurs."""
-        return {status: total for status in Status if (total := int(np.count_nonzero(self.status == status)))}
+        return tally(self.status)
 
     def summary(self) -> dict[str, Any]:
         return {"runs": len(self), "counts": describe(self.counts), "engine": self.engine}

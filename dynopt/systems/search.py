@@ -12,7 +12,7 @@ import numpy as np
 
 from dynopt import checks
 from dynopt.checks import Array
-from dynopt.errors import InputError, listing
+from dynopt.errors import InputError
 from dynopt.parameters import Parameters, Rule, fresh_name
 from dynopt.problem import Problem
 from dynopt.systems.base import System
@@ -130,12 +130,7 @@ class Search(System, Generic[State]):
     def init(self, start: Any = None, *, seed: Any = None, budget: Budget = UNLIMITED) -> State:
         """The state before the first step. A search over a box needs no start."""
         if isinstance(start, Mapping):
-            named = {str(name): value for name, value in start.items()}
-            if set(named) != set(self.variables):
-                raise InputError(
-                    f"start must give a value to each of {listing(self.variables)}, and no other."
-                )
-            start = [named[name] for name in self.variables]
+            start = checks.by_name("start", start, self.variables)
         return self.step(self.blank(start).changed(seed=entropy(seed)), budget)
 
     def step(self, state: State, budget: Budget = UNLIMITED) -> State:

@@ -25,8 +25,14 @@ class Status(StrEnum):
 
 
 _ORDER = tuple(Status)
+SOUND = (Status.CONVERGED, Status.UNSETTLED)  # with any other, the run went wrong
 
 
 def statuses(codes: Any) -> Any:
     """An array of Status from an array of codes. `array == "converged"` works on it."""
     return np.array(_ORDER, dtype=object)[codes]
+
+
+def tally(endings: Any) -> dict[Status, int]:
+    """How often each status occurs in an array of them. Those that never do are left out."""
+    return {status: total for status in Status if (total := int(np.count_nonzero(endings == status)))}

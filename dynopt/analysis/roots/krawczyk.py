@@ -12,13 +12,12 @@ import numpy as np
 
 from dynopt.analysis.roots.residuals import for_contraction
 from dynopt.checks import Array
-from dynopt.formula import graph
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.interval_arithmetic import EPSILON, TINY, Mask
 from dynopt.formula.interval_contraction import Contractor
-from dynopt.formula.intervals import SLOPE, IntervalProgram
+from dynopt.formula.intervals import IntervalProgram, as_slopes
 
 
 class Image(NamedTuple):
@@ -45,10 +44,7 @@ class Tests:
     def __init__(self, unknowns: Sequence[Node], equations: Sequence[Node]) -> None:
         self.size = len(unknowns)
         self.function = VectorFunction(tuple(unknowns), (), tuple(equations))
-        slopes = graph.rewrite(
-            self.function.pattern.entries,
-            lambda node, args: graph.make(node.op, args, SLOPE if node.op == "select" else node.value),
-        )
+        slopes = as_slopes(self.function.pattern.entries)
         self._values = IntervalProgram(unknowns, equations)
         self._slopes = IntervalProgram(unknowns, [*equations, *slopes])
         self._contractor = Contractor(unknowns, for_contraction(equations))
