@@ -16,7 +16,7 @@ import dynopt as dy
 from dynopt.analysis.saved.schema import KINDS, kind_of
 from dynopt.files import atomic_path
 
-SAMPLES = Path(__file__).parent / "version-1"
+SAMPLES = Path(__file__).parents[1] / "released" / "version-1"
 
 WELLS = dy.Problem("(x^2 - 1)^2 + a*x", params={"a": 0.3}, bounds={"x": (-2, 2)})
 BOWL = dy.Problem("(x - 1)^2 + 3*y^2 + sinc(x)", bounds=[(-2, 2), (-2, 2)])

@@ -10,7 +10,7 @@ import pytest
 import dynopt as dy
 from dynopt.cli.model_file import LANDSCAPES, METHODS
 
-FORMAT_1 = str(Path(__file__).parent / "samples" / "format-1.toml")
+FORMAT_1 = str(Path(__file__).parents[1] / "released" / "format-1.toml")
 CLEAN = """format = 1
 description = "Modèle à deux balles"
 
