@@ -9,8 +9,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import dynopt as dy
-from dynopt import limits
-from dynopt.formula.vocabulary import FUNCTIONS
+from dynopt.core import limits
+from dynopt.formula.parse.vocabulary import FUNCTIONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

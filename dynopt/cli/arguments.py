@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from dynopt import __version__
-from dynopt.errors import InputError, listing, suggestion
+from dynopt.core.errors import InputError, listing, suggestion
 
 _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a switch lacks, and the help
     "set": ("NAME=VALUE", "change a parameter of the problem, the landscape or the method"),

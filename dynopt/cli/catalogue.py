@@ -2,8 +2,8 @@
 
 import json
 
-from dynopt.cli.documents import read_document, shipped_model, shipped_models
-from dynopt.errors import InputError, suggestion
+from dynopt.core.errors import InputError, suggestion
+from dynopt.io.model_files.documents import read_document, shipped_model, shipped_models
 
 
 def show_models(name: str | None, *, as_json: bool) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 
 import dynopt
 from dynopt.cli import output
-from dynopt.cli.model_file import Model, load_model
-from dynopt.cli.tables import keywords, within
 from dynopt.cli.values import EVERY_OTHER, read_options
-from dynopt.errors import InputError, listing
+from dynopt.core.endings import SOUND
+from dynopt.core.errors import InputError, listing
+from dynopt.io.model_files.loading import Model, load_model
+from dynopt.io.model_files.tables import keywords, within
 from dynopt.systems.base import System
-from dynopt.systems.status import SOUND
 
 Options = dict[str, Any]
 

@@ -7,10 +7,10 @@ import sympy
 
 import dynopt
 from dynopt.cli.output import to_json
-from dynopt.errors import InputError
-from dynopt.formula import printing
-from dynopt.systems.dynamics import Dynamics
-from dynopt.systems.report import describe
+from dynopt.core.errors import InputError
+from dynopt.core.report import describe
+from dynopt.formula.symbolic import printing
+from dynopt.systems.dynamics.base import Dynamics
 
 
 def print_derivation(system: Any, options: dict[str, Any]) -> None:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from dynopt.cli import arguments
-from dynopt.errors import InputError
+from dynopt.core.errors import InputError
 
 RESULT, WENT_WRONG, BAD_INPUT = 0, 1, 2
 INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import dynopt
-from dynopt.cli.documents import shipped_model
-from dynopt.cli.model_file import load_model, refuse_case_slips, unused_names
 from dynopt.cli.values import EVERY_OTHER
-from dynopt.errors import InputError, listing, suggestion
-from dynopt.problem import Problem
+from dynopt.core.errors import InputError, listing, suggestion
+from dynopt.io.model_files.documents import shipped_model
+from dynopt.io.model_files.loading import load_model, refuse_case_slips, unused_names
+from dynopt.problems.problem import Problem
 
 
 def find_optimum(options: dict[str, Any]) -> Any:

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 import dynopt
-from dynopt.cli.tables import within
-from dynopt.errors import InputError
-from dynopt.files import as_path, atomic_path
-from dynopt.systems.report import Result, text_block, text_table
-from dynopt.systems.search import SearchState
+from dynopt.core.errors import InputError
+from dynopt.core.files import as_path, atomic_path
+from dynopt.core.report import Result, text_block, text_table
+from dynopt.io.model_files.tables import within
+from dynopt.systems.search.base import SearchState
 
 _FILES = ("save", "csv", "plot")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from dynopt import checks
-from dynopt.cli.tables import constant, evenly_spaced, setting, within
-from dynopt.errors import InputError
+from dynopt.core import checks
+from dynopt.core.errors import InputError
+from dynopt.io.model_files.tables import constant, evenly_spaced, setting, within
 
 EVERY_OTHER = "*"  # the name under which a range without one is kept
 

@@ -1,1 +1,1 @@
-"""The driver, and the steppers that it runs systems on."""
+"""The integration of equations: a driver that gives verdicts, over steppers that only take steps."""

@@ -17,8 +17,8 @@ from concurrent.futures import (
 )
 from typing import Any
 
-from dynopt import checks
-from dynopt.errors import InputError
+from dynopt.core import checks
+from dynopt.core.errors import InputError
 
 _QUIET_SECONDS = 2.0
 _MOST_THREADS = 1024

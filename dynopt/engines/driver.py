@@ -1,6 +1,6 @@
 """The driver for flows and maps. It owns the budgets and every verdict; an engine only takes steps.
 
-Runs advance in legs. Between two legs the driver sees which have come to rest, failed or turned stiff.
+Runs advance in segments. Between two segments the driver sees which have come to rest, failed or turned stiff.
 """
 
 import math
@@ -10,21 +10,21 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dynopt.checks import Array
-from dynopt.engines import judging
+from dynopt.core.checks import Array
+from dynopt.engines import diagnosis
 from dynopt.engines.endings import Ending
-from dynopt.engines.runs import Leg, Log, Outcome, Runs, Scheme, rows_of
+from dynopt.engines.equations import Equations
 from dynopt.engines.settings import HORIZON, Settings, engine_named
-from dynopt.systems.equations import Equations
-from dynopt.systems.newton import LARGEST_DENSE, Motion
+from dynopt.engines.steppers.segment import Log, Runs, Scheme, Segment, StepResult, rows_of
+from dynopt.numerics.newton import LARGEST_DENSE, Residual
 
-_FIRST_LEG = 400  # steps, which a stiff run wastes before it is noticed
-_LONGEST_LEG = {"compiled": 1000, "numpy": 400, "scipy": 400}
+_FIRST_SEGMENT = 400  # steps, which a stiff run wastes before it is noticed
+_LONGEST_SEGMENT = {"compiled": 1000, "numpy": 400, "scipy": 400}
 _RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a step clear a ramp
 
 
-class Watch(Protocol):
-    """Looks at runs after each leg."""
+class Callback(Protocol):
+    """Looks at runs after each segment."""
 
     def patience(self, elapsed: Array) -> Array:
         """How long runs that have gone on for `elapsed` may go before the next look."""
@@ -32,12 +32,12 @@ class Watch(Protocol):
     def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
         """Which runs to stop as captured. `numbers` are their places in the ensemble.
 
-        `marks` holds a number for each, at first NaN, that the watch may change and that is kept.
+        `marks` holds a number for each, at first NaN, that the callback may change and that is kept.
         """
 
 
 class Ends(NamedTuple):
-    """Where and how each run ended. `ending` holds values of Ending, and `marks` what a Watch noted."""
+    """Where and how each run ended. `ending` holds values of Ending, and `marks` what a Callback noted."""
 
     states: Array
     t: Array
@@ -59,7 +59,7 @@ class Job:
     params: Array
     t: Any
     until: Any
-    watch: Watch | None = None
+    callback: Callback | None = None
     first: int = 0
 
 
@@ -83,7 +83,7 @@ class _Driver:
     def __init__(self, job: Job, log: Log | None, cancel: Any) -> None:
         core, settings, (count, size) = job.core, job.settings, job.states.shape
         self.job, self.settings, self.log, self.cancel, self.size = job, settings, log, cancel, size
-        self.motion = Motion(core.stepping, core.continuous, size)
+        self.motion = Residual(core.stepping, core.continuous, size)
         ramp = _RAMP_WIDTH * settings.atol, _RAMP_WIDTH * settings.rtol
         self.params = core.stepping_params(job.params, ramp)
         self.settles = settings.until == math.inf
@@ -91,9 +91,9 @@ class _Driver:
         self.worth_a_switch = 300 * min(1 + size**2 / 500, 3 if settings.engine == "scipy" else 30)
 
         states = first_states(job)
-        self.first_speed = judging.largest(self.motion(states, self.params))
+        self.first_speed = diagnosis.largest(self.motion(states, self.params))
         self.speed = self.first_speed.copy()
-        extent = judging.largest(job.states)
+        extent = diagnosis.largest(job.states)
         t, stop, allowance, nfev, self.until, self.steps, self.marks = np.zeros((7, count))
         t[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, HORIZON), np.nan
         step = np.fmin(0.01, 0.01 * (extent + 1e-3) / self.speed) if core.continuous else np.ones(count)
@@ -114,15 +114,17 @@ class _Driver:
         return Ends(runs.states[:, : self.size], runs.t, self.ending, runs.nfev.astype(np.int64), self.marks)
 
     def _advance(self, rows: Any) -> None:
-        runs, settings, watch = self.runs, self.settings, self.job.watch
+        runs, settings, callback = self.runs, self.settings, self.job.callback
         stop = self.until[rows]
-        if self.settles or watch:
+        if self.settles or callback:
             t = runs.t[rows]
             elapsed = np.maximum(t - self.began[rows], self.opening[rows])
-            length = watch.patience(elapsed) if watch else elapsed
+            length = callback.patience(elapsed) if callback else elapsed
             length = np.maximum(length, 1e-9 * t) if self.motion.continuous else np.ceil(length)
             stop = np.minimum(stop, t + length)
-        longest = np.where(self.steps[rows] < _FIRST_LEG, _FIRST_LEG, _LONGEST_LEG[settings.engine])
+        longest = np.where(
+            self.steps[rows] < _FIRST_SEGMENT, _FIRST_SEGMENT, _LONGEST_SEGMENT[settings.engine]
+        )
         allowance = np.maximum(np.minimum(self._steps_left(rows), longest), 1)
         runs.stop[rows], runs.allowance[rows] = stop, allowance
         stiff = self.stiff[rows]
@@ -143,7 +145,7 @@ class _Driver:
 
     def _step(self, rows: Any, scheme: Scheme) -> None:
         settings = self.settings
-        leg = Leg(
+        segment = Segment(
             function=self.motion.function,
             params=self.params,
             size=self.size,
@@ -156,27 +158,27 @@ class _Driver:
             cancel=self.cancel,
         )
         sparse = scheme == Scheme.STIFF and self.size > LARGEST_DENSE
-        engine_named("scipy" if sparse else settings.engine)(leg, self.runs, rows)
+        engine_named("scipy" if sparse else settings.engine)(segment, self.runs, rows)
 
     def _judge(self, rows: Any) -> None:
         runs, ending = self.runs, self.ending
         outcome = runs.outcome[rows]
-        if outcome.max() > Outcome.PAUSED.value:
-            ending[rows[outcome == Outcome.ESCAPED.value]] = Ending.ESCAPED
-            self._explain(rows[outcome == Outcome.STALLED.value])
-            rows = rows[outcome <= Outcome.PAUSED.value]
-        if self.job.watch and len(rows):
+        if outcome.max() > StepResult.PAUSED.value:
+            ending[rows[outcome == StepResult.ESCAPED.value]] = Ending.ESCAPED
+            self._explain(rows[outcome == StepResult.STALLED.value])
+            rows = rows[outcome <= StepResult.PAUSED.value]
+        if self.job.callback and len(rows):
             marks = self.marks[rows]
-            captured = self.job.watch(
+            captured = self.job.callback(
                 runs.states[rows, : self.size], runs.t[rows], self.job.first + rows, marks
             )
             self.marks[rows], ending[rows[captured]] = marks, Ending.CAPTURED
             rows = rows[~captured]
 
-        if self.settings.method and (paused := runs.outcome[rows] == Outcome.PAUSED.value).any():
+        if self.settings.method and (paused := runs.outcome[rows] == StepResult.PAUSED.value).any():
             # An implicit solver can crawl for ever beside an equilibrium on the edge of the domain.
             at = self.motion, runs.states[rows], rows_of(self.params, rows)
-            cornered = rows[paused & judging.undefined_ahead(*at, self._tolerance(rows))]
+            cornered = rows[paused & diagnosis.undefined_ahead(*at, self._tolerance(rows))]
             ending[self._resting(cornered, stalled=True)] = Ending.SETTLED
         finished = runs.t[rows] >= self.until[rows]
         ending[rows[finished]] = Ending.STILL_MOVING
@@ -197,7 +199,7 @@ class _Driver:
         """Those of the runs that are within a few tolerances of an equilibrium."""
         motion, rtol, atol = self.motion, self.settings.rtol, self.settings.atol
         now = motion(self.runs.states[rows], rows_of(self.params, rows))
-        speed, first_speed = judging.largest(now), self.first_speed[rows]
+        speed, first_speed = diagnosis.largest(now), self.first_speed[rows]
         # Newton's step is short beside a pole too, so the speed must also be low.
         slow = speed <= max(1e-4, 100 * rtol) * (np.minimum if stalled else np.maximum)(first_speed, 1)
         if self.settles and not stalled:
@@ -208,11 +210,13 @@ class _Driver:
         rows, now = rows[slow], now[slow]
         states, params = self.runs.states[rows], rows_of(self.params, rows)
         own = states[:, : self.size]
-        scale = np.maximum(np.abs(own), np.minimum(judging.largest(own - self.job.states[rows]), 1)[:, None])
+        scale = np.maximum(
+            np.abs(own), np.minimum(diagnosis.largest(own - self.job.states[rows]), 1)[:, None]
+        )
         band = 10 * atol + max(10 * rtol, 0 if self.settles else 1e-6) * scale
-        resting = judging.near_equilibrium(motion, states, params, now, band)
+        resting = diagnosis.near_equilibrium(motion, states, params, now, band)
         if not self.job.core.autonomous:
-            resting &= judging.stays_at_rest(motion, states, params, band)
+            resting &= diagnosis.stays_at_rest(motion, states, params, band)
         return rows[resting]
 
     def _explain(self, rows: Any) -> None:
@@ -220,18 +224,20 @@ class _Driver:
             return
         at = self.motion, self.runs.states[rows], rows_of(self.params, rows)
         if self.motion.continuous:
-            self.ending[rows] = judging.why_flow_stalled(*at, self._tolerance(rows), self.first_speed[rows])
+            self.ending[rows] = diagnosis.why_flow_stalled(*at, self._tolerance(rows), self.first_speed[rows])
             self.ending[self._resting(rows, stalled=True)] = Ending.SETTLED
         else:
-            self.ending[rows] = judging.why_map_stalled(*at, self.runs.escape[rows])
+            self.ending[rows] = diagnosis.why_map_stalled(*at, self.runs.escape[rows])
 
     def _choose_schemes(self, rows: Any) -> None:
         """Use the stiff scheme where stability, and not accuracy, holds the explicit step down."""
         runs = self.runs
         ahead = self.steps[rows] if self.settles else (self.until[rows] - runs.t[rows]) / runs.step[rows]
-        laboured = (runs.outcome[rows] == Outcome.PAUSED.value) | (self.settles or self.job.watch is not None)
+        laboured = (runs.outcome[rows] == StepResult.PAUSED.value) | (
+            self.settles or self.job.callback is not None
+        )
         rows = rows[laboured & (self.stiff[rows] | (ahead > self.worth_a_switch))]
         if len(rows):
             at = self.motion, runs.states[rows], rows_of(self.params, rows)
-            reach = runs.step[rows] * judging.spectral_radius(*at, self._tolerance(rows))
+            reach = runs.step[rows] * diagnosis.spectral_radius(*at, self._tolerance(rows))
             self.stiff[rows] = reach > np.where(self.stiff[rows], 0.1, 2.0)

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from dynopt.systems.status import Status
+from dynopt.core.endings import Status
 
 
 class Ending(IntEnum):

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dynopt import limits
-from dynopt.checks import Array
+from dynopt.core import limits
+from dynopt.core.checks import Array
 from dynopt.engines.dispatch import dispatch, thread_count
-from dynopt.engines.driver import Ends, Job, Watch, drive
-from dynopt.engines.runs import rows_of
+from dynopt.engines.driver import Callback, Ends, Job, drive
 from dynopt.engines.settings import Settings, engine_named
-from dynopt.systems.dynamics import Dynamics
+from dynopt.engines.steppers.segment import rows_of
+from dynopt.systems.dynamics.base import Dynamics
 
 _PIECES_FOR_AN_EXECUTOR = 32
 
@@ -23,7 +23,7 @@ def run_many(
     settings: Settings,
     *,
     params: Array | None = None,
-    watch: Watch | None = None,
+    callback: Callback | None = None,
     threads: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -49,7 +49,14 @@ def run_many(
     def submit(pool: Any, part: range) -> Future[Ends]:
         rows = slice(part.start, part.stop)
         job = Job(
-            system.core, settings, states[rows], rows_of(values, rows), 0.0, settings.until, watch, part.start
+            system.core,
+            settings,
+            states[rows],
+            rows_of(values, rows),
+            0.0,
+            settings.until,
+            callback,
+            part.start,
         )
         return pool.submit(
             drive, job, None, cancel

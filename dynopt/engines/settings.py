@@ -8,10 +8,10 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-from dynopt import checks
-from dynopt.engines.runs import Leg, Runs
-from dynopt.errors import InputError
-from dynopt.systems.dynamics import Dynamics
+from dynopt.core import checks
+from dynopt.core.errors import InputError
+from dynopt.engines.steppers.segment import Runs, Segment
+from dynopt.systems.dynamics.base import Dynamics
 
 RTOL, ATOL, ESCAPE = 1e-8, 1e-10, 1e15
 HORIZON = 1e100  # the latest time that a run may reach
@@ -78,8 +78,8 @@ def settings_for(
     )
 
 
-def engine_named(name: str) -> Callable[[Leg, Runs, Any], None]:
-    return import_module(f"dynopt.engines.{_MODULES[name]}").advance
+def engine_named(name: str) -> Callable[[Segment, Runs, Any], None]:
+    return import_module(f"dynopt.engines.steppers.{_MODULES[name]}").advance
 
 
 @cache

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from dynopt import limits
+from dynopt.core import limits
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import ONE, PI, ZERO, Node, add, call, guard, make, select, walk
 

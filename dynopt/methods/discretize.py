@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dynopt import checks
-from dynopt.errors import InputError
+from dynopt.core import checks
+from dynopt.core.errors import InputError
+from dynopt.engines.equations import Equations
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
-from dynopt.landscapes.coefficients import Coefficients
-from dynopt.systems.equations import Equations
-from dynopt.systems.flow import Flow
-from dynopt.systems.map import Map
+from dynopt.problems.landscapes.coefficients import Coefficients
+from dynopt.systems.dynamics.flow import Flow
+from dynopt.systems.dynamics.map import Map
 
 
 def discretize(flow: Flow, scheme: str, step: Any) -> Map:

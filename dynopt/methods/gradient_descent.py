@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dynopt.landscapes.base import as_landscape
-from dynopt.systems.map import Map
+from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.dynamics.map import Map
 
 
 def gradient_descent(landscape: Any, step: Any) -> Map:

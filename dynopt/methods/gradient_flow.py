@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dynopt.landscapes.base import as_landscape
-from dynopt.systems.flow import Flow
+from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.dynamics.flow import Flow
 
 
 def gradient_flow(landscape: Any, gain: Any = 1) -> Flow:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from dynopt import checks
-from dynopt.landscapes.base import as_landscape
-from dynopt.systems.dynamics import velocities
-from dynopt.systems.flow import Flow
+from dynopt.core import checks
+from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.dynamics.base import velocities
+from dynopt.systems.dynamics.flow import Flow
 
 
 def heavy_ball(landscape: Any, mass: Any, friction: Any) -> Flow:

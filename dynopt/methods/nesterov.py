@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from dynopt import checks
+from dynopt.core import checks
 from dynopt.formula import graph
-from dynopt.landscapes.base import as_landscape
-from dynopt.systems.dynamics import velocities
-from dynopt.systems.map import Map
+from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.dynamics.base import velocities
+from dynopt.systems.dynamics.map import Map
 
 
 def nesterov(landscape: Any, step: Any, beta: Any = None) -> Map:

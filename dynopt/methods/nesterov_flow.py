@@ -3,9 +3,9 @@
 from typing import Any
 
 from dynopt.formula import graph
-from dynopt.landscapes.base import as_landscape
-from dynopt.systems.dynamics import velocities
-from dynopt.systems.flow import Flow
+from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.dynamics.base import velocities
+from dynopt.systems.dynamics.flow import Flow
 
 
 def nesterov_flow(landscape: Any, damping: Any = 3) -> Flow:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from dynopt.errors import InputError
+from dynopt.core.errors import InputError
 from dynopt.formula import derivatives
-from dynopt.formula.linear import solve
-from dynopt.landscapes.base import as_landscape
-from dynopt.systems.flow import Flow
+from dynopt.formula.rewrite.linear import solve
+from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.dynamics.flow import Flow
 
 
 def newton_flow(landscape: Any, gain: Any = 1) -> Flow:

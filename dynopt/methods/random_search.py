@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dynopt import checks
-from dynopt.checks import Array
-from dynopt.methods.parts.draws import (
+from dynopt.core import checks
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
+from dynopt.problems.problem import Problem
+from dynopt.systems.base import Linearization
+from dynopt.systems.search.base import Search, SearchState
+from dynopt.systems.search.draws import (
     box_sides,
     draws_needed,
     hit_probability,
@@ -16,11 +20,7 @@ from dynopt.methods.parts.draws import (
     probability,
     uniform_draw,
 )
-from dynopt.problem import Problem
-from dynopt.systems.base import Linearization
-from dynopt.systems.probe import Ending, Probe
-from dynopt.systems.search import Search, SearchState
-from dynopt.systems.status import Status
+from dynopt.systems.search.evaluator import Ending, Evaluator
 
 __all__ = ["draws_needed", "hit_probability", "mean_wait", "random_search"]
 
@@ -74,16 +74,16 @@ class RandomSearch(Search[RandomSearchState]):
         x = self.problem.lower if given is None else given
         return RandomSearchState(system=self, points=x[None], x=x, start=given)
 
-    def begin(self, state: RandomSearchState, probe: Probe) -> RandomSearchState:
+    def begin(self, state: RandomSearchState, evaluator: Evaluator) -> RandomSearchState:
         if state.start is None:
-            return self.advance(state, probe)
-        probe.value(state.start)
+            return self.advance(state, evaluator)
+        evaluator.value(state.start)
         return state
 
-    def advance(self, state: RandomSearchState, probe: Probe) -> RandomSearchState:
-        x = uniform_draw(probe)
-        if not self.problem.constraints or probe.allows(x):
-            probe.value(x)
+    def advance(self, state: RandomSearchState, evaluator: Evaluator) -> RandomSearchState:
+        x = uniform_draw(evaluator)
+        if not self.problem.constraints or evaluator.allows(x):
+            evaluator.value(x)
         return state.changed(draws=state.draws + 1)
 
     def verdict(self, state: RandomSearchState) -> Ending | None:

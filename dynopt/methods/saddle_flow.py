@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from dynopt.formula import graph
-from dynopt.landscapes.base import as_landscape
-from dynopt.systems.flow import Flow
+from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.dynamics.flow import Flow
 
 
 def saddle_flow(problem: Any, weight: Any = 10, gain: Any = 1) -> Flow:

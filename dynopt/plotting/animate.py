@@ -8,16 +8,16 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dynopt import checks, limits
-from dynopt.checks import Array
-from dynopt.errors import InputError
-from dynopt.files import as_path, atomic_path
+from dynopt.core import checks, limits
+from dynopt.core.checks import Array
+from dynopt.core.errors import InputError
+from dynopt.core.files import as_path, atomic_path
 from dynopt.plotting import style
 from dynopt.plotting.landscape import objective
 from dynopt.plotting.paths import smooth_path, view_of
 from dynopt.plotting.plot import axes_for
 from dynopt.plotting.runs import clock, draw_backdrop, stroke
-from dynopt.systems.flow import Flow
+from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.results import Trajectory
 
 _MOST_FRAMES = 2000  # a GIF is held in memory until it is written

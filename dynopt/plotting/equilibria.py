@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from dynopt.analysis.continuation import Continuation
-from dynopt.analysis.equilibria import Equilibria
-from dynopt.checks import Array
+from dynopt.analysis.invariant.continuation import Continuation
+from dynopt.analysis.local.equilibria import Equilibria
+from dynopt.core.checks import Array
 from dynopt.plotting import style
 from dynopt.plotting.functions import draw_section
 from dynopt.plotting.landscape import objective

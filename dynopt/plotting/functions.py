@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dynopt.errors import InputError
-from dynopt.landscapes.base import Landscape
+from dynopt.core.errors import InputError
 from dynopt.plotting import style
 from dynopt.plotting.landscape import (
     View,
@@ -18,7 +17,8 @@ from dynopt.plotting.landscape import (
     section,
     window,
 )
-from dynopt.problem import Problem
+from dynopt.problems.landscapes.base import Landscape
+from dynopt.problems.problem import Problem
 
 
 def draw_problem(problem: Problem, ax: Axes) -> None:

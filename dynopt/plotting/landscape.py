@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from dynopt.checks import Array
+from dynopt.core.checks import Array
 from dynopt.plotting import style
-from dynopt.problem import Problem
+from dynopt.problems.problem import Problem
 
 View = tuple[Array, Array]
 

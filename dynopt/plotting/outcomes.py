@@ -8,16 +8,16 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import PowerNorm, hsv_to_rgb, to_rgb, to_rgba_array
 from matplotlib.patches import Patch
 
-from dynopt.analysis.basins import Basins
-from dynopt.checks import Array
+from dynopt.analysis.attractors.basins import Basins
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
 from dynopt.plotting import style
 from dynopt.plotting.landscape import window
 from dynopt.plotting.paths import region_of, thinned
 from dynopt.plotting.runs import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.results import Ensemble
-from dynopt.systems.search import Search
-from dynopt.systems.status import Status
+from dynopt.systems.search.base import Search
 
 _GOLDEN = 0.618033988749895
 _MOST_RUNS = 5000

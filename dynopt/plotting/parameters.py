@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
 
-from dynopt.analysis.sweep import Sweep
-from dynopt.analysis.tune import Tuning
-from dynopt.checks import Array
+from dynopt.analysis.studies.sweep import Sweep
+from dynopt.analysis.studies.tune import Tuning
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
 from dynopt.plotting import style
 from dynopt.plotting.paths import thinned
 from dynopt.systems.boxes import coordinate_names
-from dynopt.systems.status import Status
 
 _OBJECTIVE = "final objective"
 _WRONG = {Status.DIVERGED: "^", Status.LEFT_DOMAIN: "s", Status.FAILED: "X"}

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from dynopt.checks import Array
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
 from dynopt.plotting.landscape import View, window
-from dynopt.problem import Problem
+from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
-from dynopt.systems.flow import Flow
+from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.results import Trajectory
-from dynopt.systems.status import Status
 
 _PIECES = 12
 _ENTRIES = 400_000

@@ -8,21 +8,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.optimize import OptimizeResult
 
-from dynopt.analysis.basins import Basins
-from dynopt.analysis.compare import Comparison
-from dynopt.analysis.continuation import Continuation
-from dynopt.analysis.equilibria import Equilibria, Equilibrium
-from dynopt.analysis.lyapunov import Lyapunov
-from dynopt.analysis.stability import Stability
-from dynopt.analysis.sweep import Sweep
-from dynopt.analysis.tune import Tuning
-from dynopt.errors import InputError
-from dynopt.landscapes.base import Landscape
+from dynopt.analysis.attractors.basins import Basins
+from dynopt.analysis.attractors.lyapunov import Lyapunov
+from dynopt.analysis.invariant.continuation import Continuation
+from dynopt.analysis.local.equilibria import Equilibria, Equilibrium
+from dynopt.analysis.local.stability import Stability
+from dynopt.analysis.studies.compare import Comparison
+from dynopt.analysis.studies.sweep import Sweep
+from dynopt.analysis.studies.tune import Tuning
+from dynopt.core.errors import InputError
 from dynopt.plotting import equilibria, functions, outcomes, parameters, rates, runs, searches, spectrum
 from dynopt.plotting.style import Panel
-from dynopt.problem import Problem
+from dynopt.problems.landscapes.base import Landscape
+from dynopt.problems.problem import Problem
 from dynopt.systems.results import Ensemble, Trajectory
-from dynopt.systems.search import Search
+from dynopt.systems.search.base import Search
 
 _DRAWINGS: dict[type, Callable[[Any, Axes], None]] = {
     Problem: functions.draw_problem,

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from dynopt.analysis.compare import Comparison
-from dynopt.analysis.lyapunov import Lyapunov
+from dynopt.analysis.attractors.lyapunov import Lyapunov
+from dynopt.analysis.studies.compare import Comparison
 from dynopt.plotting import style
 from dynopt.plotting.runs import clock
 

@@ -5,15 +5,15 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from dynopt.checks import Array
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
 from dynopt.plotting import style
 from dynopt.plotting.landscape import View, draw_forbidden, draw_landscape, objective, section
 from dynopt.plotting.paths import smooth_path, thinned, view_of
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
-from dynopt.systems.flow import Flow
+from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.results import Trajectory
-from dynopt.systems.status import Status
 
 _MOST_CURVES = 200
 _MOST_DOTS = 300

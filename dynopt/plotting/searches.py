@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from dynopt.checks import Array
-from dynopt.methods.nelder_mead import SimplexState
-from dynopt.methods.noisy_search import NoisySearchState
-from dynopt.methods.piyavskii import PiyavskiiState
-from dynopt.methods.tunneling import TunnelingState
+from dynopt.core.checks import Array
+from dynopt.methods.piyavskii.search import PiyavskiiState
+from dynopt.methods.simplex.nelder_mead import SimplexState
+from dynopt.methods.simplex.noisy_search import NoisySearchState
+from dynopt.methods.tunneling.search import TunnelingState
 from dynopt.plotting import style
 from dynopt.plotting.landscape import draw_landscape, objective
 from dynopt.plotting.paths import thinned
-from dynopt.problem import Problem
+from dynopt.problems.problem import Problem
 from dynopt.systems.results import Trajectory
 
 _MOST_SIMPLICES = 150

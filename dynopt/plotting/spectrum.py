@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from dynopt.analysis.stability import Stability
+from dynopt.analysis.local.stability import Stability
 from dynopt.plotting import style
 
 _STABLE_SHADE = "#EAF2F8"

@@ -11,8 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 
-from dynopt.checks import Array
-from dynopt.systems.status import Status
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
 
 Panel = Callable[[Axes], object]  # draws one part of a plot
 Marks = dict[str, Any]  # keywords of Axes.plot

@@ -5,24 +5,24 @@ import math
 
 import numpy as np
 
-from dynopt.checks import Array
-from dynopt.formula import interval_arithmetic as ia
-from dynopt.formula.reading import Constraint
-from dynopt.formula.singularities import limit_at
-from dynopt.problem import Problem
-from dynopt.solve.branch_and_bound import row_limits
-from dynopt.solve.enclosures import value_program
-from dynopt.solve.open_search import by_open_search
-from dynopt.solve.proof import Proof, implied_box
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
+from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula.parse.reading import Constraint
+from dynopt.formula.rewrite.singularities import limit_at
+from dynopt.problems.problem import Problem
+from dynopt.solve.certified.branch_and_bound import row_limits
+from dynopt.solve.certified.enclosures import value_program
+from dynopt.solve.certified.proof import Proof, implied_box
+from dynopt.solve.heuristic.open_search import by_open_search
+from dynopt.solve.heuristic.searches import for_black_box
 from dynopt.solve.restate import formulas_of, in_numbers, restated
-from dynopt.solve.searches import for_black_box
-from dynopt.solve.task import Outcome, Task
-from dynopt.systems.status import Status
+from dynopt.solve.task import Solution, Task
 
 _ROUNDING = 64 * ia.EPSILON  # how far, relative to its size, rounding alone can put a point off a constraint
 
 
-def by_automatic(problem: Problem, start: Array | None, task: Task) -> Outcome:
+def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
     if problem.is_black_box:
         return for_black_box(problem, start, task)
     plain = in_numbers(problem)
@@ -40,14 +40,14 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Outcome:
     return dataclasses.replace(outcome, ending=ending, lower_bound=-math.inf)
 
 
-def _solved(problem: Problem, start: Array | None, task: Task) -> Outcome:
+def _solved(problem: Problem, start: Array | None, task: Task) -> Solution:
     problem = implied_box(problem)
     if not np.isfinite([problem.lower, problem.upper]).all():
         return by_open_search(problem, start, task)
     return Proof(problem, None if start is None else np.clip(start, problem.lower, problem.upper), task).run()
 
 
-def _is_proof(outcome: Outcome, task: Task) -> bool:
+def _is_proof(outcome: Solution, task: Task) -> bool:
     return math.isfinite(outcome.fun) and outcome.fun - outcome.lower_bound <= task.allowed_gap(outcome.fun)
 
 
@@ -61,7 +61,7 @@ def _leans_on_tolerance(problem: Problem, x: Array, task: Task) -> bool:
     return not ((low <= most) & (high >= least)).all()
 
 
-def _solved_loosely(problem: Problem, first: Outcome, task: Task) -> Outcome:
+def _solved_loosely(problem: Problem, first: Solution, task: Task) -> Solution:
     """Prove again, against every point that is as feasible as the first result.
 
     Constraints that contradict each other by less than the tolerance leave no exactly feasible point to
@@ -79,7 +79,7 @@ def _solved_loosely(problem: Problem, first: Outcome, task: Task) -> Outcome:
     return dataclasses.replace(second, nfev=first.nfev + second.nfev, nit=first.nit + second.nit)
 
 
-def _audited(problem: Problem, outcome: Outcome, task: Task) -> Outcome:
+def _audited(problem: Problem, outcome: Solution, task: Task) -> Solution:
     """Withdraw a proof that rests on a value which is low only through rounding."""
     x, gap = outcome.x, task.allowed_gap(outcome.fun)
     enclosure = value_program(problem.symbols, formulas_of(problem))(np.array([x, x])[:, :, None])[0]

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-import dynopt.methods.nelder_mead
-import dynopt.methods.noisy_search
-import dynopt.methods.piyavskii
+import dynopt.methods.piyavskii.search
 import dynopt.methods.random_search
-import dynopt.methods.tunneling
+import dynopt.methods.simplex.nelder_mead
+import dynopt.methods.simplex.noisy_search
+import dynopt.methods.tunneling.search
 import dynopt.solve.minimize
 from dynopt.solve.scipy_method import scipy_method
 
@@ -29,8 +29,8 @@ def _also_for_scipy(function: Callable[Arguments, Made], method: str = "") -> Ca
 
 
 minimize = _also_for_scipy(dynopt.solve.minimize.minimize, "auto")
-nelder_mead = _also_for_scipy(dynopt.methods.nelder_mead.nelder_mead)
-noisy_search = _also_for_scipy(dynopt.methods.noisy_search.noisy_search)
-piyavskii = _also_for_scipy(dynopt.methods.piyavskii.piyavskii)
+nelder_mead = _also_for_scipy(dynopt.methods.simplex.nelder_mead.nelder_mead)
+noisy_search = _also_for_scipy(dynopt.methods.simplex.noisy_search.noisy_search)
+piyavskii = _also_for_scipy(dynopt.methods.piyavskii.search.piyavskii)
 random_search = _also_for_scipy(dynopt.methods.random_search.random_search)
-tunneling = _also_for_scipy(dynopt.methods.tunneling.tunneling)
+tunneling = _also_for_scipy(dynopt.methods.tunneling.search.tunneling)

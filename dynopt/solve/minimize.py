@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from dynopt import checks
-from dynopt.checks import Array
-from dynopt.errors import InputError, listing, suggestion
-from dynopt.problem import Problem
-from dynopt.solve import kkt
+from dynopt.core import checks
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
+from dynopt.core.errors import InputError, listing, suggestion
+from dynopt.problems.problem import Problem
 from dynopt.solve.automatic import by_automatic
-from dynopt.solve.double_penalty import by_double_penalty
-from dynopt.solve.flows import DYNAMICS, by_dynamics
-from dynopt.solve.record import MOST_DENSE
+from dynopt.solve.certified.incumbent import MOST_DENSE
+from dynopt.solve.heuristic.searches import SEARCHES, by_search
+from dynopt.solve.local import kkt
+from dynopt.solve.local.double_penalty import by_double_penalty
+from dynopt.solve.local.flows import DYNAMICS, by_dynamics
 from dynopt.solve.restate import negated
-from dynopt.solve.searches import SEARCHES, by_search
-from dynopt.solve.task import Outcome, Task
-from dynopt.systems.search import entropy
-from dynopt.systems.status import Status
+from dynopt.solve.task import Solution, Task
+from dynopt.systems.search.base import entropy
 
 METHODS = ("auto", "double_penalty", *DYNAMICS, *SEARCHES)
 _FORMULA_SECONDS = 10.0
@@ -133,7 +133,7 @@ def _mirrored(result: OptimizeResult) -> OptimizeResult:
     return mirrored
 
 
-def _result(problem: Problem, method: str, outcome: Outcome, task: Task) -> OptimizeResult:
+def _result(problem: Problem, method: str, outcome: Solution, task: Task) -> OptimizeResult:
     x, fun, (status, message) = np.array(outcome.x), float(outcome.fun), outcome.ending
     violation, bound = problem.violation(x) + 0.0, float(outcome.lower_bound)
     found = violation <= task.feasibility_tol and math.isfinite(fun)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dynopt.checks import Array
+from dynopt.core.checks import Array
+from dynopt.core.parameters import Parameters
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
-from dynopt.formula.reading import Constraint
-from dynopt.parameters import Parameters
-from dynopt.problem import Problem
+from dynopt.formula.parse.reading import Constraint
+from dynopt.problems.problem import Problem
 
 
 def restated(problem: Problem, **fields: Any) -> Problem:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
-from dynopt import checks
-from dynopt.checks import Array
-from dynopt.errors import InputError
-from dynopt.problem import Problem
+from dynopt.core import checks
+from dynopt.core.checks import Array
+from dynopt.core.errors import InputError
+from dynopt.problems.problem import Problem
+from dynopt.solve.heuristic.searches import SEARCHES
 from dynopt.solve.minimize import METHODS, as_pairs, minimize
-from dynopt.solve.searches import SEARCHES
 
 _RENAMED = {"maxfev": "max_nfev", "maxiter": "max_steps"}
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from dynopt.checks import Array
-from dynopt.problem import Problem
-from dynopt.systems.probe import Budget, Ending, Halt, Probe
-from dynopt.systems.search import SearchState, entropy
-from dynopt.systems.status import Status
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
+from dynopt.problems.problem import Problem
+from dynopt.systems.search.base import SearchState, entropy
+from dynopt.systems.search.evaluator import Budget, Ending, Evaluator, Halt
 
 DEFAULT_TOL = 1e-6
 OUT_OF_TIME: Ending = Status.UNSETTLED, "The time ran out; raise time_limit."
@@ -46,7 +46,7 @@ class Task:
     def allowed_gap(self, value: float) -> float:
         return self.tol * max(1, abs(value))
 
-    def probe(self, problem: Problem, x: Array, kind: type[Probe] = Probe) -> Probe:
+    def evaluator(self, problem: Problem, x: Array, kind: type[Evaluator] = Evaluator) -> Evaluator:
         """Counted access to the objective within the budgets, for work outside any search."""
         state = SearchState(system=None, points=x[None], x=x, seed=entropy(self.rng))  # type: ignore[arg-type]
         return kind(problem, state, Budget(self.max_nfev, self.deadline))
@@ -77,7 +77,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Solution:
     """`details` become further keys of the result."""
 
     x: Array

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from dynopt import checks
-from dynopt.checks import Array
-from dynopt.errors import InputError
-from dynopt.parameters import Parameters
-from dynopt.problem import Problem
+from dynopt.core import checks
+from dynopt.core.checks import Array
+from dynopt.core.errors import InputError
+from dynopt.core.parameters import Parameters
+from dynopt.problems.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dynopt import checks
-from dynopt.checks import Array
-from dynopt.errors import InputError, listing, suggestion
-from dynopt.problem import Problem
+from dynopt.core import checks
+from dynopt.core.checks import Array
+from dynopt.core.errors import InputError, listing, suggestion
+from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
 
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dynopt.checks import Array
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status, tally
+from dynopt.core.report import Result, describe
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
-from dynopt.systems.report import Result, describe
-from dynopt.systems.status import Status, tally
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

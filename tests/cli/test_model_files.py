@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dynopt as dy
-from dynopt.cli.model_file import LANDSCAPES, METHODS
+from dynopt.io.model_files.loading import LANDSCAPES, METHODS
 
 FORMAT_1 = str(Path(__file__).parents[1] / "released" / "format-1.toml")
 CLEAN = """format = 1

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dynopt.cli.model_file import LANDSCAPES, METHODS
+from dynopt.io.model_files.loading import LANDSCAPES, METHODS
 
 DOCS = Path(__file__).parents[2] / "docs"
 

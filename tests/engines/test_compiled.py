@@ -78,7 +78,7 @@ def test_loops_over_like_terms_match_numpy(n):
 
 
 def test_changing_a_parameter_compiles_nothing(two_balls, monkeypatch):
-    from dynopt.engines.compiled import program
+    from dynopt.engines.steppers.compiled import program
 
     before = dy.simulate(two_balls, [0, 10], 1)
     monkeypatch.setattr(program, "_machine_code", None)

@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from dynopt.formula import half_angle
+from dynopt.formula.evaluate import half_angle
 
 
 def applied(name, x):

@@ -40,7 +40,7 @@ HOLDERS = {
     "Comparison": lambda: stored("comparison"),
     "Model": lambda: dy.load_model("two-balls"),
     "ClosedForm": lambda: dy.closed_form_eigenvalues(BALL, [1]),
-    "Modes": lambda: dy.mode_matrices(dy.gradient_flow(dy.symmetric(BOWL)), [1]),
+    "Modes": lambda: dy.mode_matrices(dy.gradient_flow(dy.symmetric(BOWL)), [1, 1]),
     "Problem": lambda: BOWL,
     "Landscape": lambda: dy.symmetric(BOWL),
     "Flow": lambda: BALL,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dynopt as dy
-from dynopt.solve import settling
+from dynopt.solve.local import settling
 
 
 def solved(objective, start, constraints, **settings):

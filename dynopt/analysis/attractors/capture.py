@@ -1,0 +1,114 @@
+"""Regions from which a run is proved to reach a stable equilibrium, so that it need not be followed there."""
+
+from typing import Any
+
+import numpy as np
+
+from dynopt.core.checks import Array
+from dynopt.formula.interval.enclosure import enclose
+from dynopt.numerics.spectrum import growth
+from dynopt.systems.dynamics.base import Dynamics
+
+_LARGEST_SYSTEM = 60
+_HALVINGS, _BISECTIONS = 24, 6  # the radii tried go down to 2⁻²⁴ of the state's size
+
+
+class Traps:
+    """A Callback that stops a run inside an ellipsoid |Mₖ(y − cₖ)| ≤ 1, and marks it with that trap's label.
+
+    `delay` is the time in which the quickest trap shrinks a distance by e. Looking more often gains nothing.
+    """
+
+    def __init__(self, centres: Array, metrics: Array, labels: Any, delay: float) -> None:
+        from scipy.spatial import cKDTree
+
+        self._centres, self._metrics, self._labels, self._delay = centres, metrics, labels, delay
+        self._tree = cKDTree(centres)
+        extents = np.linalg.norm(np.linalg.inv(metrics), axis=2)
+        self._hull = (centres - extents).min(axis=0), (centres + extents).max(axis=0)
+
+    def patience(self, elapsed: Array) -> Array:
+        return np.maximum(0.3 * elapsed, np.minimum(self._delay, 10 * elapsed))
+
+    def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
+        columns, (low, high) = np.asfortranarray(states), self._hull
+        inside = ((low <= columns) & (columns <= high)).all(axis=1)
+        candidates = states[inside]
+        nearest = self._tree.query(candidates)[1]
+        images = np.einsum("nij,nj->ni", self._metrics[nearest], candidates - self._centres[nearest])
+        caught = np.einsum("ni,ni->n", images, images) <= 1
+        inside[np.flatnonzero(inside)] = caught
+        marks[inside] = self._labels[nearest[caught]]
+        return inside
+
+
+def traps_around(system: Dynamics, centres: Array) -> Traps | None:
+    """Traps for those of these equilibria that have one. A trap's label is its equilibrium's place.
+
+    Each is about the largest ellipsoid on which the system contracts, in a norm fitted to its Jacobian.
+    """
+    if system.size > _LARGEST_SYSTEM or not system.core.autonomous or system.core.slides:
+        return None
+    jacobians = system.function.jacobian(centres, system.params.vector)
+    fitted = [_contracting_metric(jacobian, system.continuous) for jacobian in jacobians]
+    labels = np.flatnonzero([metric is not None for metric in fitted])
+    if not len(labels):
+        return None
+    centres, metrics = centres[labels], np.array([fitted[k] for k in labels])
+    reach = np.linalg.norm(np.linalg.inv(metrics), axis=2).max(axis=1)
+    metrics *= (reach / np.maximum(1, np.abs(centres).max(axis=1)))[:, None, None]
+
+    failed, proved = np.zeros(len(labels)), np.full(len(labels), float(_HALVINGS))
+    for _ in range(_BISECTIONS):
+        middle = (failed + proved) / 2
+        contracts = _contracts(system, centres, metrics * 2 ** middle[:, None, None])
+        failed, proved = np.where(contracts, failed, middle), np.where(contracts, middle, proved)
+    kept = proved < _HALVINGS
+    if not kept.any():
+        return None
+    rates = -growth(np.linalg.eigvals(jacobians[labels[kept]]), system.continuous).max(axis=1)
+    return Traps(centres[kept], (metrics * 2 ** proved[:, None, None])[kept], labels[kept], 1 / rates.max())
+
+
+def _contracts(system: Dynamics, centres: Array, metrics: Array) -> Any:
+    """Whether interval bounds on the Jacobian prove that every run in each ellipsoid tends to its centre."""
+    function, params, size = system.function, system.params.vector, system.size
+    inverses = np.linalg.inv(metrics)
+    extents = np.linalg.norm(inverses, axis=2)
+    slopes = enclose(function.derivative, centres - extents, centres + extents, params)
+    usable: Any = enclose(function, centres - extents, centres + extents, params).continuous.all(axis=1)
+    usable &= np.isfinite(slopes.lower).all(axis=1) & np.isfinite(slopes.upper).all(axis=1)
+    metrics, inverses = metrics[usable], inverses[usable]
+    middles, spreads = np.zeros((2, len(metrics), size, size))
+    cells = slice(None), function.pattern.rows, function.pattern.columns
+    middles[cells] = (slopes.upper[usable] + slopes.lower[usable]) / 2
+    spreads[cells] = (slopes.upper[usable] - slopes.lower[usable]) / 2
+
+    middles = metrics @ middles @ inverses
+    slack = np.linalg.norm(np.abs(metrics) @ spreads @ np.abs(inverses), 2, axis=(1, 2))
+    if system.continuous:
+        margins = -np.linalg.eigvalsh(middles + middles.transpose(0, 2, 1))[:, -1] / 2
+    else:
+        margins = 1 - np.linalg.norm(middles, 2, axis=(1, 2))
+    usable[np.flatnonzero(usable)] = 0.99 * margins > slack
+    return usable
+
+
+def _contracting_metric(jacobian: Array, continuous: bool) -> Array | None:
+    """M such that the linear system shrinks |My|, from Lyapunov's equation."""
+    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+
+    if not np.isfinite(jacobian).all():
+        return None
+    unit, eigenvalues = np.eye(len(jacobian)), np.linalg.eigvals(jacobian)
+    if growth(eigenvalues, continuous).max() >= -1e-10 * np.abs(jacobian).max():
+        return None
+    # Solving for a system that decays more slowly gives a norm in which this one has a margin to spare.
+    try:
+        if continuous:
+            form = solve_continuous_lyapunov((jacobian - 0.8 * eigenvalues.real.max() * unit).T, -unit)
+        else:
+            form = solve_discrete_lyapunov(jacobian.T / (0.2 + 0.8 * np.abs(eigenvalues).max()), unit)
+        return np.linalg.cholesky((form + form.T) / 2).T
+    except np.linalg.LinAlgError:
+        return None

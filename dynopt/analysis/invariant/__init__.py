@@ -1,0 +1,1 @@
+"""Equilibria and orbits, followed as parameters change."""

@@ -1,1 +1,0 @@
-"""The parts of `equilibria`: its equations, its interval tests, and the search over boxes."""

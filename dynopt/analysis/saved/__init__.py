@@ -1,1 +1,0 @@
-"""The file format of `save` and `load`, which docs/files.md describes."""

@@ -1,0 +1,1 @@
+"""Many runs side by side: over parameters, or over methods."""

@@ -1,0 +1,1 @@
+"""What every part uses: errors, checks, limits, parameters, endings and the base of all results."""

@@ -1,0 +1,1 @@
+"""The SciPy, NumPy and compiled engines, and the schemes that they share."""

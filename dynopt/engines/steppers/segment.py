@@ -1,0 +1,86 @@
+"""What the driver and the engines exchange: the runs in progress, and the orders for their next segment."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynopt.core.checks import Array
+from dynopt.formula.evaluate.function import VectorFunction
+
+_RECORDED_ENTRIES = 20_000_000
+
+
+class Scheme(IntEnum):
+    EXPLICIT = 0
+    STIFF = 1
+    MAP = 2
+
+
+class StepResult(IntEnum):
+    """Why an engine gave a run back. What that means for the run is for the driver to say."""
+
+    ARRIVED = 0  # at its stop
+    PAUSED = 1  # its allowance of steps is spent
+    STALLED = 2  # no step, however small, was acceptable
+    ESCAPED = 3
+
+
+class Runs(NamedTuple):
+    """Arrays with an entry for each run, which the engines change in place. Every state is finite."""
+
+    states: Array
+    t: Array
+    stop: Array
+    step: Array  # the size to try next
+    allowance: Array  # the steps that may still be attempted on this segment
+    escape: Array  # the size of state beyond which the run has diverged
+    nfev: Array
+    outcome: Any
+
+
+class Log:
+    """The times and states of one run. A very long one keeps every second row, then every fourth, ..."""
+
+    def __init__(self, t: float, state: Array) -> None:
+        self._blocks = [np.append(t, state)[None]]
+        self._entries, self._stride = 0, 1
+
+    def extend(self, rows: Any) -> None:
+        """Add rows `(t, *state)`."""
+        if len(rows):
+            self._blocks.append(np.array(rows[:: -self._stride][::-1]))
+            self._entries += self._blocks[-1].size
+        if self._entries > _RECORDED_ENTRIES:
+            self._blocks[1:] = [self.rows()[:0:-2][::-1].copy()]
+            self._entries, self._stride = self._entries // 2, 2 * self._stride
+
+    def rows(self) -> Array:
+        return np.concatenate(self._blocks)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Segment:
+    """Attributes:
+    params: `(P,)` for all runs, or `(N, P)`.
+    size: how many states are the system's own. The others are a clock or a gauge, and cannot escape.
+    method: the solve_ivp method that the user chose, if any.
+    cancel: an array of one flag, which another thread sets to end the segment at once.
+    """
+
+    function: VectorFunction
+    params: Array
+    size: int
+    scheme: Scheme
+    rtol: float
+    atol: float
+    slides: bool
+    method: Any
+    log: Log | None
+    cancel: Any
+
+
+def rows_of(params: Array, rows: Any) -> Array:
+    """The parameters of some runs."""
+    return params if params.ndim == 1 else params[rows]

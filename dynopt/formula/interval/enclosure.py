@@ -1,0 +1,142 @@
+"""Rigorous enclosures of formulas over many boxes at once.
+
+A formula is meant in real arithmetic, with its constants read as doubles and pi exact.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dynopt.core.checks import Array
+from dynopt.formula import graph
+from dynopt.formula.evaluate.function import VectorFunction
+from dynopt.formula.evaluate.tape import Group, Tape
+from dynopt.formula.graph import Node
+from dynopt.formula.interval.arithmetic import Mask
+from dynopt.formula.interval.functions import RULES, Outcome, select
+from dynopt.formula.rewrite.lowering import binary_sums
+
+_WORKSPACE_ENTRIES = 1 << 18
+# The `value` of a select whose branches are slopes. Where a slope's formula is undefined the function
+# may still have a slope, so such a branch stands for any number, and not for none.
+_SLOPE = "slope"
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """What is proved of each output on each box, as arrays `(N, outputs)`.
+
+    Attributes:
+        lower, upper: bounds on the output over the points of the box where it is defined. Where it is
+            `empty` they are +inf and -inf.
+        empty: the output is undefined on the whole box.
+        continuous: the output is defined on the whole box, and continuous as a function on that box.
+    """
+
+    lower: Array
+    upper: Array
+    empty: Mask
+    continuous: Mask
+
+
+class IntervalProgram:
+    """Encloses every subexpression of `outputs`, in the conventions of `interval_arithmetic`."""
+
+    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
+        self.tape = Tape(inputs, binary_sums(outputs), fold=False)
+        ends = [
+            (node.value, math.nextafter(node.value, 4) if node is graph.PI else node.value)
+            for node in self.tape.constants
+        ]
+        self._constants = np.array(ends, dtype=float).reshape(-1, 2).T[:, :, None]
+        self.width = max(128, _WORKSPACE_ENTRIES // max(1, self.tape.size))
+
+    def run(self, boxes: Array) -> tuple[Array, Mask]:
+        """From boxes `(2, inputs, N)`, the slots `(2, size, N)` and where each may be undefined or jump."""
+        tape, count = self.tape, boxes.shape[2]
+        slots = np.empty((2, tape.size, count))
+        rough = np.zeros((tape.size, count), dtype=bool)
+        constants = slice(tape.inputs, tape.inputs + len(tape.constants))
+        slots[:, : tape.inputs], slots[:, constants] = boxes, self._constants
+        rough[constants] = np.isnan(self._constants[0])
+        any_rough = graph.NAN in tape.constants
+        with np.errstate(all="ignore"):
+            for group in tape.groups:
+                args = [slots[:, rows] for rows in group.args]
+                if group.op == "select":
+                    slots[:, group.out], edge = _selected(group, args, rough)
+                else:
+                    extra = () if group.value is None else (group.value,)
+                    slots[:, group.out], edge = RULES[group.op](*args, *extra)
+                    for rows in group.args if any_rough else ():
+                        rough[group.out] |= rough[rows]
+                if edge is not None and edge.any():
+                    rough[group.out] |= edge
+                    any_rough = True
+        return slots, rough
+
+    def __call__(self, boxes: Array) -> tuple[Array, Mask]:
+        """As `run`, for the outputs only and in bounded memory."""
+        outputs, count = self.tape.outputs, boxes.shape[2]
+        values, rough = np.empty((2, len(outputs), count)), np.empty((len(outputs), count), dtype=bool)
+        for first in range(0, count, self.width):
+            part = slice(first, first + self.width)
+            slots, flags = self.run(boxes[:, :, part])
+            values[:, :, part], rough[:, part] = slots[:, outputs], flags[outputs]
+        return values, rough
+
+
+def as_slopes(entries: Sequence[Node]) -> Sequence[Node]:
+    """The entries of a derivative, with each select in them marked as one between slopes."""
+    if all(node.op != "select" for node in graph.walk(entries)):
+        return entries
+    return graph.rewrite(
+        entries, lambda node, args: graph.make(node.op, args, _SLOPE if node.op == "select" else node.value)
+    )
+
+
+def _selected(group: Group, args: list[Array], rough: Mask) -> Outcome:
+    switch, *branches = args
+    if group.value == _SLOPE:
+        anything = np.array([-np.inf, np.inf])[:, None, None]
+        branches = [np.where(np.isnan(branch), anything, branch) for branch in branches]
+    at_switch, above, otherwise = (rough[rows] for rows in group.args)
+    edge = at_switch | np.where(switch[0] > 0, above, np.where(switch[1] <= 0, otherwise, True))
+    return select(switch, *branches), edge
+
+
+@lru_cache(maxsize=64)
+def _program(inputs: tuple[Node, ...], outputs: tuple[Node, ...]) -> IntervalProgram:
+    return IntervalProgram(inputs, outputs)
+
+
+def with_exponents(outputs: Sequence[Node], values: dict[Node, Node]) -> tuple[Node, ...]:
+    """Put `values` into the exponents, since x^(p - 1) at x < 0 needs an exponent known to be whole."""
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op == "pow":
+            return graph.power(args[0], graph.substitute([args[1]], values)[0])
+        return node if args == node.args else graph.make(node.op, args, node.value)
+
+    return graph.rewrite(outputs, rule)
+
+
+def enclose(function: VectorFunction, lower: Array, upper: Array, params: Array) -> Enclosure:
+    """Enclose each output over the boxes `(N, n)`. `params` is `(params,)` or `(N, params)`."""
+    lower, upper, params = (np.asarray(given, dtype=float) for given in (lower, upper, params))
+    inputs = function.variables + function.params
+    program = _program(inputs, function.outputs)
+    if params.ndim == 1 and len(params) and any(group.op == "pow" for group in program.tape.groups):
+        values = dict(zip(function.params, map(graph.const, params), strict=True))
+        program = _program(inputs, with_exponents(function.outputs, values))
+    n = len(function.variables)
+    boxes = np.empty((2, len(inputs), len(lower)))
+    boxes[0, :n], boxes[1, :n], boxes[:, n:] = lower.T, upper.T, np.atleast_2d(params).T
+    (low, high), rough = program(boxes)
+    empty = np.isnan(low)
+    return Enclosure(
+        np.where(empty, np.inf, low).T, np.where(empty, -np.inf, high).T, empty.T, ~(rough | empty).T
+    )

@@ -1,0 +1,1 @@
+"""The way in: text and SymPy become the expression graph."""

@@ -1,0 +1,196 @@
+"""Turn a syntax tree into an expression graph, unrolling indexed sums and products."""
+
+from collections.abc import Collection
+
+from dynopt.core import limits
+from dynopt.core.errors import FormulaError
+from dynopt.formula import graph
+from dynopt.formula.graph import Node
+from dynopt.formula.parse import vocabulary
+from dynopt.formula.parse.grammar import Tree, parse
+from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition
+
+Indices = dict[str, int]
+_CONDITIONS = ("compare", "and", "or", "not")
+_ALWAYS = ("true", "otherwise")
+
+
+class TextReader:
+    """Reads one formula. `names` collects the free names that it meets."""
+
+    def __init__(self, text: str, declared: Collection[str]) -> None:
+        self.text = text
+        self.declared = declared
+        self.names: set[str] = set()
+        self.tree = parse(text, declared)
+        self.count_operations(self.tree, {})
+
+    def expression(self) -> Node:
+        return self.value(self.tree, {})
+
+    def relations(self) -> list[tuple[Node, str, Node]]:
+        parts = self.tree.children if self.tree.kind == "and" else (self.tree,)
+        if any(part.kind != "compare" for part in parts):
+            raise FormulaError(f"The constraint {self.text[:60]!r} must be a comparison with ==, <= or >=.")
+        return [link for part in parts for link in self.links(part, {})]
+
+    def error(self, message: str, tree: Tree) -> FormulaError:
+        return FormulaError(message, self.text, tree.offset)
+
+    def count_operations(self, tree: Tree, indices: Indices) -> int:
+        """The size of the unrolled tree, found without unrolling it, so that a refusal is quick."""
+        what = "Operations in a formula with its sums written out"
+        if not _is_series(tree):
+            total = 1 + sum(self.count_operations(child, indices) for child in tree.children)
+        else:
+            body, index, first, last = self.series(tree, indices)
+            total = max(0, last - first + 1)
+            limits.enforce(what, total, limits.OPERATIONS)
+            if total and _limits_use(body, index):
+                for value in range(first, last + 1):
+                    # Unrolling an inner series has a cost of its own, even when it is empty.
+                    total += 100 + self.count_operations(body, indices | {index: value})
+                    limits.enforce(what, total, limits.OPERATIONS)
+            elif total:
+                total *= self.count_operations(body, indices | {index: first})
+        limits.enforce(what, total, limits.OPERATIONS)
+        return total
+
+    def value(self, tree: Tree, indices: Indices) -> Node:
+        kind, children = tree.kind, tree.children
+        if kind == "number":
+            return graph.const(tree.value)
+        if kind == "name":
+            return self.named(tree, indices)
+        if kind == "indexed":
+            return self.indexed(tree, indices)
+        if kind == "call":
+            return self.call(tree, indices)
+        if kind == "pair":
+            raise self.error("Unexpected ','. For a decimal comma write a point, as in 0.5", children[1])
+        if kind in _CONDITIONS:
+            raise self.error("A comparison has no value: use it as a constraint or in piecewise(...)", tree)
+        args = [self.value(child, indices) for child in children]
+        if kind == "add":
+            return graph.add(args)
+        if kind == "neg":
+            return -args[0]
+        if kind == "pow":
+            return vocabulary.raised(*args)
+        return _product(args, tree.value)
+
+    def named(self, tree: Tree, indices: Indices) -> Node:
+        name = tree.value
+        if name in indices:
+            return graph.const(indices[name])
+        if name not in self.declared:
+            if name.lstrip(".").lower() in ("pi", "π"):
+                return graph.PI
+            if name in ("e", ".e", ".E"):
+                return graph.E
+            if name.startswith(".") or name.lower() in ("inf", "nan", "oo", "true", "false"):
+                raise self.error(f"{name.lstrip('.')!r} is no finite number that a formula can use", tree)
+        self.names.add(name)
+        return graph.symbol(name)
+
+    def indexed(self, tree: Tree, indices: Indices) -> Node:
+        places = [self.whole_number(child, indices, "An index") for child in tree.children]
+        if min(places) < 0 or tree.value.startswith("."):
+            raise self.error(f"{tree.value}{places} is no variable: an index must not be negative", tree)
+        name = tree.value + "_".join(map(str, places))
+        self.names.add(name)
+        return graph.symbol(name)
+
+    def whole_number(self, tree: Tree, indices: Indices, what: str) -> int:
+        if tree.kind == "name" and tree.value in indices:
+            return indices[tree.value]
+        self.count_operations(tree, indices)
+        number = self.value(tree, indices).number
+        if number is None or not number.is_integer():
+            raise self.error(f"{what} must be a whole number; it cannot hold a variable or parameter", tree)
+        return int(number)
+
+    def series(self, tree: Tree, indices: Indices) -> tuple[Tree, str, int, int]:
+        args = tree.children
+        if len(args) == 2 and args[1].kind == "pair":
+            args = (args[0], *args[1].children)
+        if len(args) != 4 or args[1].kind != "name":
+            raise self.error(
+                f"Write {tree.value}(term, index, first, last), as in sum(x[i]^2, i, 1, 9)", tree
+            )
+        first, last = (self.whole_number(arg, indices, f"A limit of {tree.value}") for arg in args[2:])
+        return args[0], args[1].value, first, last
+
+    def call(self, tree: Tree, indices: Indices) -> Node:
+        if _is_series(tree):
+            body, index, first, last = self.series(tree, indices)
+            terms = [self.value(body, indices | {index: value}) for value in range(first, last + 1)]
+            return graph.add(terms) if tree.value == "sum" else graph.product(terms)
+        if tree.value == "piecewise":
+            return self.piecewise(tree, indices)
+        function, given = FUNCTIONS[tree.value], len(tree.children)
+        if given < function.least:
+            raise self.error(f"{tree.value} needs at least {function.least} arguments", tree)
+        if given > function.most:
+            hint = "for a decimal comma write a point"
+            raise self.error(f"{tree.value} takes {function.most}, not {given} arguments; {hint}", tree)
+        return function.build(*(self.value(child, indices) for child in tree.children))
+
+    def piecewise(self, tree: Tree, indices: Indices) -> Node:
+        flat = [part for arg in tree.children for part in (arg.children if arg.kind == "pair" else (arg,))]
+        if len(flat) < 2:
+            raise self.error("Write piecewise(value, condition, ..., default)", tree)
+        branches = []
+        for value, test in zip(flat[::2], flat[1::2], strict=False):
+            if _is_condition(value):
+                value, test = test, value
+            branches.append((self.value(value, indices), self.condition(test, indices)))
+        if len(flat) % 2:
+            branches.append((self.value(flat[-1], indices), vocabulary.constant_condition(True)))
+        return vocabulary.piecewise(branches)
+
+    def links(self, tree: Tree, indices: Indices) -> list[tuple[Node, str, Node]]:
+        sides = [self.value(child, indices) for child in tree.children]
+        return list(zip(sides, tree.value, sides[1:], strict=False))
+
+    def condition(self, tree: Tree, indices: Indices) -> Condition:
+        if not _is_condition(tree):
+            raise self.error("Expected a condition such as x < 0", tree)
+        if tree.kind == "name":
+            return vocabulary.constant_condition(True)
+        if tree.kind == "compare":
+            return vocabulary.conjunction(
+                [vocabulary.comparison(*link) for link in self.links(tree, indices)]
+            )
+        parts = [self.condition(child, indices) for child in tree.children]
+        if tree.kind == "not":
+            return vocabulary.negation(parts[0])
+        return vocabulary.conjunction(parts) if tree.kind == "and" else vocabulary.disjunction(parts)
+
+
+def _is_series(tree: Tree) -> bool:
+    return tree.kind == "call" and tree.value in ("sum", "prod")
+
+
+def _is_condition(tree: Tree) -> bool:
+    return tree.kind in _CONDITIONS or (tree.kind == "name" and tree.value.lower() in _ALWAYS)
+
+
+def _limits_use(tree: Tree, index: str, in_limits: bool = False) -> bool:
+    """Whether the length of a series inside `tree` depends on `index`."""
+    if tree.kind == "name":
+        return in_limits and tree.value == index
+    return any(
+        _limits_use(child, index, in_limits or (place > 0 and _is_series(tree)))
+        for place, child in enumerate(tree.children)
+    )
+
+
+def _product(factors: list[Node], divides: list[bool]) -> Node:
+    """Left to right as written; a long chain pairwise, to keep the graph shallow."""
+    if len(factors) > 16:
+        return graph.product([1 / f if divide else f for f, divide in zip(factors, divides, strict=True)])
+    result = factors[0]
+    for factor, divide in zip(factors[1:], divides[1:], strict=True):
+        result = result / factor if divide else result * factor
+    return result

@@ -1,0 +1,214 @@
+"""The grammar of formulas: tokens in, a syntax tree out. No text is ever run as code.
+
+expression  = disjunction ["if" disjunction [","] "else" expression]
+disjunction = conjunction {"or" conjunction}
+conjunction = comparison {"and" comparison}
+comparison  = "not" comparison | sum {relation sum}
+sum         = product {("+" | "-") product}
+product     = factor {["*" | "/"] factor}
+factor      = ("+" | "-" | "√") factor | atom ["^" factor]
+atom        = number | name ["[" list "]"] | function "(" list ")" | "(" list ")" | "|" sum "|"
+"""
+
+from collections.abc import Collection
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from dynopt.core import limits
+from dynopt.core.errors import FormulaError, LimitError, suggestion
+from dynopt.formula.parse.tokens import Token, tokenize
+from dynopt.formula.parse.vocabulary import ALIASES, FUNCTIONS
+
+RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
+_CALLABLE = (*FUNCTIONS, "sum", "prod", "piecewise")
+_DECIMAL_COMMA = "A decimal comma is not allowed: write a decimal point, as in 0.5"
+
+
+class Tree(NamedTuple):
+    kind: str
+    offset: int
+    children: tuple["Tree", ...] = ()
+    value: Any = None
+
+
+def parse(text: str, declared: Collection[str]) -> Tree:
+    """`declared` holds the names that are known to be variables or parameters."""
+    try:
+        return _Parser(text, declared).formula()
+    except RecursionError:
+        raise LimitError(f"The formula is nested too deeply; the limit is {limits.NESTING} levels.") from None
+
+
+class _Parser:
+    def __init__(self, text: str, declared: Collection[str]) -> None:
+        self.text = text
+        self.declared = declared
+        self.tokens = tokenize(text)
+        self.values = {a.text for a, b in pairwise(self.tokens) if a.kind == "name" and b.kind != "("}
+        self.place = 0
+        self.depth = 0
+        self.inside_bars = False
+
+    @property
+    def token(self) -> Token:
+        return self.tokens[self.place]
+
+    def take(self) -> Token:
+        self.place += 1
+        return self.tokens[self.place - 1]
+
+    def accept(self, kind: str) -> bool:
+        found = self.token.kind == kind
+        self.place += found
+        return found
+
+    def error(self, message: str, offset: int | None = None) -> FormulaError:
+        return FormulaError(message, self.text, self.token.offset if offset is None else offset)
+
+    def unexpected(self, wanted: str) -> FormulaError:
+        if self.is_decimal_comma(self.place):
+            return self.error(_DECIMAL_COMMA)
+        found = "the end of the formula" if self.token.kind == "end" else repr(self.token.text[:30])
+        return self.error(f"Expected {wanted}, but found {found}")
+
+    def is_decimal_comma(self, place: int) -> bool:
+        offset = self.tokens[place].offset
+        around = self.text[max(0, offset - 1) : offset + 2]
+        return len(around) == 3 and around[1] == "," and around[::2].isdigit()
+
+    def close(self, opening: Token, closing: str) -> None:
+        if self.token.kind == "end":
+            raise self.error(f"This {opening.text!r} is never closed: add a {closing!r}", opening.offset)
+        if not self.accept(closing):
+            raise self.unexpected(repr(closing))
+
+    def descend(self) -> None:
+        self.depth += 1
+        if self.depth > limits.NESTING:
+            raise LimitError(f"The formula is nested deeper than the limit of {limits.NESTING} levels.")
+
+    def formula(self) -> Tree:
+        if self.token.kind == "end":
+            raise FormulaError("The formula is empty.")
+        tree = self.expression()
+        if self.token.kind != "end":
+            raise self.unexpected("an operator")
+        return tree
+
+    def expression(self) -> Tree:
+        # One loop serves the three loosest rules, which keeps Python's stack shallow.
+        branches: list[Tree] = []
+        while True:
+            alternatives = [[self.comparison()]]
+            while self.token.kind in ("and", "or"):
+                if self.take().kind == "or":
+                    alternatives.append([])
+                alternatives[-1].append(self.comparison())
+            branches.append(_joined("or", [_joined("and", parts) for parts in alternatives]))
+            if len(branches) % 2 == 0:
+                self.accept(",")
+                if not self.accept("else"):
+                    raise self.unexpected("'else'")
+            elif not self.accept("if"):
+                break
+        if len(branches) == 1:
+            return branches[0]
+        return Tree("call", branches[0].offset, tuple(branches), "piecewise")
+
+    def comparison(self) -> Tree:
+        offset, negated = self.token.offset, False
+        while self.accept("not"):
+            negated = not negated
+        sides, relations = [self.sum()], []
+        while self.token.kind in RELATIONS:
+            relations.append(self.take().kind)
+            sides.append(self.sum())
+        tree = Tree("compare", offset, tuple(sides), relations) if relations else sides[0]
+        return Tree("not", offset, (tree,)) if negated else tree
+
+    def sum(self) -> Tree:
+        terms = [self.product()]
+        while self.token.kind in ("+", "-"):
+            sign = self.take()
+            term = self.product()
+            terms.append(Tree("neg", sign.offset, (term,)) if sign.kind == "-" else term)
+        return _joined("add", terms)
+
+    def product(self) -> Tree:
+        factors, divides = [self.factor()], [False]
+        while True:
+            kind = self.token.kind
+            if kind in ("*", "/"):
+                self.take()
+            elif kind in ("name", "(", "√") or (kind == "|" and not self.inside_bars):
+                if divides[-1]:
+                    raise self.error("a/bc can mean (a/b)*c or a/(b*c): add brackets or a '*'")
+            else:
+                break
+            divides.append(kind == "/")
+            factors.append(self.factor())
+        return factors[0] if len(factors) == 1 else Tree("mul", factors[0].offset, tuple(factors), divides)
+
+    def factor(self) -> Tree:
+        self.descend()
+        if self.token.kind in ("+", "-", "√"):
+            sign = self.take()
+            tree = self.factor()
+            if sign.kind != "+":
+                tree = Tree("neg" if sign.kind == "-" else "call", sign.offset, (tree,), "sqrt")
+        else:
+            tree = self.atom()
+            if self.accept("^"):
+                tree = Tree("pow", tree.offset, (tree, self.factor()))
+        self.depth -= 1
+        return tree
+
+    def atom(self) -> Tree:
+        if self.token.kind not in ("number", "name", "if", "(", "|"):
+            raise self.unexpected("a number, a name or '('")
+        token = self.take()
+        if token.kind == "number":
+            return Tree("number", token.offset, (), float(token.text))
+        if token.kind == "(":
+            items = self.items(token, ")")
+            return items[0] if len(items) == 1 else Tree("pair", token.offset, items)
+        if token.kind == "|":
+            outside, self.inside_bars = self.inside_bars, True
+            inner = self.sum()
+            self.inside_bars = outside
+            self.close(token, "|")
+            return Tree("call", token.offset, (inner,), "abs")
+        if self.token.kind == "[":
+            return Tree("indexed", token.offset, self.items(self.take(), "]"), token.text)
+        function = self.function(token)
+        if function is None:
+            return Tree("name", token.offset, (), token.text)
+        return Tree("call", token.offset, self.items(self.take(), ")"), function)
+
+    def function(self, token: Token) -> str | None:
+        """The function that this name calls, or None when the name stands for a value."""
+        word = token.text.lstrip(".")
+        function = ALIASES.get(word.lower(), word.lower())
+        if self.token.kind != "(":
+            if function in _CALLABLE and word not in self.declared:
+                raise self.error(f"{word} is a function and needs brackets, as in {word}(x)", token.offset)
+            return None
+        if function in _CALLABLE:
+            return function
+        if word in self.declared or word in self.values or word in ("pi", "π"):
+            return None
+        hint = suggestion(word, (*_CALLABLE, *ALIASES)) or f" For a product, write {word[:30]}*(...)."
+        raise self.error(f"Unknown function {word[:30]!r}.{hint}", token.offset)
+
+    def items(self, opening: Token, closing: str) -> tuple[Tree, ...]:
+        outside, self.inside_bars = self.inside_bars, False
+        found = [self.expression()]
+        while self.accept(","):
+            found.append(self.expression())
+        self.close(opening, closing)
+        self.inside_bars = outside
+        return tuple(found)
+
+
+def _joined(kind: str, parts: list[Tree]) -> Tree:
+    return parts[0] if len(parts) == 1 else Tree(kind, parts[0].offset, tuple(parts))

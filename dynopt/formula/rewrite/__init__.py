@@ -1,0 +1,1 @@
+"""One expression graph made from another."""

@@ -1,0 +1,1 @@
+"""The way out: the expression graph as SymPy objects, text and LaTeX."""

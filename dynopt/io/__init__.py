@@ -1,0 +1,1 @@
+"""Files: saved results, model files and tables."""

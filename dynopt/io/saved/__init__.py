@@ -1,0 +1,1 @@
+"""Results as versioned .npz files that hold no code."""

@@ -1,1 +1,0 @@
-"""Penalties and couplings: the functions that methods descend."""

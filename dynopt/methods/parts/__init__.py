@@ -1,1 +1,0 @@
-"""What the searches are built from. Nothing here is a method."""

@@ -1,0 +1,1 @@
+"""Piyavskii's method and its envelopes of minorants."""

@@ -1,0 +1,1 @@
+"""Sequential descent through local minima."""

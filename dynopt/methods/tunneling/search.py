@@ -1,0 +1,164 @@
+"""Sequential descent through local minima, after Deyanov and Shchedrin."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynopt.core import checks, limits
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
+from dynopt.methods.tunneling.box_descent import descend, look_around
+from dynopt.methods.tunneling.chain_stability import chain_linearization
+from dynopt.methods.tunneling.tunnels import Tunnel, box_roots, newton_roots
+from dynopt.problems.problem import Problem
+from dynopt.systems.base import Linearization
+from dynopt.systems.search.base import Search, SearchState
+from dynopt.systems.search.draws import probability, uniform_draw
+from dynopt.systems.search.evaluator import Ending, Evaluator, Halt
+from dynopt.systems.search.log import Log
+
+_START_DRAWS = 1_000
+
+
+def tunneling(
+    problem: Problem,
+    *,
+    optimum: float | None = None,
+    tol: float = 1e-6,
+    epsilon: float = 1e-6,
+    attempts: int | None = None,
+) -> "Tunneling":
+    """Descend to a local minimum, find a root of the tunneling equation, which lies lower, and repeat.
+
+    Args:
+        problem: it needs finite bounds. A black box is differentiated by differences.
+        optimum: the least value, if it is known. The search stops at a minimum within `tol` of it.
+        epsilon: the paper's ε. A point that is this much lower than the last minimum always counts.
+        attempts: how many root searches in a row may fail before the search stops. By default 3 in one
+            variable and 60 in more, and ten times as many while a known optimum has not been reached.
+    """
+    return Tunneling(problem, optimum, tol, epsilon, attempts)
+
+
+class Link(NamedTuple):
+    """A local minimum in the chain, the point from which the descent reached it, and the count by then."""
+
+    x: Array
+    fun: float
+    entry: Array
+    nfev: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TunnelingState(SearchState):
+    """A step is one stretch of descent or one root search.
+
+    Attributes:
+        chain: the minima so far, each lower than the last.
+        tunnels: the equation at each of them.
+        entry: where the descent under way began. None while a root is being sought.
+        failures: the root searches that have failed since the last minimum.
+    """
+
+    entry: Array | None = None
+    chain: Log[Link] = field(default_factory=Log)
+    tunnels: Log[Tunnel] = field(default_factory=Log)
+    failures: int = 0
+    first_value: float = math.inf
+
+    def findings(self) -> dict[str, Any]:
+        return {"minima": np.array([link.fun for link in self.chain])}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tunneling(Search[TunnelingState]):
+    optimum: float | None
+    tol: float
+    epsilon: float
+    attempts: int | None
+
+    name = "tunneling"
+    numeric = {  # noqa: RUF012
+        "optimum": checks.number,
+        "tol": checks.positive,
+        "epsilon": probability,
+        "attempts": checks.count,
+    }
+    optional = ("optimum", "attempts")
+    stopping = ("optimum", "tol", "attempts")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.refuse(inequalities=True, noise=True)
+        self.require_box()
+        limits.enforce("Entries of the inverse Hessian", len(self.variables) ** 2, limits.DERIVATIVE_ENTRIES)
+
+    @property
+    def default_steps(self) -> int:
+        return 5_000
+
+    def blank(self, start: Any) -> TunnelingState:
+        entry = None if start is None else self.start_point(start)
+        x = self.problem.lower if entry is None else entry
+        return TunnelingState(system=self, points=x[None], x=x, entry=entry)
+
+    def begin(self, state: TunnelingState, evaluator: Evaluator) -> TunnelingState:
+        for _ in range(_START_DRAWS if state.entry is None else 1):
+            if evaluator.value(uniform_draw(evaluator) if state.entry is None else state.entry) < math.inf:
+                return state.changed(entry=evaluator.x, first_value=evaluator.fun)
+        raise Halt(Status.FAILED, "The descent has no start with a finite value.")
+
+    def advance(self, state: TunnelingState, evaluator: Evaluator) -> TunnelingState:
+        if state.entry is not None:
+            return self._descended(state, evaluator, state.entry)
+        tunnel = state.tunnels[-1]
+        (newton_roots if len(self.variables) == 1 else box_roots)(evaluator, tunnel, state.failures)
+        if tunnel.passed(evaluator):
+            return state.changed(entry=evaluator.x, failures=0)
+        return state.changed(failures=state.failures + 1)
+
+    def verdict(self, state: TunnelingState) -> Ending | None:
+        if state.entry is not None:
+            return None
+        chain = f"a chain of {len(state.chain)} {'minimum' if len(state.chain) == 1 else 'minima'}"
+        attempts = 3 if len(self.variables) == 1 else 60
+        slack = self.tol * max(1, abs(self.optimum or 0))
+        if self.optimum is not None and state.fun >= self.optimum - slack:
+            if state.fun <= self.optimum + slack:
+                return Status.CONVERGED, f"Reached the known optimum through {chain}."
+            if state.failures < (self.attempts or 10 * attempts):
+                return None
+            return Status.UNSETTLED, (
+                f"After {chain}, no root was found in {state.failures} attempts, yet the known optimum is "
+                f"{state.fun - self.optimum:.3g} lower. Raise attempts."
+            )
+        if state.failures < (self.attempts or attempts):
+            return None
+        return Status.CONVERGED, (
+            f"After {chain}, no root was found in {state.failures} attempts. That does not prove the last "
+            "one global." + " It lies below the optimum that was given." * (self.optimum is not None)
+        )
+
+    def linearize(self, at: Any) -> Linearization:
+        state = self.state_at(at)
+        if state is None:
+            return chain_linearization(self.problem, self.positions(getattr(at, "x", at), "at")[0], [])
+        return chain_linearization(self.problem, state.x, state.tunnels)
+
+    def _descended(self, state: TunnelingState, evaluator: Evaluator, entry: Array) -> TunnelingState:
+        lower, upper, n = self.problem.lower, self.problem.upper, len(self.variables)
+        _, value, at_rest = descend(evaluator, evaluator.x, evaluator.fun, 500 + 100 * n)
+        floor = 1e-12 * (abs(value) + min(1, state.first_value - value))
+        if at_rest:
+            look_around(evaluator)
+        if not at_rest or evaluator.fun < value - floor:
+            return state
+        return state.changed(
+            entry=None,
+            chain=state.chain.plus(Link(checks.frozen(evaluator.x), evaluator.fun, entry, evaluator.nfev)),
+            tunnels=state.tunnels.plus(
+                Tunnel.around(evaluator.x, evaluator.fun, lower, upper, self.epsilon, floor)
+            ),
+        )

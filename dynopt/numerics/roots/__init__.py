@@ -1,0 +1,1 @@
+"""Every root of n equations in a box, with a proof."""

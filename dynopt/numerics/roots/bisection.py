@@ -1,0 +1,174 @@
+"""Branch and prune: every part of a box is proved to hold no root or exactly one, or else is left open."""
+
+import time
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dynopt.core.checks import Array
+from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula.interval.arithmetic import EPSILON, Mask
+from dynopt.numerics.roots import leftovers
+from dynopt.numerics.roots.krawczyk import Image, Tests
+
+_BATCH_OPERATIONS = 1 << 19
+_WAITING_ENTRIES = 10_000_000
+_INFLATION = 0.05  # a tested box overlaps its neighbours, so a root on the plane between two is proved too
+_FINEST = 1e-11
+_TRIAL_RADII = 10.0 ** np.arange(-13, -2)
+_MOST_PROOFS = 200_000
+_PATIENCE = 40_000  # boxes without a new root, after which the search looks for a continuum
+_SAMPLE = 32
+
+
+class Bisection:
+    """A search of one box `(2, n)`, whose `free` unknowns are those that came without a range.
+
+    Attributes:
+        roots: for each batch of proofs, narrow boxes that hold a root, and wider ones that hold no other.
+        waiting, stuck: the boxes that are still to be tested, and those too small to divide.
+    """
+
+    def __init__(self, tests: Tests, box: Array, free: Mask) -> None:
+        self.tests, self.free, self.tested = tests, free, 0
+        # Rounding must not decide whether a root on the edge is found.
+        self.box = ia.outward(box.copy(), 16)
+        self.spans = np.where(free | (box[0] == box[1]), 1, np.fmin(box[1] - box[0], ia.HUGE))
+        self.roots: list[tuple[Array, Array]] = []
+        self.waiting, self.stuck = deque([self.box[:, None]]), list[Array]()
+        self._batch = max(16, _BATCH_OPERATIONS // tests.cost)
+        self._proofs = self._fruitless = 0
+
+    def run(self, max_boxes: float, seconds: float) -> str:
+        """Test the largest boxes first. Returns why some are still waiting, if any are."""
+        deadline, held = time.monotonic() + seconds, 1
+        while self.waiting:
+            if self._fruitless > _PATIENCE and self._on_continuum():
+                return "They seem to follow a continuum of equilibria."
+            if self._proofs > _MOST_PROOFS:
+                return "There are too many to list; try a smaller box."
+            if self.tested >= max_boxes or held * self.tests.size > _WAITING_ENTRIES:
+                return f"The search stopped after {self.tested:,} boxes; try a smaller box."
+            if time.monotonic() > deadline:
+                return "The time ran out; raise time_limit, or try a smaller box."
+            boxes = self._next(int(min(self._batch, max_boxes - self.tested)))
+            # The batch stays in the queue until its heirs are known, in case of Ctrl-C.
+            self._fruitless += boxes.shape[1]
+            heirs = self._divided(boxes)
+            self.waiting.extend([heirs] if heirs.size else [])
+            self.waiting.popleft()
+            self.tested, held = self.tested + boxes.shape[1], held + heirs.shape[1] - boxes.shape[1]
+        return ""
+
+    def prove_around(self, boxes: Array) -> Mask:
+        """Which boxes lie in a wider one that is proved to hold exactly one root, or none."""
+        settled = np.zeros(boxes.shape[1], dtype=bool)
+        for radius in _TRIAL_RADII:
+            for rows in np.array_split(np.flatnonzero(~settled), 1 + len(settled) // self._batch):
+                if len(rows):
+                    wider = _widened(boxes[:, rows], radius * self._sizes(boxes[:, rows], 1e-2))
+                    image = self.tests.image(wider)
+                    settled[rows] = self._kept(image, wider) | image.empty
+        return settled
+
+    def scouted(self, count: int) -> Array:
+        """The distinct points to which Newton's method goes from a sample of the waiting boxes."""
+        boxes = np.concatenate(self.waiting, axis=1)
+        chosen = np.random.default_rng(0).permutation(boxes.shape[1])[:count]
+        points = leftovers.approach(self.tests.function, leftovers.middles(boxes[:, chosen]))
+        return points[np.unique((points / self.spans).round(9), axis=0, return_index=True)[1]]
+
+    def _on_continuum(self) -> bool:
+        """Whether most waiting boxes lead to roots of their own, none of which can be proved."""
+        points = self.scouted(_SAMPLE)
+        points = points[self.tests.vanishes(points) & leftovers.contains(self.box, points)]
+        unproved = ~self.prove_around(ia.pair(points, points))
+        self._fruitless = 0
+        return bool(np.count_nonzero(unproved) > _SAMPLE / 2)
+
+    def _next(self, count: int) -> Array:
+        parts, total = [], 0
+        for part in self.waiting:
+            parts.append(part)
+            if (total := total + part.shape[1]) >= count:
+                break
+        joined = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+        pieces = [piece for piece in (joined[:, :count], joined[:, count:]) if piece.size]
+        self.waiting = deque([*pieces, *list(self.waiting)[len(parts) :]])
+        return pieces[0]
+
+    def _sizes(self, boxes: Array, share: float) -> Array:
+        """The scale of each coordinate: its own size, or near zero a share of its range."""
+        return np.maximum(np.abs(boxes).min(axis=0), share * np.minimum(self.spans, 1))
+
+    def _divided(self, boxes: Array) -> Array:
+        boxes = self.tests.contract(boxes)
+        if self.free.any() and boxes.size:
+            boxes = self.tests.bounded(boxes, self.free)
+        if not boxes.size:
+            return boxes
+        finest, widths = _FINEST * self._sizes(boxes, 1e-2), boxes[1] - boxes[0]
+        wider = _widened(boxes, _INFLATION * widths + finest)
+        image = self.tests.image(wider)
+        smaller = ia.intersect(boxes, image.boxes)
+        live = ~(self._kept(image, wider) | image.empty | np.isnan(smaller[0]).any(axis=1))
+        boxes, slopes, noise, finest = smaller[:, live], image.slopes[live], image.noise[live], finest[live]
+
+        before, widths = widths[live], boxes[1] - boxes[0]
+        shares = widths / np.where(self.free, 1 + np.abs(boxes).max(axis=0), self.spans)
+        # Cut where the equations vary most. Where their slopes are unbounded, cut the longest side.
+        changes = slopes * widths[:, None, :]
+        smears = (changes / (changes.sum(axis=2, keepdims=True) + ia.TINY)).sum(axis=1)
+        smooth = np.isfinite(smears).all(axis=1)
+        merits = np.where(smooth[:, None], smears, shares)
+        merits = np.where((widths > finest) & np.isfinite(boxes).all(axis=0), merits, 0)
+        drowned = smooth & (changes.sum(axis=2) <= noise).all(axis=1)  # rounding hides what halves would show
+        done = drowned | ~merits.any(axis=1)
+        self._give_up(boxes[:, done])
+        whole = ~done & (widths < 0.3 * before).all(axis=1)
+        cut = ~done & ~whole
+        return np.concatenate([boxes[:, whole], _halves(boxes[:, cut], merits[cut].argmax(axis=1))], axis=1)
+
+    def _give_up(self, boxes: Array) -> None:
+        if boxes.size:
+            self.stuck.append(boxes)
+
+    def _kept(self, image: Image, tested: Array) -> Mask:
+        """Record each proved root whose box shrinks as far as rounding lets it, and say which did.
+
+        An image that only just fits its box may not shrink. It proves a root, but does not locate it.
+        """
+        kept = image.unique.copy()
+        if not kept.any():
+            return kept
+        narrow, wide = image.boxes[:, kept], tested[:, kept]
+        rows = np.arange(narrow.shape[1])
+        while len(rows):
+            boxes = narrow[:, rows]
+            narrow[:, rows] = smaller = ia.intersect(boxes, self.tests.image(boxes).boxes)
+            widths, floor = smaller[1] - smaller[0], EPSILON * self._sizes(smaller, 1e-4)
+            rows = rows[((widths < 0.99 * (boxes[1] - boxes[0])) & (widths > floor)).any(axis=1)]
+        centres = ia.midpoint(narrow)
+        blur = np.nan_to_num(np.ptp(self.tests.image(ia.pair(centres, centres)).boxes, axis=0), posinf=0)
+        located = (narrow[1] - narrow[0] <= np.maximum(100 * blur, _FINEST * self._sizes(narrow, 1e-2))).all(
+            axis=1
+        )
+        kept[image.unique] = located
+        inside = located & ((narrow[1] >= self.box[0]) & (narrow[0] <= self.box[1])).all(axis=1)
+        if inside.any():
+            self.roots.append((narrow[:, inside], wide[:, inside]))
+            self._proofs, self._fruitless = self._proofs + int(inside.sum()), 0
+        return kept
+
+
+def _widened(boxes: Array, margin: Array) -> Array:
+    return ia.pair(boxes[0] - margin, boxes[1] + margin)
+
+
+def _halves(boxes: Array, axes: NDArray[np.intp]) -> Array:
+    """Cut a little off the middle, where symmetric systems have their roots and kinks."""
+    rows, left, right = np.arange(boxes.shape[1]), boxes.copy(), boxes.copy()
+    low, high = boxes[:, rows, axes]
+    left[1, rows, axes] = right[0, rows, axes] = np.clip(0.51 * low + 0.49 * high, low, high)
+    return np.concatenate([left, right], axis=1)

@@ -1,0 +1,149 @@
+"""Interval tests for the roots of n equations in n unknowns. Boxes are `(2, N, n)`: low ends, then high.
+
+Krawczyk's image of a box X is K = c − C·F(c) + (I − C·J(X))(X − c), for any point c of X and any matrix C.
+It holds every root in X, and if it lies strictly inside X then X holds exactly one. That needs F to be
+continuous on X, but not smooth: at a kink, J(X) covers the slopes on both sides.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynopt.core.checks import Array
+from dynopt.formula.evaluate.function import VectorFunction
+from dynopt.formula.graph import Node
+from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula.interval.arithmetic import EPSILON, TINY, Mask
+from dynopt.formula.interval.contraction import Contractor
+from dynopt.formula.interval.enclosure import IntervalProgram, as_slopes
+from dynopt.numerics.roots.residuals import for_contraction
+
+
+class Image(NamedTuple):
+    """What Krawczyk's test found on each box.
+
+    Attributes:
+        boxes: hold every root of the box that was tested. They are unbounded where the test says nothing.
+        unique: the tested box holds exactly one root.
+        empty: it holds none.
+        slopes: bounds on the size of the Jacobian's entries, `(N, n, n)`.
+        noise: the rounding error of each equation at the centre, `(N, n)`.
+    """
+
+    boxes: Array
+    unique: Mask
+    empty: Mask
+    slopes: Array
+    noise: Array
+
+
+class Tests:
+    """Call these with NumPy's floating-point warnings switched off."""
+
+    def __init__(self, unknowns: Sequence[Node], equations: Sequence[Node]) -> None:
+        self.size = len(unknowns)
+        self.function = VectorFunction(tuple(unknowns), (), tuple(equations))
+        slopes = as_slopes(self.function.pattern.entries)
+        self._values = IntervalProgram(unknowns, equations)
+        self._slopes = IntervalProgram(unknowns, [*equations, *slopes])
+        self._contractor = Contractor(unknowns, for_contraction(equations))
+        self.cost = self._slopes.tape.size + self.size**2  # of one box, in operations
+        self._rounding = (self.size + 4) * EPSILON  # of a sum of products, relative to the sum of their sizes
+
+    def contract(self, boxes: Array) -> Array:
+        """Smaller boxes that hold the same roots. Those that hold none are left out."""
+        zeros = np.zeros((2, len(self._contractor.tape.outputs)))
+        smaller, _, alive = self._contractor.contract(np.ascontiguousarray(boxes.transpose(0, 2, 1)), zeros)
+        return smaller.transpose(0, 2, 1)[:, alive]
+
+    def image(self, boxes: Array) -> Image:
+        """Krawczyk's test on finite boxes."""
+        centre, radius = _middle_and_radius(boxes)
+        value, noise, middle, spread = self._linearised(centre, boxes)
+        slopes = np.abs(middle) + spread
+        usable: Any = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(noise).all(axis=1)
+        inverse = _inverses(np.where(usable[:, None, None], middle, np.eye(self.size)))
+        shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
+        images = self._around(centre - shift, blur + _times(gain, radius), usable[:, None])
+        reach = (noise + _times(slopes, radius)) * (1 + self._rounding) + TINY
+        empty = (images[0] > boxes[1]) | (images[1] < boxes[0]) | (np.abs(value) > reach)
+        unique = ((images[0] > boxes[0]) & (images[1] < boxes[1])).all(axis=1)
+        return Image(images, unique, empty.any(axis=1), slopes, noise)
+
+    def bounded(self, boxes: Array, free: Mask) -> Array:
+        """Boxes cut down in the `free` unknowns, which may be unbounded, as multipliers are.
+
+        With B the slopes in those alone, a root has d = −C·F + (I − C·B)d as its offset d from a point of
+        their range. If |I − C·B| < 1, that bounds d.
+        """
+        centre = np.clip(0.0, boxes[0], boxes[1])
+        value, noise, middle, spread = self._linearised(np.where(free, centre, boxes), boxes)
+        middle, spread = middle[:, :, free], spread[:, :, free]
+        known = np.isfinite(noise) & np.isfinite(spread).all(axis=2)
+        value, noise = np.where(known, value, 0), np.where(known, noise, 0)
+        middle, spread = np.where(known[:, :, None], middle, 0), np.where(known[:, :, None], spread, 0)
+        # Least squares, in which an equation counts for more the better its slopes are known.
+        weights = known / (spread.sum(axis=2) + 1e-4 * np.abs(middle).sum(axis=2) + 1e-100)
+        inverse = np.linalg.pinv(middle * weights[:, :, None]) * weights[:, None, :]
+        shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
+        sums = gain.sum(axis=2) * (1 + self._rounding)
+        norm = sums.max(axis=1, keepdims=True)
+        furthest = 1.001 * (np.abs(shift) + blur).max(axis=1, keepdims=True) / (1 - norm)
+        found = self._around(centre[:, free] - shift, blur + sums * furthest, norm < 0.99)
+        smaller = boxes.copy()
+        smaller[:, :, free] = ia.intersect(boxes[:, :, free], found)
+        return smaller[:, ~np.isnan(smaller[0]).any(axis=1)]
+
+    def vanishes(self, points: Array) -> Mask:
+        """Whether the equations are zero at each point, as far as rounding can tell. Underflow is no zero."""
+        blur = 1e-13 * np.abs(points).max(axis=1)
+        near, rough = self._values(ia.pair(points.T - blur, points.T + blur))
+        sizes = ia.magnitude(self._values(ia.pair(points.T, points.T))[0])
+        return ((sizes == 0) | (ia.holds_zero(near) & ~rough & (sizes > 1e-250))).all(axis=0)
+
+    def _linearised(self, at: Array, boxes: Array) -> tuple[Array, Array, Array, Array]:
+        """Middles and radii: of the equations `at` points or boxes, and of their slopes over the boxes."""
+        n, pattern = self.size, self.function.pattern
+        values = self._values(np.broadcast_to(at, boxes.shape).transpose(0, 2, 1))[0]
+        found, rough = self._slopes(boxes.transpose(0, 2, 1))
+        middle, spread = np.zeros((2, boxes.shape[1], n, n))
+        cells = slice(None), pattern.rows, pattern.columns
+        middle[cells], spread[cells] = _middle_and_radius(found[:, n:].transpose(0, 2, 1))
+        spread[(rough[:n] | np.isnan(found[0, :n])).T] = np.inf
+        return *_middle_and_radius(values.transpose(0, 2, 1)), middle, spread
+
+    def _preconditioned(
+        self, inverse: Array, value: Array, noise: Array, middle: Array, spread: Array
+    ) -> tuple[Array, Array, Array]:
+        """C·F as a middle and a radius, and a bound on |I − C·J|."""
+        size, unit, rounding = np.abs(inverse), np.eye(inverse.shape[1]), self._rounding
+        blur = _times(size, noise + rounding * np.abs(value))
+        gain = np.abs(unit - inverse @ middle) + size @ (spread + rounding * np.abs(middle))
+        return _times(inverse, value), blur, gain * (1 + 2 * rounding) + TINY
+
+    def _around(self, centre: Array, radius: Array, valid: Mask) -> Array:
+        radius = radius * (1 + 4 * self._rounding) + 2 * EPSILON * np.abs(centre) + TINY
+        valid = valid & np.isfinite(radius).all(axis=1, keepdims=True)
+        return ia.pair(np.where(valid, centre - radius, -np.inf), np.where(valid, centre + radius, np.inf))
+
+
+def _middle_and_radius(intervals: Array) -> tuple[Array, Array]:
+    """The radius is rounded up, and is infinite for an interval that is unbounded or empty."""
+    middle = ia.midpoint(intervals)
+    radius = np.maximum(intervals[1] - middle, middle - intervals[0]) * (1 + 2 * EPSILON)
+    known = np.isfinite(radius)
+    return np.where(known, middle, 0), np.where(known, radius, np.inf)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+def _inverses(matrices: Array) -> Array:
+    """Any matrix serves as C, so a singular one gets the identity."""
+    try:
+        return np.linalg.inv(matrices).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
+        return np.linalg.inv(np.where(regular[:, None, None], matrices, np.eye(matrices.shape[1])))

@@ -1,0 +1,1 @@
+"""What is minimised: a Problem, and the landscapes built on it."""

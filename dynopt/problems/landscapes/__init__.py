@@ -1,0 +1,1 @@
+"""Functions that a method descends, over one or more copies of a problem's variables."""

@@ -1,0 +1,139 @@
+"""A landscape: the function that a method descends, over one or more copies of a problem's variables."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dynopt.core import checks
+from dynopt.core.checks import Array
+from dynopt.core.errors import InputError, listing
+from dynopt.core.parameters import Parameters
+from dynopt.formula import derivatives, graph
+from dynopt.formula.evaluate.function import ScalarFunction
+from dynopt.formula.graph import Node
+from dynopt.formula.parse.reading import Constraint
+from dynopt.formula.rewrite.switches import with_domain
+from dynopt.problems.landscapes.coefficients import Coefficients
+from dynopt.problems.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Landscape:
+    """Made by `penalize`, `symmetric`, `double_penalty`, `parallel_space` and `coupled`.
+
+    Attributes:
+        problem: the problem underneath.
+        variables: the names of all coordinates, point by point.
+        params: the problem's parameters and the landscape's own.
+        barriers: the constraints, on each point, outside which the landscape has no value.
+        descends_slope: in the gradient form, the landscape whose squared slope this one descends.
+    """
+
+    name: str
+    problem: Problem
+    formula: Node
+    variables: tuple[str, ...]
+    params: Parameters
+    barriers: tuple[Constraint, ...] = ()
+    descends_slope: "Landscape | None" = None
+
+    def __repr__(self) -> str:
+        return f"Landscape({self.name}, variables=({listing(self.variables, 8)}), params={self.params})"
+
+    def _repr_latex_(self) -> str:
+        from dynopt.formula.symbolic.printing import latex
+
+        return f"${latex(self.expr)}$"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(points, n)`."""
+        n = len(self.problem.variables)
+        return len(self.variables) // n, n
+
+    @cached_property
+    def expr(self) -> Any:
+        """The landscape as a SymPy expression."""
+        from dynopt.formula.symbolic.to_sympy import to_sympy
+
+        return to_sympy([self.formula])[0]
+
+    def with_params(self, params: Mapping[Any, float] | None = None, /, **changes: float) -> "Landscape":
+        """The same landscape with other parameter values."""
+        return self.taking(self.params.updated(params or {}).updated(changes))
+
+    def value(self, x: Any) -> Any:
+        """The value at positions `(points, n)` or flat `(points * n,)`, or at a batch of either."""
+        return self.function.value(self._flat(x), self.params.vector)
+
+    def gradient(self, x: Any) -> Array:
+        return self.function.gradient(self._flat(x), self.params.vector)
+
+    def hessian(self, x: Any) -> Array:
+        return self.function.hessian(self._flat(x), self.params.vector)
+
+    # The rest serves the other parts of dynopt.
+
+    @cached_property
+    def symbols(self) -> tuple[Node, ...]:
+        return graph.symbols(self.variables)
+
+    @cached_property
+    def function(self) -> ScalarFunction:
+        return ScalarFunction(self.symbols, graph.symbols(self.params), self.formula)
+
+    @property
+    def slopes(self) -> tuple[Node, ...]:
+        """The gradient, which is undefined wherever the landscape is."""
+        return derivatives.gradient(with_domain(self.formula), self.symbols)
+
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.params, (*self.problem.variables, *self.variables, *self.problem.random))
+
+    def at(self, formulas: Sequence[Node], positions: Sequence[Node]) -> tuple[Node, ...]:
+        """Formulas in this landscape's coordinates, moved to other positions."""
+        return graph.substitute(formulas, dict(zip(self.symbols, positions, strict=True)))
+
+    def on_each_point(self, constraints: Sequence[Constraint]) -> list[Constraint]:
+        """The problem's constraints, once for each point."""
+        n, found = self.shape[1], []
+        for first in range(0, len(self.variables), n):
+            point = dict(zip(self.problem.symbols, self.symbols[first : first + n], strict=True))
+            moved = graph.substitute([constraint.formula for constraint in constraints], point)
+            found += [dataclasses.replace(c, formula=g) for c, g in zip(constraints, moved, strict=True)]
+        return found
+
+    def taking(self, values: Parameters) -> "Landscape":
+        """The same landscape with its parameter values read from a larger set."""
+        return dataclasses.replace(
+            self,
+            problem=self.problem.with_params({name: values[name] for name in self.problem.params}),
+            params=Parameters({name: values[name] for name in self.params}, self.params.rules),
+            descends_slope=self.descends_slope and self.descends_slope.taking(values),
+        )
+
+    def _flat(self, x: Any) -> Array:
+        given = checks.array("x", x, finite=False)
+        stacked = given.shape[-2:] == self.shape and (given.ndim == 3 or self.shape[0] > 1)
+        return np.reshape(given, (*given.shape[:-2], -1)) if stacked else given
+
+
+def as_landscape(source: Any) -> Landscape:
+    """A landscape as it is, and a Problem or a bare formula as the landscape with one point."""
+    if isinstance(source, Landscape):
+        return source
+    if isinstance(source, str) or hasattr(source, "free_symbols"):
+        source = Problem(source)
+    if not isinstance(source, Problem):
+        raise InputError(f"Expected a Problem or a landscape, not a {type(source).__name__}.")
+    return Landscape(
+        name="problem",
+        problem=source,
+        formula=source.formula,
+        variables=source.variables,
+        params=source.params,
+    )

@@ -1,0 +1,121 @@
+"""Turn the numbers that a landscape or method is given into named parameters."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dynopt.core import checks
+from dynopt.core.errors import InputError
+from dynopt.core.parameters import Parameters, Rule, fresh_name
+from dynopt.formula import graph
+from dynopt.formula.graph import Node
+
+Entries = dict[tuple[int, int], Node]
+
+
+class Coefficients:
+    """Adds parameters to `params`, under names that no variable or other parameter has.
+
+    A coefficient is a number; a name or SymPy symbol, which is an existing parameter or one with no value
+    yet; or `{"mu": 0.1}`, a name and a value together.
+    """
+
+    def __init__(self, params: Parameters, variables: Iterable[str]) -> None:
+        self._values = dict(params)
+        self._rules = list(params.rules)
+        self._variables = set(variables)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values or name in self._variables
+
+    @property
+    def params(self) -> Parameters:
+        return Parameters(self._values, tuple(self._rules))
+
+    def new_variable(self, name: str) -> str:
+        name = fresh_name(name, self)
+        self._variables.add(name)
+        return name
+
+    def scalar(self, name: str, value: Any, check: Callable[[str, Any], float] = checks.positive) -> Node:
+        key = self._declare(name, name, value)
+        self._rules.append(Rule(name, (key,), check))
+        return graph.symbol(key)
+
+    def matrix(self, name: str, value: Any, sizes: tuple[int, ...]) -> tuple[Entries, int]:
+        """The upper triangle of a positive definite matrix, and which of `sizes` it has.
+
+        `value` is a multiple of the identity, a diagonal, or the whole symmetric matrix.
+        """
+        cells = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
+        if cells.ndim == 0:
+            weight = self.scalar(name, cells.item(), positive_weight)
+            return {(i, i): weight for i in range(sizes[0])}, sizes[0]
+        size, stem = len(cells), name + "_" * name[-1].isdigit()
+        if size not in sizes or cells.shape not in ((size,), (size, size)):
+            raise InputError(
+                f"{name} must be a number, a diagonal of {sizes[0]} or a {sizes[0]} by {sizes[0]} matrix, "
+                f"but has the shape {cells.shape}."
+            )
+        if cells.ndim == 1:
+            keys = [self._declare(name, f"{stem}{i + 1}", cell) for i, cell in enumerate(cells)]
+            self._rules += [Rule(name, (key,), positive_weight) for key in keys]
+            return {(i, i): graph.symbol(key) for i, key in enumerate(keys)}, size
+        places = [
+            (i, j) for i in range(size) for j in range(i, size) if i == j or _couples(name, cells, i, j)
+        ]
+        keys = [self._declare(name, f"{stem}{i + 1}_{j + 1}", cells[i, j]) for i, j in places]
+        self._rules.append(Rule(name, tuple(keys), partial(positive_definite, tuple(places), size)))
+        return dict(zip(places, graph.symbols(keys), strict=True)), size
+
+    def _declare(self, argument: str, default_name: str, value: Any) -> str:
+        if isinstance(value, Mapping) and len(value) == 1:
+            ((label, number),) = value.items()
+            key, number = self._chosen_name(argument, label), checks.number(argument, number)
+            if self._values.get(key, number) != number and not math.isnan(self._values[key]):
+                raise InputError(
+                    f"{argument}: the parameter {key} already has the value {self._values[key]:g}."
+                )
+            self._values[key] = number
+        elif isinstance(value, str) or getattr(value, "is_Symbol", False):
+            key = self._chosen_name(argument, value)
+            self._values.setdefault(key, math.nan)
+        else:
+            key = fresh_name(default_name, self)
+            self._values[key] = checks.number(argument, value)
+        return key
+
+    def _chosen_name(self, argument: str, label: Any) -> str:
+        name = str(label)
+        if not name.isidentifier() or name in ("pi", "π"):
+            raise InputError(f"{argument} must be a number or the name of a parameter, not {name!r:.60}.")
+        if name in self._variables:
+            raise InputError(f"{argument} cannot be named {name!r}, which is a variable.")
+        return name
+
+
+def _couples(name: str, cells: Any, i: int, j: int) -> bool:
+    """Whether an entry off the diagonal is other than zero. It must equal its mirror image."""
+    above, below = cells[i, j], cells[j, i]
+    if above != below:
+        difference = abs(checks.number(name, above) - checks.number(name, below))
+        if difference > 1e-12 * max(abs(above), abs(below), abs(checks.number(name, cells[i, i]))):
+            raise InputError(f"{name} must be symmetric, but has {above} and {below} across its diagonal.")
+    return bool(above != 0)
+
+
+def positive_weight(name: str, value: float) -> float:
+    if value <= 0:
+        raise InputError(f"{name} must be positive definite, but has {value:g} on its diagonal.")
+    return value
+
+
+def positive_definite(places: tuple[tuple[int, int], ...], size: int, name: str, *values: float) -> None:
+    upper = np.zeros((size, size))
+    upper[tuple(np.transpose(places))] = values
+    spectrum = np.linalg.eigvalsh(upper, UPLO="U")
+    if spectrum[0] <= size * np.finfo(float).eps * abs(spectrum[-1]):
+        raise InputError(f"{name} must be positive definite, but has the eigenvalue {spectrum[0]:.3g}.")

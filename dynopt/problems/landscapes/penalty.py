@@ -1,0 +1,54 @@
+"""Constraints folded into the objective, as exterior penalties or as barriers."""
+
+import dataclasses
+from typing import Any
+
+from dynopt.core import checks, limits
+from dynopt.formula import graph
+from dynopt.formula.graph import Node, call
+from dynopt.formula.parse.reading import Constraint
+from dynopt.problems.landscapes.base import Landscape, as_landscape
+
+
+def penalize(
+    problem: Any, weight: Any, power: float = 2, barrier: Any = None, *, barrier_kind: str = "inverse"
+) -> Landscape:
+    """f + weight·(Σ max(g, 0)ᵖ + Σ|h|ᵖ), for inequalities g ≤ 0, the bounds among them, and equalities h = 0.
+
+    With `barrier`, the inequalities add barrier·Σ(−1/g) instead, or barrier·Σ(−ln(−g)) when `barrier_kind`
+    is "log". The landscape then has a value only strictly inside them.
+    """
+    inner = as_landscape(problem)
+    power = checks.positive("power", power)
+    limits.enforce("power", power, limits.EXPONENT)
+    kind = checks.choice("barrier_kind", barrier_kind, ("inverse", "log", "logarithmic"))
+    constraints = inner.on_each_point([*inner.problem.constraints, *inner.problem.bound_constraints])
+    walls = [] if barrier is None else [c for c in constraints if not c.equality]
+    fines = [_fine(c, power) for c in constraints if barrier is None or c.equality]
+
+    coefficients = inner.coefficients()
+    formula = inner.formula + coefficients.scalar("weight", weight, checks.nonnegative) * graph.add(fines)
+    if barrier is not None:
+        heights = graph.add(_wall(-wall.formula, kind) for wall in walls)
+        formula += coefficients.scalar("barrier", barrier) * heights
+    return dataclasses.replace(
+        inner,
+        name="penalize",
+        formula=formula,
+        params=coefficients.params,
+        barriers=(*inner.barriers, *walls),
+    )
+
+
+def _fine(constraint: Constraint, power: float) -> Node:
+    level = constraint.formula
+    if power < 1:  # the slope is infinite at 0, and must not reach the feasible side
+        excess = call("abs", level) if constraint.equality else level
+        return graph.select(excess, excess**power, graph.ZERO)
+    if constraint.equality:
+        return (level if power % 2 == 0 else call("abs", level)) ** power
+    return call("max", level, graph.ZERO) ** power
+
+
+def _wall(margin: Node, kind: str) -> Node:
+    return graph.guard(margin, 1 / margin if kind == "inverse" else -call("log", margin))

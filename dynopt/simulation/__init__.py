@@ -1,0 +1,1 @@
+"""One run or many, of any system."""

@@ -1,0 +1,1 @@
+"""The global minimum of a formula, with a proof."""

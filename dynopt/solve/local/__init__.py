@@ -1,0 +1,1 @@
+"""Descents to a point that meets the first-order conditions."""

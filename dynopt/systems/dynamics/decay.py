@@ -1,0 +1,42 @@
+"""The rate at which a run was seen to approach its equilibrium."""
+
+from typing import Any
+
+import numpy as np
+
+from dynopt.core.checks import Array
+from dynopt.core.endings import Status
+from dynopt.systems.results import Trajectory
+
+_FEWEST_STATES = 3
+_WORST_CONDITION = 1e5
+
+
+def measured_rate(run: Trajectory, equilibrium: Array, matrix: Any) -> float | None:
+    """Minus the slope of log distance against time, over the later half of the decay that stands above noise.
+
+    Distance is taken in the eigenvectors' coordinates where they are sound, since a spiral does not wobble
+    there. The eigenvalues play no part. None when the run shows too little of its approach.
+    """
+    offsets = run.states - equilibrium
+    distances = np.abs(offsets).max(axis=1)
+    # A run that has arrived may hover well above its tolerance, so the window closes on its first arrival.
+    ceiling = np.maximum.accumulate(distances[::-1])[::-1]
+    arrived = np.flatnonzero((distances <= 30 * run.resolution) & (ceiling <= 1e4 * run.resolution))
+    kept = slice(arrived[0] if len(arrived) else None)
+    if len(run.t[kept]) < _FEWEST_STATES or run.status == Status.DIVERGED:
+        return None
+    t, offsets = run.t[kept], offsets[kept]
+    if isinstance(matrix, np.ndarray):
+        vectors = np.linalg.eig(matrix).eigenvectors
+        if np.linalg.cond(vectors) < _WORST_CONDITION:
+            offsets = np.linalg.solve(vectors, offsets.T).T
+    logs = np.log(np.maximum(np.linalg.norm(offsets, axis=1), 1e-300))
+    above_half_way = np.flatnonzero(logs > (logs.max() + logs[-1]) / 2)
+    if not len(above_half_way):
+        return None
+    # A fast mode can take most of the fall in a moment, and the rate that counts is the one that lasts.
+    first = max(above_half_way[-1], int(np.searchsorted(t, (t[0] + t[-1]) / 2)) - 1)
+    tail = slice(min(first, len(t) - _FEWEST_STATES), None)
+    centred = t[tail] - t[tail].mean()
+    return float(-(centred @ logs[tail]) / (centred @ centred)) if centred.any() else None

@@ -1,0 +1,1 @@
+"""Systems that are an explicit state and a step rule."""
