@@ -1,21 +1,38 @@
 """The public names, and where each lives. Type checkers read this file, and so does `dynopt` itself."""
 
+from dynopt.analysis.attractors.basins import Basins as Basins
 from dynopt.analysis.attractors.basins import basins as basins
+from dynopt.analysis.attractors.lyapunov import Lyapunov as Lyapunov
 from dynopt.analysis.attractors.lyapunov import lyapunov as lyapunov
+from dynopt.analysis.invariant.continuation import Bifurcation as Bifurcation
+from dynopt.analysis.invariant.continuation import Continuation as Continuation
 from dynopt.analysis.invariant.continuation import continuation as continuation
+from dynopt.analysis.local.equilibria import Equilibria as Equilibria
+from dynopt.analysis.local.equilibria import Equilibrium as Equilibrium
 from dynopt.analysis.local.equilibria import equilibria as equilibria
+from dynopt.analysis.local.modes import Modes as Modes
 from dynopt.analysis.local.modes import mode_matrices as mode_matrices
+from dynopt.analysis.local.stability import Stability as Stability
 from dynopt.analysis.local.stability import stability as stability
+from dynopt.analysis.local.symbolic import ClosedForm as ClosedForm
 from dynopt.analysis.local.symbolic import characteristic_polynomial as characteristic_polynomial
 from dynopt.analysis.local.symbolic import closed_form_eigenvalues as closed_form_eigenvalues
 from dynopt.analysis.local.symbolic import stability_conditions as stability_conditions
+from dynopt.analysis.studies.compare import Comparison as Comparison
 from dynopt.analysis.studies.compare import compare as compare
+from dynopt.analysis.studies.sweep import Sweep as Sweep
 from dynopt.analysis.studies.sweep import sweep as sweep
+from dynopt.analysis.studies.tune import Tuning as Tuning
 from dynopt.analysis.studies.tune import tune as tune
+from dynopt.core.endings import Ending as Ending
+from dynopt.core.endings import Reason as Reason
 from dynopt.core.endings import Status as Status
 from dynopt.core.errors import FormulaError as FormulaError
 from dynopt.core.errors import InputError as InputError
 from dynopt.core.errors import LimitError as LimitError
+from dynopt.core.records import stored as stored
+from dynopt.engines.settings import RunOptions as RunOptions
+from dynopt.io.model_files.loading import Model as Model
 from dynopt.io.model_files.loading import load_model as load_model
 from dynopt.io.saved.storage import load as load
 from dynopt.io.saved.storage import save as save
@@ -52,10 +69,15 @@ from dynopt.solve.for_scipy import random_search as random_search
 from dynopt.solve.for_scipy import tunneling as tunneling
 from dynopt.solve.minimize import maximize as maximize
 from dynopt.solve.scipy_method import scipy_method as scipy_method
+from dynopt.systems.base import Linearization as Linearization
 from dynopt.systems.base import System as System
 from dynopt.systems.dynamics.flow import Flow as Flow
 from dynopt.systems.dynamics.map import Map as Map
 from dynopt.systems.results import Ensemble as Ensemble
 from dynopt.systems.results import Trajectory as Trajectory
+from dynopt.systems.search.base import Search as Search
+from dynopt.systems.search.evaluator import Evaluator as Evaluator
+from dynopt.systems.search.state import SearchState as SearchState
+from dynopt.systems.stepper import Stepper as Stepper
 
 __version__: str

@@ -3,7 +3,6 @@
 import codecs
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,9 +13,10 @@ from dynopt.cli import arguments
 from dynopt.core.errors import InputError
 
 RESULT, WENT_WRONG, BAD_INPUT = 0, 1, 2
+_ADVICE: dict[str | None, str] = {"box": "Pass --box NAME=LOW:HIGH."}  # for an argument that is missing
 INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
-_BOX_IN_PYTHON = re.compile(r"box=\{'([^']+)': \(low, high\)\}")
+
 _IN_ASCII = {"×": "x", "−": "-", "≤": "<=", "≥": ">=", "±": "+/-", "·": "*", "…": "...", "∞": "inf"}
 
 
@@ -35,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             finally:
                 print(end="", flush=True)
     except InputError as error:
-        return _complain(_BOX_IN_PYTHON.sub(r"--box \1=LOW:HIGH", str(error)), BAD_INPUT)
+        advice = _ADVICE.get(error.missing)
+        return _complain(f"{error.cause} {advice}" if advice else str(error), BAD_INPUT)
     except KeyboardInterrupt:
         return _complain("Interrupted.", INTERRUPTED)
     except BrokenPipeError:

@@ -17,7 +17,7 @@ from dynopt.core.errors import InputError
 from dynopt.core.files import as_path, atomic_path
 from dynopt.core.report import Result, text_block, text_table
 from dynopt.io.model_files.tables import within
-from dynopt.systems.search.base import SearchState
+from dynopt.systems.search.state import SearchState
 
 _FILES = ("save", "csv", "plot")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")

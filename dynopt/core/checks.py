@@ -110,6 +110,14 @@ def interval(name: str, value: Any, *, open_ended: bool = False) -> tuple[float,
     return low, high
 
 
+def entropy(seed: Any) -> int:
+    """A whole number from anything that seeds NumPy. None takes one from the operating system."""
+    try:
+        return int(np.random.default_rng(seed).integers(2**63))
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r:.60}.") from None
+
+
 def frozen(values: Any) -> Any:
     """A read-only view of an array, for results that must not change."""
     view = np.asarray(values).view()

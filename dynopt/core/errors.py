@@ -5,7 +5,26 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """An argument, formula or file that cannot be used. The message names the cause."""
+    """An argument, formula or file that cannot be used. The message is the cause, and then any advice.
+
+    Attributes:
+        cause: what is wrong.
+        advice: what to do about it, or "".
+        missing: the name of the argument that has to be given, if that is the cause.
+
+    >>> import dynopt as dy
+    >>> try:
+    ...     dy.basins(dy.gradient_flow("x^2"))
+    ... except dy.InputError as error:
+    ...     print(error.missing)
+    box
+    """
+
+    def __init__(self, cause: str, *, advice: str = "", missing: str | None = None) -> None:
+        super().__init__(f"{cause} {advice}" if advice else cause)
+        self.cause = cause
+        self.advice = advice
+        self.missing = missing
 
 
 class FormulaError(InputError):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.engines.endings import Ending
+from dynopt.core.endings import Reason
 from dynopt.numerics.newton import Residual
 
 _POWER_ITERATIONS = 6
@@ -62,7 +62,7 @@ def undefined_ahead(motion: Residual, states: Array, params: Array, tolerance: A
 def why_flow_stalled(
     motion: Residual, states: Array, params: Array, tolerance: Array, first_speed: Array
 ) -> Any:
-    """An Ending for each run, from the rates just ahead of it."""
+    """The code of a Reason for each run, from the rates just ahead of it."""
     now, own = motion(states, params), states[:, : motion.size]
     speed, extent = largest(now), largest(own)
 
@@ -75,16 +75,18 @@ def why_flow_stalled(
     quickens = (further[1:] >= further[:-1]).all(axis=0) & (largest(own + heading) > extent)
     racing = speed > 1e3 * first_speed
     causes = {
-        Ending.DOMAIN_EDGE: undefined_ahead(motion, states, params, tolerance) & (speed < 1e150),
-        Ending.BLEW_UP: racing & quickens,
-        Ending.SINGULARITY: racing,
+        Reason.DOMAIN_EDGE.code: undefined_ahead(motion, states, params, tolerance) & (speed < 1e150),
+        Reason.BLOW_UP.code: racing & quickens,
+        Reason.SINGULARITY.code: racing,
     }
-    return np.select(list(causes.values()), list(causes), Ending.STALLED)
+    return np.select(list(causes.values()), list(causes), Reason.STEP_VANISHED.code)
 
 
 def why_map_stalled(motion: Residual, states: Array, params: Array, escape: Array) -> Any:
-    """An Ending for each run whose next state has no finite successor."""
+    """The code of a Reason for each run whose next state has no finite successor."""
     following = motion.function(states, params)
     overflows = np.isinf(motion.function(following, params)).any(axis=1)
     size, grown = largest(states[:, : motion.size]), largest(following[:, : motion.size])
-    return np.where((grown > escape) | (overflows & (grown > size)), Ending.BLEW_UP, Ending.DOMAIN_EDGE)
+    return np.where(
+        (grown > escape) | (overflows & (grown > size)), Reason.BLOW_UP.code, Reason.DOMAIN_EDGE.code
+    )

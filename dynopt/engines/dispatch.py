@@ -15,6 +15,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
+from dataclasses import dataclass
 from typing import Any
 
 from dynopt.core import checks
@@ -23,6 +24,18 @@ from dynopt.core.errors import InputError
 _QUIET_SECONDS = 2.0
 _MOST_THREADS = 1024
 _IN_FLIGHT = 256  # pieces that an executor holds at once, to bound memory
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Who does many runs, and whether a bar shows their progress. See `ensemble`."""
+
+    threads: int | None = None
+    executor: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        thread_count(self.threads)
 
 
 def thread_count(threads: Any) -> int:

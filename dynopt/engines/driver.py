@@ -1,6 +1,6 @@
 """The driver for flows and maps. It owns the budgets and every verdict; an engine only takes steps.
 
-Runs advance in segments. Between two segments the driver sees which have come to rest, failed or turned stiff.
+Runs advance in segments. Between two, the driver sees which have come to rest, failed or turned stiff.
 """
 
 import math
@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.endings import Reason
 from dynopt.engines import diagnosis
-from dynopt.engines.endings import Ending
+from dynopt.engines.endings import RUNNING
 from dynopt.engines.equations import Equations
 from dynopt.engines.settings import HORIZON, Settings, engine_named
 from dynopt.engines.steppers.segment import Log, Runs, Scheme, Segment, StepResult, rows_of
@@ -37,7 +38,7 @@ class Callback(Protocol):
 
 
 class Ends(NamedTuple):
-    """Where and how each run ended. `ending` holds values of Ending, and `marks` what a Callback noted."""
+    """Where and how each run ended. `ending` holds codes of Reason, and `marks` what a Callback noted."""
 
     states: Array
     t: Array
@@ -102,12 +103,10 @@ class _Driver:
         self.opening = 100 * step if core.continuous else 16 * step
         self.began = t.copy()
         self.stiff = np.zeros(count, dtype=bool)
-        self.ending = np.where(np.isfinite(self.speed), Ending.RUNNING.value, Ending.BAD_START.value).astype(
-            np.int8
-        )
+        self.ending = np.where(np.isfinite(self.speed), RUNNING, Reason.BAD_START.code).astype(np.int8)
 
     def run(self) -> Ends:
-        while len(rows := np.flatnonzero(self.ending == Ending.RUNNING.value)) and not self.cancel[0]:
+        while len(rows := np.flatnonzero(self.ending == RUNNING)) and not self.cancel[0]:
             self._advance(rows)
             self._judge(rows)
         runs = self.runs
@@ -164,7 +163,7 @@ class _Driver:
         runs, ending = self.runs, self.ending
         outcome = runs.outcome[rows]
         if outcome.max() > StepResult.PAUSED.value:
-            ending[rows[outcome == StepResult.ESCAPED.value]] = Ending.ESCAPED
+            ending[rows[outcome == StepResult.ESCAPED.value]] = Reason.ESCAPED.code
             self._explain(rows[outcome == StepResult.STALLED.value])
             rows = rows[outcome <= StepResult.PAUSED.value]
         if self.job.callback and len(rows):
@@ -172,23 +171,23 @@ class _Driver:
             captured = self.job.callback(
                 runs.states[rows, : self.size], runs.t[rows], self.job.first + rows, marks
             )
-            self.marks[rows], ending[rows[captured]] = marks, Ending.CAPTURED
+            self.marks[rows], ending[rows[captured]] = marks, Reason.CAPTURED.code
             rows = rows[~captured]
 
         if self.settings.method and (paused := runs.outcome[rows] == StepResult.PAUSED.value).any():
             # An implicit solver can crawl for ever beside an equilibrium on the edge of the domain.
             at = self.motion, runs.states[rows], rows_of(self.params, rows)
             cornered = rows[paused & diagnosis.undefined_ahead(*at, self._tolerance(rows))]
-            ending[self._resting(cornered, stalled=True)] = Ending.SETTLED
+            ending[self._resting(cornered, stalled=True)] = Reason.AT_REST.code
         finished = runs.t[rows] >= self.until[rows]
-        ending[rows[finished]] = Ending.STILL_MOVING
+        ending[rows[finished]] = Reason.UNTIL.code
         if self.settles or finished.any():
-            ending[self._resting(rows if self.settles else rows[finished])] = Ending.SETTLED
-        rows = rows[ending[rows] == Ending.RUNNING.value]
+            ending[self._resting(rows if self.settles else rows[finished])] = Reason.AT_REST.code
+        rows = rows[ending[rows] == RUNNING]
         if len(rows):
-            ending[rows[self._steps_left(rows) < 1]] = Ending.OUT_OF_STEPS
+            ending[rows[self._steps_left(rows) < 1]] = Reason.MAX_STEPS.code
             if time.time() > self.settings.deadline:
-                ending[rows] = Ending.OUT_OF_TIME
+                ending[rows] = Reason.TIME_LIMIT.code
             elif self.motion.continuous and (self.settings.method is None or self.job.core.slides):
                 self._choose_schemes(rows)
 
@@ -225,7 +224,7 @@ class _Driver:
         at = self.motion, self.runs.states[rows], rows_of(self.params, rows)
         if self.motion.continuous:
             self.ending[rows] = diagnosis.why_flow_stalled(*at, self._tolerance(rows), self.first_speed[rows])
-            self.ending[self._resting(rows, stalled=True)] = Ending.SETTLED
+            self.ending[self._resting(rows, stalled=True)] = Reason.AT_REST.code
         else:
             self.ending[rows] = diagnosis.why_map_stalled(*at, self.runs.escape[rows])
 

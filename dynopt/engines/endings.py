@@ -1,54 +1,27 @@
-"""Every way in which a run of a flow or map can end, with its status and its message."""
+"""The words for each way in which a run of a flow or map can end."""
 
-from enum import IntEnum
+from dynopt.core.endings import Ending, Reason
 
-import numpy as np
+RUNNING = Reason.INTERRUPTED.code  # a run that is handed back before its end was interrupted
 
-from dynopt.core.endings import Status
-
-
-class Ending(IntEnum):
-    RUNNING = 0
-    SETTLED = 1
-    CAPTURED = 2
-    STILL_MOVING = 3
-    OUT_OF_STEPS = 4
-    OUT_OF_TIME = 5
-    ESCAPED = 6
-    BLEW_UP = 7
-    BAD_START = 8
-    DOMAIN_EDGE = 9
-    SINGULARITY = 10
-    STALLED = 11
-
-
-MEANINGS = {
-    Ending.RUNNING: (Status.UNSETTLED, "Interrupted at {when}."),
-    Ending.SETTLED: (Status.CONVERGED, "At rest at {when}."),
-    Ending.CAPTURED: (Status.CONVERGED, "Captured by an attractor at {when}."),
-    Ending.STILL_MOVING: (Status.UNSETTLED, "Still moving at {when}."),
-    Ending.OUT_OF_STEPS: (
-        Status.UNSETTLED,
-        "Still moving at {when}, where the budget ran out; raise max_steps or max_nfev.",
-    ),
-    Ending.OUT_OF_TIME: (
-        Status.UNSETTLED,
-        "Still moving at {when}, where the time ran out; raise time_limit.",
-    ),
-    Ending.ESCAPED: (Status.DIVERGED, "The state outgrew its start by the factor `escape` at {when}."),
-    Ending.BLEW_UP: (Status.DIVERGED, "The state runs off to infinity just after {when}."),
-    Ending.BAD_START: (Status.LEFT_DOMAIN, "The equations have no value at the start."),
-    Ending.DOMAIN_EDGE: (
-        Status.LEFT_DOMAIN,
-        "Stopped at {when}, since the equations have no value where it goes next.",
-    ),
-    Ending.SINGULARITY: (
-        Status.LEFT_DOMAIN,
-        "Met a singularity at {when}, where the equations become infinite.",
-    ),
-    Ending.STALLED: (
-        Status.FAILED,
-        "The step size vanished at {when}; try looser tolerances or another method.",
-    ),
+_WORDS = {
+    Reason.INTERRUPTED: ("Interrupted at {when}.", ""),
+    Reason.AT_REST: ("At rest at {when}.", ""),
+    Reason.CAPTURED: ("Captured by an attractor at {when}.", ""),
+    Reason.UNTIL: ("Still moving at {when}.", ""),
+    Reason.MAX_STEPS: ("Still moving at {when}, where the budget ran out.", "raise max_steps or max_nfev"),
+    Reason.TIME_LIMIT: ("Still moving at {when}, where the time ran out.", "raise time_limit"),
+    Reason.ESCAPED: ("The state outgrew its start by the factor `escape` at {when}.", ""),
+    Reason.BLOW_UP: ("The state runs off to infinity just after {when}.", ""),
+    Reason.BAD_START: ("The equations have no value at the start.", ""),
+    Reason.DOMAIN_EDGE: ("Stopped at {when}, since the equations have no value where it goes next.", ""),
+    Reason.SINGULARITY: ("Met a singularity at {when}, where the equations become infinite.", ""),
+    Reason.STEP_VANISHED: ("The step size vanished at {when}.", "try looser tolerances or another method"),
 }
-STATUS_CODES = np.array([MEANINGS[ending][0].code for ending in Ending], dtype=np.int8)
+
+
+def ending_at(code: int, t: float, *, continuous: bool) -> Ending:
+    """The ending of a run that stopped at the time or step `t`, from the code of its Reason."""
+    reason = tuple(Reason)[code]
+    cause, advice = _WORDS[reason]
+    return Ending(reason, cause.format(when=f"t = {t:.6g}" if continuous else f"step {t:,.0f}"), advice)

@@ -8,33 +8,30 @@ import numpy as np
 
 from dynopt.core import limits
 from dynopt.core.checks import Array
-from dynopt.engines.dispatch import dispatch, thread_count
+from dynopt.engines.dispatch import Workers, dispatch, thread_count
 from dynopt.engines.driver import Callback, Ends, Job, drive
+from dynopt.engines.equations import Equations
 from dynopt.engines.settings import Settings, engine_named
 from dynopt.engines.steppers.segment import rows_of
-from dynopt.systems.dynamics.base import Dynamics
 
 _PIECES_FOR_AN_EXECUTOR = 32
 
 
 def run_many(
-    system: Dynamics,
+    core: Equations,
     states: Array,
+    params: Array,
     settings: Settings,
-    *,
-    params: Array | None = None,
+    workers: Workers,
     callback: Callback | None = None,
-    threads: int | None = None,
-    executor: Any = None,
-    progress: bool | None = None,
 ) -> tuple[Ends, bool]:
-    """Run from `states` `(N, size)`, with the system's parameters or a row of `params` for each run.
+    """Run from `states` `(N, size)`, with `params` `(P,)`, or with a row of them for each run.
 
     Returns the ends, and False if Ctrl-C came first; unfinished runs then have the ending RUNNING.
     """
-    count, workers = len(states), thread_count(threads)
+    count, size = states.shape
+    threads, executor = thread_count(workers.threads), workers.executor
     limits.enforce("Runs", count, limits.RUNS)
-    values = system.params.vector if params is None else params
     ends = Ends(
         states.copy(),
         np.zeros(count),
@@ -49,10 +46,10 @@ def run_many(
     def submit(pool: Any, part: range) -> Future[Ends]:
         rows = slice(part.start, part.stop)
         job = Job(
-            system.core,
+            core,
             settings,
             states[rows],
-            rows_of(values, rows),
+            rows_of(params, rows),
             0.0,
             settings.until,
             callback,
@@ -68,14 +65,14 @@ def run_many(
 
     parts, first = [], 0
     while first < count:
-        size = _piece_size(settings.engine, count, first, system.size, workers if executor is None else None)
+        piece = _piece_size(settings.engine, count, first, size, threads if executor is None else None)
         # No run is left alone: one point is evaluated by Python's math, which may round differently.
-        last = first + size if first + size < count - 1 else count
+        last = first + piece if first + piece < count - 1 else count
         parts.append(range(first, last))
         first = last
-    workers = workers if settings.engine == "compiled" else 1  # the others hold the interpreter's lock
+    threads = threads if settings.engine == "compiled" else 1  # the others hold the interpreter's lock
     return ends, dispatch(
-        parts, submit, collect, threads=workers, executor=executor, progress=progress, cancel=cancel
+        parts, submit, collect, threads=threads, executor=executor, progress=workers.progress, cancel=cancel
     )
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from dynopt.core import checks
 from dynopt.core.errors import InputError
+from dynopt.engines.equations import Equations
 from dynopt.engines.steppers.segment import Runs, Segment
-from dynopt.systems.dynamics.base import Dynamics
 
 RTOL, ATOL, ESCAPE = 1e-8, 1e-10, 1e15
 HORIZON = 1e100  # the latest time that a run may reach
@@ -23,6 +23,24 @@ _LARGEST_COMPILED_ALONE = 300  # one run of a larger system fills NumPy's arrays
 _MODULES = {"compiled": "compiled.engine", "numpy": "numpy_lanes", "scipy": "scipy_steps"}
 _ALIASES = {"numba": "compiled", "solve_ivp": "scipy"}
 _METHODS = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The options of `simulate`, as the user gave them. A stepper checks those that it uses."""
+
+    until: Any = None
+    rtol: float = RTOL
+    atol: float = ATOL
+    seed: Any = None
+    engine: str = "auto"
+    method: Any = None
+    velocity: Any = None
+    t_eval: Any = None
+    max_steps: int | None = None
+    max_nfev: int | None = None
+    time_limit: float | None = None
+    escape: float = ESCAPE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,24 +58,13 @@ class Settings:
     escape: float
 
 
-def settings_for(
-    system: Dynamics,
-    until: Any = None,
-    *,
-    alone: bool = False,
-    rtol: Any = RTOL,
-    atol: Any = ATOL,
-    engine: Any = "auto",
-    method: Any = None,
-    max_steps: Any = None,
-    max_nfev: Any = None,
-    time_limit: Any = None,
-    escape: Any = ESCAPE,
-) -> Settings:
+def settings_for(core: Equations, options: RunOptions, *, alone: bool = False) -> Settings:
     """Check the options for an ensemble, or for one run `alone`."""
+    until, rtol, time_limit = options.until, options.rtol, options.time_limit
+    max_steps, max_nfev = options.max_steps, options.max_nfev
     if until is None:
-        duration, steps = math.inf, float(_STEPS_TO_SETTLE[system.continuous])
-    elif system.continuous:
+        duration, steps = math.inf, float(_STEPS_TO_SETTLE[core.continuous])
+    elif core.continuous:
         duration, steps = checks.positive("until", until), _STEPS_TO_ARRIVE
     else:
         duration, steps = checks.count("until", until), math.inf
@@ -68,13 +75,13 @@ def settings_for(
     return Settings(
         until=duration,
         rtol=max(float(rtol), _TIGHTEST_RTOL),
-        atol=max(checks.nonnegative("atol", atol), 1e-140),
-        engine=_engine_name(system, engine, method, alone),
-        method=_solver(system, method),
+        atol=max(checks.nonnegative("atol", options.atol), 1e-140),
+        engine=_engine_name(core, options.engine, options.method, alone),
+        method=_solver(core, options.method),
         max_steps=steps if max_steps is None else checks.count("max_steps", max_steps),
         max_nfev=math.inf if max_nfev is None else checks.count("max_nfev", max_nfev),
         deadline=math.inf if time_limit is None else time.time() + checks.positive("time_limit", time_limit),
-        escape=checks.positive("escape", escape),
+        escape=checks.positive("escape", options.escape),
     )
 
 
@@ -90,7 +97,7 @@ def has_numba() -> bool:
         return False
 
 
-def _engine_name(system: Dynamics, engine: Any, method: Any, alone: bool) -> str:
+def _engine_name(core: Equations, engine: Any, method: Any, alone: bool) -> str:
     name = checks.choice("engine", engine, ("auto", *_MODULES, *_ALIASES))
     name = _ALIASES.get(name, name)
     if method is not None and name not in ("auto", "scipy"):
@@ -99,18 +106,18 @@ def _engine_name(system: Dynamics, engine: Any, method: Any, alone: bool) -> str
         raise InputError("engine='compiled' needs Numba: pip install 'dynopt-dynamics[fast]'.")
     if name != "auto":
         return name
-    if method is not None or (alone and (system.size > _LARGEST_COMPILED_ALONE or system.core.slides)):
+    if method is not None or (alone and (len(core.states) > _LARGEST_COMPILED_ALONE or core.slides)):
         return "scipy"
     return "compiled" if has_numba() else "scipy" if alone else "numpy"
 
 
-def _solver(system: Dynamics, method: Any) -> Any:
+def _solver(core: Equations, method: Any) -> Any:
     if method is None:
         return None
     from scipy import integrate
 
-    if not system.continuous:
-        raise InputError(f"method chooses an ODE solver, and {system.name} is a map.")
+    if not core.continuous:
+        raise InputError("method chooses an ODE solver, and this system is a map.")
     if isinstance(method, type) and issubclass(method, integrate.OdeSolver):
         return method
     return getattr(integrate, checks.choice("method", method, _METHODS))

@@ -8,10 +8,11 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Reason
+from dynopt.core.records import stored
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
-from dynopt.systems.search.base import Search, SearchState
+from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import (
     box_sides,
     draws_needed,
@@ -20,7 +21,8 @@ from dynopt.systems.search.draws import (
     probability,
     uniform_draw,
 )
-from dynopt.systems.search.evaluator import Ending, Evaluator
+from dynopt.systems.search.evaluator import Evaluator
+from dynopt.systems.search.state import SearchState
 
 __all__ = ["draws_needed", "hit_probability", "mean_wait", "random_search"]
 
@@ -40,6 +42,7 @@ def random_search(
     return RandomSearch(problem, radius, confidence)
 
 
+@stored("random search state")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RandomSearchState(SearchState):
     """`draws` counts the random points."""
@@ -48,6 +51,7 @@ class RandomSearchState(SearchState):
     draws: int = 0
 
 
+@stored("random search")
 @dataclass(frozen=True, eq=False, repr=False)
 class RandomSearch(Search[RandomSearchState]):
     radius: float | None
@@ -89,11 +93,14 @@ class RandomSearch(Search[RandomSearchState]):
     def verdict(self, state: RandomSearchState) -> Ending | None:
         if state.draws < self.__dict__["_needed"]:
             return None
-        return Status.CONVERGED, (
-            f"With probability {self.confidence:g}, one of the {state.draws:,} draws lies within "
-            f"{self.radius:g} of the minimiser, if that ball is feasible. The best draw may be another. "
-            + self.progress(state)
-        ).rstrip()
+        return Ending(
+            Reason.STOPPING_RULE,
+            (
+                f"With probability {self.confidence:g}, one of the {state.draws:,} draws lies within "
+                f"{self.radius:g} of the minimiser, if that ball is feasible. The best draw may be another. "
+                + self.progress(state)
+            ).rstrip(),
+        )
 
     def progress(self, state: RandomSearchState) -> str:
         return "fun is the luckiest single observation; noisy_search averages." if self.problem.noisy else ""

@@ -1,1 +1,1 @@
-"""`minimize`: the searches for a incumbent, and the proof of a lower bound."""
+"""`minimize`: the searches for an incumbent, and the proof of a lower bound."""

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Reason
 from dynopt.formula.interval import arithmetic as ia
 from dynopt.formula.parse.reading import Constraint
 from dynopt.formula.rewrite.singularities import limit_at
@@ -33,10 +33,10 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
         outcome = _audited(plain, outcome, task)
     if problem.expectation[1]:
         return outcome
-    status, message = outcome.ending
+    ending = outcome.ending
     if _is_proof(outcome, task) and outcome.lower_bound < math.inf:
-        status, message = Status.CONVERGED, "Found the global optimum of a quadrature rule."
-    ending = status, f"{message} The rule's error is not bounded, so nothing is proved of the expectation."
+        ending = Ending(Reason.STOPPING_RULE, "Found the global optimum of a quadrature rule.")
+    ending = ending.noting("The rule's error is not bounded, so nothing is proved of the expectation.")
     return dataclasses.replace(outcome, ending=ending, lower_bound=-math.inf)
 
 
@@ -89,4 +89,4 @@ def _audited(problem: Problem, outcome: Solution, task: Task) -> Solution:
     if not exact > outcome.fun + gap:
         return outcome
     message = "Rounding swamps the formula at x, so fun is its value in more digits. Rewrite or rescale it."
-    return dataclasses.replace(outcome, fun=exact, ending=(Status.UNSETTLED, message))
+    return dataclasses.replace(outcome, fun=exact, ending=Ending(Reason.INCONCLUSIVE, message))

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from dynopt.core import checks
-from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.checks import Array, entropy
+from dynopt.core.endings import Ending, Reason, Status
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.problems.problem import Problem
 from dynopt.solve.automatic import by_automatic
@@ -22,7 +22,6 @@ from dynopt.solve.local.double_penalty import by_double_penalty
 from dynopt.solve.local.flows import DYNAMICS, by_dynamics
 from dynopt.solve.restate import negated
 from dynopt.solve.task import Solution, Task
-from dynopt.systems.search.base import entropy
 
 METHODS = ("auto", "double_penalty", *DYNAMICS, *SEARCHES)
 _FORMULA_SECONDS = 10.0
@@ -134,26 +133,30 @@ def _mirrored(result: OptimizeResult) -> OptimizeResult:
 
 
 def _result(problem: Problem, method: str, outcome: Solution, task: Task) -> OptimizeResult:
-    x, fun, (status, message) = np.array(outcome.x), float(outcome.fun), outcome.ending
+    x, fun, ending = np.array(outcome.x), float(outcome.fun), outcome.ending
     violation, bound = problem.violation(x) + 0.0, float(outcome.lower_bound)
     found = violation <= task.feasibility_tol and math.isfinite(fun)
     bound = min(bound, fun) if found else bound
-    certified = found and status != Status.DIVERGED and fun - bound <= task.allowed_gap(fun)
+    certified = found and ending.status != Status.DIVERGED and fun - bound <= task.allowed_gap(fun)
     if certified and method == "auto":
-        status, message = (
-            Status.CONVERGED,
-            f"Proved to be within {abs(fun - bound):.2g} of the global optimum.",
-        )
-    elif not found and bound < math.inf and status != Status.DIVERGED:
-        stopped = status == Status.FAILED or outcome.stopped_early
+        ending = Ending(Reason.PROVED, f"Proved to be within {abs(fun - bound):.2g} of the global optimum.")
+    elif not found and bound < math.inf and ending.status != Status.DIVERGED:
+        stopped = ending.status == Status.FAILED or outcome.stopped_early
         lack = "No finite mean was completed." if problem.noisy else "No point with a finite value was found."
         if violation > task.feasibility_tol:
             lack = f"No feasible point was found; x breaks the constraints by {violation:.3g}."
-        status, message = (status, f"{message} {lack}") if stopped else (Status.FAILED, lack)
+        ending = ending.noting(lack) if stopped else Ending(Reason.INFEASIBLE, lack)
     if found and problem.constraints:
-        message += f" The constraints hold to within {task.feasibility_tol:g}."
+        ending = ending.noting(f"The constraints hold to within {task.feasibility_tol:g}.")
+    status, message = ending
     result = OptimizeResult(x=x, fun=fun, lower_bound=bound, certified=bool(certified), violation=violation)
-    result.update(success=status == Status.CONVERGED, status=status, message=message, method=method)
+    result.update(
+        success=status == Status.CONVERGED,
+        status=status,
+        reason=ending.reason,
+        message=message,
+        method=method,
+    )
     result.update(
         outcome.details, nfev=int(outcome.nfev), nit=int(outcome.nit), variables=list(problem.variables)
     )

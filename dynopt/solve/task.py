@@ -11,16 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.checks import Array, entropy
+from dynopt.core.endings import INTERRUPTED, OUT_OF_TIME, Ending, Halt, Reason
 from dynopt.problems.problem import Problem
-from dynopt.systems.search.base import SearchState, entropy
-from dynopt.systems.search.evaluator import Budget, Ending, Evaluator, Halt
+from dynopt.systems.search.evaluator import Budget, Evaluator
+from dynopt.systems.search.state import SearchState
 
 DEFAULT_TOL = 1e-6
-OUT_OF_TIME: Ending = Status.UNSETTLED, "The time ran out; raise time_limit."
-INTERRUPTED: Ending = Status.UNSETTLED, "Interrupted."
-UNBOUNDED: Ending = Status.DIVERGED, "The objective may be unbounded: it improves as the point runs away."
+UNBOUNDED = Ending(Reason.UNBOUNDED, "The objective may be unbounded: it improves as the point runs away.")
 NO_PROOF = "Nothing is proved about the global optimum"
 
 
@@ -71,9 +69,9 @@ class Task:
 
     def check_time(self) -> None:
         if self.interrupted.is_set():
-            raise Halt(*INTERRUPTED)
+            raise Halt(INTERRUPTED)
         if time.monotonic() > self.deadline:
-            raise Halt(*OUT_OF_TIME)
+            raise Halt(OUT_OF_TIME)
 
 
 @dataclass(frozen=True)
@@ -90,13 +88,8 @@ class Solution:
 
     @property
     def stopped_early(self) -> bool:
-        return self.ending in (OUT_OF_TIME, INTERRUPTED)
+        return self.ending.reason in (Reason.TIME_LIMIT, Reason.INTERRUPTED)
 
 
 def ending_of(stop: Halt | KeyboardInterrupt) -> Ending:
-    return reworded(stop.ending) if isinstance(stop, Halt) else INTERRUPTED
-
-
-def reworded(ending: Ending) -> Ending:
-    """A search's ending, without the advice to resume, which only `simulate` can follow."""
-    return ending[0], ending[1].replace(", or resume from this run", "")
+    return stop.ending if isinstance(stop, Halt) else INTERRUPTED

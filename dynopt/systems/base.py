@@ -4,13 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.parameters import Parameters
+from dynopt.engines.settings import RunOptions
 from dynopt.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from dynopt.systems.stepper import Stepper
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,11 +55,13 @@ class System(ABC):
         name: the constructor's name, such as "heavy_ball".
         problem: what it minimises. None for a user's own Flow or Map.
         params: the values of every parameter: the problem's, the landscape's and the method's.
+        continuous: whether it moves in time, as a flow does, or else in steps.
     """
 
     name: str
     problem: Problem | None
     params: Parameters
+    continuous: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -72,8 +78,19 @@ class System(ABC):
         """The same system with other parameter values. Nothing is derived or compiled again."""
 
     @abstractmethod
+    def stepper(self, options: RunOptions) -> "Stepper[Any]":
+        """What runs this system with these options."""
+
     def linearize(self, at: Any) -> Linearization:
         """The local dynamics at the end of a run (a Trajectory), or at positions shaped like a start."""
+        return Linearization(
+            continuous=self.continuous, kind="no linearisation", obstacle=f"{self.name} has no linearisation."
+        )
+
+    @property
+    def start_shape(self) -> tuple[int, int]:
+        """The shape of a start. It has fewer rows than `shape` where a system makes its points from one."""
+        return self.shape
 
     def positions(self, value: Any, argument: str = "start") -> Array:
         """`value` as `(points, n)`. The flat shape serves too when there is one point or one variable."""

@@ -67,7 +67,11 @@ def range_of(system: System, given: Mapping[int, tuple[float, float]], index: in
         if any(map(math.isfinite, [*region.lower, *region.upper])):
             region.box("Without a box, this analysis")
     name = system.variables[index % n] if index < points * n else coordinate_names(system)[index]
-    raise InputError(f"This analysis needs a box, since {name} has no bounds: box={{{name!r}: (low, high)}}.")
+    raise InputError(
+        f"This analysis needs a box, since {name} has no bounds.",
+        advice=f"Pass box={{{name!r}: (low, high)}}.",
+        missing="box",
+    )
 
 
 def central_point(problem: Problem) -> Array:

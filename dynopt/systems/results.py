@@ -4,12 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status, tally
+from dynopt.core.endings import Ending, Reason, Status, ending_from_words, tally
+from dynopt.core.records import Fields, stored
 from dynopt.core.report import Result, describe
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
 
 
+def _from_any_version(cls: type, fields: Fields) -> Any:
+    if "message" in fields:  # version 1
+        fields["ending"] = ending_from_words(fields.pop("status"), fields.pop("message"))
+    return cls(**fields)
+
+
+@stored("trajectory", join=_from_any_version)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Trajectory(Result):
     """One run. Pass it as the `start` of `simulate` to go on from its end.
@@ -23,7 +31,7 @@ class Trajectory(Result):
             has `fun` None.
         violation: by how much `x` breaks the bounds or constraints; 0 when it is feasible.
         nfev: evaluations of the right-hand side, or of the objective for a search.
-        status, message: how the run ended, and why.
+        ending: how the run ended and why, with any advice. `status`, `reason` and `message` come from it.
         engine: what ran it.
         resolution: the distance below which the states of a flow or map are integration or rounding error.
         state: a search's final state, with the records that are particular to the method.
@@ -37,11 +45,22 @@ class Trajectory(Result):
     fun: float | None
     violation: float
     nfev: int
-    status: Status
-    message: str
-    engine: str
+    ending: Ending
+    engine: str = "python"
     resolution: float = 0.0
     state: Any = None
+
+    @property
+    def status(self) -> Status:
+        return self.ending.status
+
+    @property
+    def reason(self) -> Reason:
+        return self.ending.reason
+
+    @property
+    def message(self) -> str:
+        return self.ending.message
 
     @property
     def path(self) -> Array:
@@ -58,6 +77,7 @@ class Trajectory(Result):
         return _columns({"t": self.t}, names, self.states)
 
 
+@stored("ensemble")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Ensemble(Result):
     """The ends of N runs.
@@ -66,7 +86,7 @@ class Ensemble(Result):
         starts, points: the first and final positions, `(N, points, n)`.
         states: the whole final states, `(N, size)`.
         t: the time or step at which each run ended.
-        status: how each run ended.
+        status, reason: how each run ended, and why.
         nfev: the evaluations that each run took.
         engine: what ran them.
     """
@@ -77,6 +97,7 @@ class Ensemble(Result):
     states: Array
     t: Array
     status: Any
+    reason: Any = None
     nfev: Any
     engine: str
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import dynopt as dy
 from dynopt.core.files import atomic_path
-from dynopt.io.saved.schema import KINDS, kind_of
+from dynopt.core.records import RECORDS, record_name
 
 SAMPLES = Path(__file__).parents[1] / "released" / "version-1"
 
@@ -71,8 +71,8 @@ def made(name):
 
 def assert_same(first, second):
     assert type(first) is type(second) or (np.isscalar(first) and np.isscalar(second))
-    if kind_of(first):
-        split = KINDS[kind_of(first)].split
+    if record_name(first):
+        split = RECORDS[record_name(first)].split
         assert_same(split(first), split(second))
     elif isinstance(first, np.ndarray):
         assert first.dtype == second.dtype
@@ -136,17 +136,6 @@ def test_files_of_version_1_keep_their_meaning():
     assert dy.load(SAMPLES / "continuation.npz").bifurcations[0].value == pytest.approx(3)
     run = dy.load(SAMPLES / "sawtooth.npz")
     assert dy.simulate(run.system, run).x == pytest.approx(found.points[0, 0], abs=1e-2)
-
-
-def test_the_samples_hold_every_kind_of_record():
-    assert {kind for path in SAMPLES.glob("*.npz") for kind, _ in header_of(path)["records"]} == set(KINDS)
-
-
-@pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind.attributes])
-def test_no_field_is_left_out_of_a_file(name):
-    cls = KINDS[name].cls
-    fields = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
-    assert set(fields) == set(KINDS[name].attributes), "Follow the note in dynopt/analysis/saved/schema.py."
 
 
 @pytest.mark.parametrize(

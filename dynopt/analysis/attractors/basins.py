@@ -10,21 +10,22 @@ import numpy as np
 from dynopt.analysis.attractors.capture import traps_around
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status, statuses, tally
+from dynopt.core.endings import STATUS_CODES, Reason, Status, statuses, tally
 from dynopt.core.errors import InputError, listing
+from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
 from dynopt.engines.diagnosis import largest
-from dynopt.engines.endings import STATUS_CODES, Ending
+from dynopt.engines.dispatch import Workers
 from dynopt.engines.many import run_many
-from dynopt.engines.settings import ATOL, RTOL, Settings, settings_for
+from dynopt.engines.settings import ATOL, RTOL, RunOptions, Settings, settings_for
 from dynopt.numerics.clusters import gather
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.numerics.spectrum import growth
-from dynopt.simulation.ensemble import run_searches
 from dynopt.systems import boxes
 from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.search.base import Search
+from dynopt.systems.stepper import run_each
 
 NO_ATTRACTOR = -1
 _SCOUTS = 1024
@@ -32,6 +33,7 @@ _MOST_TRAPS = 200
 _STEPS_TO_SETTLE = 20_000
 
 
+@stored("basins")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Basins(Result):
     """Where each start of a grid ends. Entry `[i, j]` belongs to the start at `grid[0][i]`, `grid[1][j]`.
@@ -121,17 +123,19 @@ def basins(
     limits.enforce("Entries of the states", math.prod(counts) * len(origin), limits.ARRAY_ENTRIES)
     states = _grid_states(origin, indices, grid)
     span = max(np.ptp(values) for values in grid) or 1.0
-    spread: dict[str, Any] = {"threads": threads, "executor": executor, "progress": progress}
+    workers = Workers(threads, executor, progress)
 
     if isinstance(system, Dynamics):
         steps = _STEPS_TO_SETTLE if max_steps is None and until is None and system.continuous else max_steps
-        settings = settings_for(system, until, rtol=rtol, atol=atol, engine=engine, max_steps=steps)
-        labels, codes, places = _of_dynamics(system, states, settings, span, spread)
+        settings = settings_for(
+            system.core, RunOptions(until=until, rtol=rtol, atol=atol, engine=engine, max_steps=steps)
+        )
+        labels, codes, places = _of_dynamics(system, states, settings, span, workers)
         engine = settings.engine
     else:
         assert isinstance(system, Search)
         labels, codes, places = _of_searches(
-            system, states, until, span, seed=seed, max_steps=max_steps, **spread
+            system, states, RunOptions(until=until, seed=seed, max_steps=max_steps), span, workers
         )
         engine = "search"
 
@@ -205,7 +209,7 @@ def _grid_states(origin: Array, indices: list[int], grid: tuple[Array, ...]) -> 
 
 
 def _of_dynamics(
-    system: Dynamics, states: Array, settings: Settings, span: float, spread: dict[str, Any]
+    system: Dynamics, states: Array, settings: Settings, span: float, workers: Workers
 ) -> tuple[Any, Any, Array]:
     """Scouts find the attractors. The other runs then stop as soon as they enter the trap around one."""
     labels, codes = np.full(len(states), NO_ATTRACTOR), np.zeros(len(states), dtype=np.int8)
@@ -215,10 +219,10 @@ def _of_dynamics(
     for rows in map(np.flatnonzero, (scouts, ~scouts)):
         if not len(rows):
             break
-        ends, complete = run_many(system, states[rows], settings, callback=traps, **spread)
+        ends, complete = run_many(system.core, states[rows], system.params.vector, settings, workers, traps)
         if not complete:
             raise KeyboardInterrupt
-        captured, settled = ends.ending == Ending.CAPTURED.value, ends.ending == Ending.SETTLED.value
+        captured, settled = ends.ending == Reason.CAPTURED.code, ends.ending == Reason.AT_REST.code
         codes[rows], labels[rows[captured]] = STATUS_CODES[ends.ending], ends.marks[captured]
         extent = np.abs(ends.states[settled]).max(initial=0)
         tolerance = max(1e-5 * span, 100 * (settings.atol + settings.rtol * min(extent, 1e4 * span)))
@@ -247,16 +251,14 @@ def _growth_signs(system: Dynamics, places: Array) -> Any:
 
 
 def _of_searches(
-    system: Search[Any], states: Array, until: Any, span: float, **options: Any
+    system: Search[Any], states: Array, options: RunOptions, span: float, workers: Workers
 ) -> tuple[Any, Any, Array]:
     assert system.problem is not None
     labels, codes = np.full(len(states), NO_ATTRACTOR), np.full(len(states), Status.LEFT_DOMAIN.code)
     allowed = system.problem.violation(states) == 0
     if not system.problem.is_black_box and not system.problem.random:
         allowed &= np.isfinite(system.problem.value(states))
-    runs = [
-        run for run in run_searches([(system, state) for state in states[allowed]], until, **options) if run
-    ]
+    runs = [run for run in run_each([(system, state) for state in states[allowed]], options, workers) if run]
     if len(runs) < np.count_nonzero(allowed):
         raise KeyboardInterrupt
     codes[allowed] = [run.status.code for run in runs]

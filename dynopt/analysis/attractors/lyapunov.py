@@ -11,10 +11,11 @@ from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.endings import SOUND, Status
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.core.report import Result
 from dynopt.engines.driver import Job, drive
 from dynopt.engines.equations import Equations
-from dynopt.engines.settings import ATOL, RTOL, settings_for
+from dynopt.engines.settings import ATOL, RTOL, RunOptions, settings_for
 from dynopt.formula import graph
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.numerics.spectrum import growth
@@ -30,6 +31,7 @@ _MOST_PIECES = 1_000_000
 _BATCH_ENTRIES = 1 << 19
 
 
+@stored("lyapunov")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Lyapunov(Result):
     """The Lyapunov spectrum of one run.
@@ -94,7 +96,8 @@ def lyapunov(
     if system.core.slides:
         raise InputError(f"lyapunov needs continuous equations, and those of this {system.name} jump.")
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "engine": engine}
-    duration = settings_for(system, _DURATION[system.continuous] if until is None else until, **options).until
+    duration = _DURATION[system.continuous] if until is None else until
+    duration = settings_for(system.core, RunOptions(until=duration, **options)).until
     transient = duration / 10 if transient is None else checks.nonnegative("transient", transient)
     lengths = np.diff(np.linspace(0, duration, _BLOCKS + 1).round(300 if system.continuous else 0))
     lengths = np.append(transient if system.continuous else np.ceil(transient), lengths)
@@ -198,7 +201,7 @@ def _flow_transitions(system: Dynamics, run: Trajectory, options: dict[str, Any]
     cuts = np.unique([run.t[0], *np.interp(np.arange(1, stretch[-1]), stretch, run.t), run.t[-1]])
     # Each piece begins with a short run from the last step before it.
     before = np.searchsorted(run.t, cuts[:-1], side="right") - 1
-    settings, params = settings_for(system, run.t[-1], **options), system.params.vector
+    settings, params = settings_for(system.core, RunOptions(until=run.t[-1], **options)), system.params.vector
     states, late = run.states[before], run.t[before] < cuts[:-1]
     if late.any():
         approach = Job(system.core, settings, states[late], params, run.t[before][late], cuts[:-1][late])

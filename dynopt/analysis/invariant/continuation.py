@@ -13,6 +13,7 @@ from dynopt.analysis.local.resting import as_dynamics, carried, equilibrium_at, 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.core.report import Result, describe, text_table
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.numerics.spectrum import growth, leading_first
@@ -26,6 +27,7 @@ _STEADY = ("branch point", "fold", _ZERO)  # the surest test first
 _NEUTRAL = 1e-13  # relative to the Jacobian: a rate of growth below this is rounding error
 
 
+@stored("bifurcation")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bifurcation(Result):
     """A place where a branch turns back, meets another, or changes its stability.
@@ -46,6 +48,7 @@ class Bifurcation(Result):
         return {name: getattr(self, name) for name in ("kind", "value", "points", "eigenvalue")}
 
 
+@stored("continuation")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Continuation(Result):
     """A branch of equilibria, in order from one of its ends to the other.

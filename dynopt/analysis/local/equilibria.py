@@ -14,7 +14,10 @@ from dynopt.analysis.local.resting import as_dynamics
 from dynopt.analysis.local.stability import Stability, conclude
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
+from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
+from dynopt.formula import graph
 from dynopt.formula.interval import arithmetic as ia
 from dynopt.numerics.newton import LARGEST_DENSE, Residual
 from dynopt.numerics.roots import leftovers
@@ -32,6 +35,7 @@ _CLEAR = 1e-3  # a rate nearer to zero may be the error in the place of a root t
 _MOST_COUNTED = 5_000
 
 
+@stored("equilibrium")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Equilibrium(Result):
     """One equilibrium. It can be passed as the `at` of any analysis.
@@ -70,6 +74,7 @@ class Equilibrium(Result):
         return {"points": self.points, "fun": self.fun, "proved": self.proved} | self.stability.summary()
 
 
+@stored("equilibria")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Equilibria(Result, Sequence[Equilibrium]):
     """A sequence of equilibria, in the order of their coordinates.
@@ -157,7 +162,14 @@ def equilibria(
     whole = np.array(
         [(-np.inf, np.inf) if i in free else boxes.range_of(system, given, i) for i in range(system.size)]
     )
-    unknown, equations = residuals(system, free)
+    core = system.core
+    values = dict(zip(core.params, map(graph.const, system.params.vector), strict=True))
+    outputs = graph.substitute(core.outputs, values)
+    unknown, equations = residuals(outputs, core.states, free, continuous=system.continuous)
+    if core.time in graph.walk(equations):
+        raise InputError(
+            f"equilibria needs places of rest that do not depend on time, as {system.name}'s do."
+        )
     with np.errstate(all="ignore"):
         tests = Tests([system.core.states[index] for index in unknown], equations)
         search = Bisection(tests, whole[unknown].T, np.isin(unknown, free))

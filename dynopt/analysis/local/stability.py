@@ -11,6 +11,7 @@ from dynopt.analysis.local.modes import labelled_eigenvalues
 from dynopt.analysis.local.step_limit import largest_stable_step
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.core.report import Result
 from dynopt.numerics.spectrum import dense_eigenvalues, growth, leading_first, sparse_eigenvalues
 from dynopt.systems.base import Linearization, System, as_system, positions_in
@@ -21,6 +22,7 @@ from dynopt.systems.results import Trajectory
 _EPSILON = float(np.finfo(float).eps)
 
 
+@stored("stability")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Stability(Result):
     """What linearisation says of a system at one state.

@@ -13,6 +13,7 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import SOUND
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.parameters import fresh_name
+from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
 from dynopt.simulation.simulate import simulate
 from dynopt.systems.base import System, as_system
@@ -23,6 +24,7 @@ _CURVE_POINTS = 2000
 _CURVE_POINTS_OF_A_BLACK_BOX = 100
 
 
+@stored("comparison")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(Result):
     """One run of each system. `comparison[name]` is that run.

@@ -12,25 +12,28 @@ from dynopt.analysis.local.resting import rates_at, rest_near
 from dynopt.analysis.local.stability import stability
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import SOUND, Status, statuses, tally
+from dynopt.core.endings import SOUND, STATUS_CODES, Reason, Status, statuses, tally
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
 from dynopt.engines.diagnosis import largest
-from dynopt.engines.endings import STATUS_CODES, Ending
+from dynopt.engines.dispatch import Workers
+from dynopt.engines.endings import RUNNING
 from dynopt.engines.many import run_many
-from dynopt.engines.settings import ATOL, RTOL, Settings, settings_for
-from dynopt.simulation.ensemble import run_searches
-from dynopt.simulation.simulate import first_state, refuse_for_search
+from dynopt.engines.settings import ATOL, RTOL, RunOptions, Settings, settings_for
 from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.boxes import coordinate_names
-from dynopt.systems.dynamics.base import Dynamics
+from dynopt.systems.dynamics.base import Dynamics, has_equations
 from dynopt.systems.dynamics.remarks import best_place, best_point
+from dynopt.systems.dynamics.stepper import first_state
 from dynopt.systems.ranges import parameter_rows, value_lists
 from dynopt.systems.search.base import Search
+from dynopt.systems.stepper import run_each
 
 NEAR_REST = 0.05  # a run that ends this near to an equilibrium, relative to its size, is said to end there
 
 
+@stored("sweep")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sweep(Result):
     """The end of a run for each combination of values. Entry `[i, j]` belongs to `grid[0][i]`, `grid[1][j]`.
@@ -128,29 +131,37 @@ def sweep(
     if any(math.isnan(system.params[name]) for name in grid):
         system = system.with_params({name: values[0] for name, values in grid.items()})
     values = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(grid))
-    budgets: dict[str, Any] = {"max_steps": max_steps, "max_nfev": max_nfev, "time_limit": time_limit}
-    spread: dict[str, Any] = {"threads": threads, "executor": executor, "progress": progress}
+    options = RunOptions(
+        until=until,
+        rtol=rtol,
+        atol=atol,
+        seed=seed,
+        engine=engine,
+        velocity=velocity,
+        max_steps=max_steps,
+        max_nfev=max_nfev,
+        time_limit=time_limit,
+    )
+    workers = Workers(threads, executor, progress)
 
     found = {name: np.full(len(values), np.nan) for name in ("t", "fun", "settling_time", "rate")}
     found["points"] = np.full((len(values), *system.shape), np.nan)
     found["x"] = found["points"][:, 0].copy()
     found["status"] = statuses(np.full(len(values), Status.UNSETTLED.code))
     found["finished"] = np.zeros(len(values), dtype=bool)
-    if isinstance(system, Search):
-        refuse_for_search(system, engine, velocity=velocity)
+    if not has_equations(system):
         cases = [(system.with_params(dict(zip(grid, row, strict=True))), start) for row in values]
-        _fill_from_searches(found, run_searches(cases, until, seed=seed, **budgets, **spread), band)
+        _fill_from_searches(found, run_each(cases, options, workers), band)
         engine = "search"
     else:
-        assert isinstance(system, Dynamics)
-        settings = settings_for(system, until, rtol=rtol, atol=atol, engine=engine, **budgets)
+        settings = settings_for(system.core, options)
         (state, began), rows = first_state(system, start, velocity), parameter_rows(system, grid, values)
         if began and not system.core.autonomous:
             raise InputError(
                 f"start cannot be a run, since {system.name} depends on time and a sweep begins at t = 0. "
                 "Pass its points."
             )
-        _fill_from_lanes(found, system, state, rows, settings, band, spread)
+        _fill_from_lanes(found, system, state, rows, settings, band, workers)
         engine = settings.engine
     figures: dict[str, Any] = {name: flat.reshape(shape + flat.shape[1:]) for name, flat in found.items()}
     figures["fun"] = None if system.problem is None else figures["fun"]
@@ -168,7 +179,7 @@ def _with_settings(system: System, over: Any) -> System:
 
 @dataclass(frozen=True, eq=False)
 class _Stopwatch:
-    """A Callback that marks the time since which each run's positions have been within `bands` of its rest."""
+    """Marks the time since which each run's positions have been within `bands` of its rest."""
 
     rests: Array
     bands: Array
@@ -190,12 +201,12 @@ def _fill_from_lanes(
     params: Array,
     settings: Settings,
     band: float | None,
-    spread: dict[str, Any],
+    workers: Workers,
 ) -> None:
     limits.enforce("Entries of the states", len(params) * system.size, limits.ARRAY_ENTRIES)
     starts, width = np.repeat(state, len(params), axis=0), math.prod(system.shape)
-    ends, complete = run_many(system, starts, settings, params=params, **spread)
-    done = np.flatnonzero(ends.ending != Ending.RUNNING.value)
+    ends, complete = run_many(system.core, starts, params, settings, workers)
+    done = np.flatnonzero(ends.ending != RUNNING)
     status, states, params = statuses(STATUS_CODES[ends.ending[done]]), ends.states[done], params[done]
     found["finished"][done], found["status"][done], found["t"][done] = True, status, ends.t[done]
     found["points"][done] = points = positions_in(system, states)
@@ -214,8 +225,8 @@ def _fill_from_lanes(
         rows = np.flatnonzero(np.isfinite(ways))
         floor = 100 * (settings.atol + settings.rtol * largest(rests[rows]))
         callback = _Stopwatch(rests[rows], np.maximum(band * ways[rows], floor), width)
-        again, _ = run_many(system, starts[rows], settings, params=params[rows], callback=callback, **spread)
-        timed = np.isin(again.ending, (Ending.SETTLED, Ending.CAPTURED, Ending.STILL_MOVING))
+        again, _ = run_many(system.core, starts[rows], params[rows], settings, workers, callback)
+        timed = np.isin(again.ending, (Reason.AT_REST.code, Reason.CAPTURED.code, Reason.UNTIL.code))
         times = np.where(largest(rests[rows] - state) <= floor, 0, again.marks)
         found["settling_time"][done[rows[timed]]] = times[timed]
 

@@ -19,12 +19,13 @@ from dynopt.analysis.local.stability import Stability, stability
 from dynopt.analysis.studies.sweep import NEAR_REST
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import STATUS_CODES, Status
 from dynopt.core.errors import InputError, listing
+from dynopt.core.records import stored
 from dynopt.core.report import Result
-from dynopt.engines.endings import STATUS_CODES
+from dynopt.engines.dispatch import Workers
 from dynopt.engines.many import run_many
-from dynopt.engines.settings import settings_for
+from dynopt.engines.settings import RunOptions, settings_for
 from dynopt.systems.base import System
 from dynopt.systems.boxes import range_of
 from dynopt.systems.dynamics.base import Dynamics
@@ -39,6 +40,7 @@ _BEYOND_BOUNDS = 0.05
 _SAME_VALUE = 1e-6  # relative: minima whose values differ by less are equally good
 
 
+@stored("tuning")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Tuning(Result):
     """The best parameters that a search of their ranges found. It does not prove that none is better.
@@ -113,8 +115,8 @@ def tune(
     limits.enforce("samples", count, limits.RUNS // 100)
     scan = _spread_evenly(count, len(space.names))
     if goal == "share":
-        spread = {"threads": threads, "executor": executor, "progress": progress}
-        return _for_share(space, scan, _starts(space.system, at), until, spread)
+        workers = Workers(threads, executor, progress)
+        return _for_share(space, scan, _starts(space.system, at), until, workers)
     if until is not None or executor is not None:
         raise InputError('until and executor go with goal="share". Tuning the rate makes no runs.')
     refuse_time(system, "Tuning the rate")
@@ -232,7 +234,7 @@ def _starts(system: Dynamics, at: Any) -> Array:
     return system.states_from(system.positions(given, "at")[None])
 
 
-def _for_share(space: _Space, scan: Array, starts: Array, until: Any, spread: dict[str, Any]) -> Tuning:
+def _for_share(space: _Space, scan: Array, starts: Array, until: Any, workers: Workers) -> Tuning:
     from scipy.spatial import cKDTree
 
     system, problem = space.system, space.system.problem
@@ -247,8 +249,10 @@ def _for_share(space: _Space, scan: Array, starts: Array, until: Any, spread: di
     limits.enforce("Runs in this tuning", len(scan) * len(starts), limits.RUNS)
     candidates = space.rows(scan)
     rows, states = np.repeat(candidates, len(starts), axis=0), np.tile(starts, (len(scan), 1))
-    settings = settings_for(system, until, max_steps=_STEPS_TO_SETTLE if until is None else None)
-    ends, complete = run_many(system, states, settings, params=rows, **spread)
+    settings = settings_for(
+        system.core, RunOptions(until=until, max_steps=_STEPS_TO_SETTLE if until is None else None)
+    )
+    ends, complete = run_many(system.core, states, rows, settings, workers)
     if not complete:
         raise KeyboardInterrupt
     codes, rests = STATUS_CODES[ends.ending], ends.states.copy()

@@ -7,12 +7,14 @@ from numbers import Real
 from typing import Any
 
 from dynopt.core.errors import FormulaError
+from dynopt.core.records import stored
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.from_text import TextReader
 from dynopt.formula.parse.vocabulary import check_constants
 from dynopt.formula.rewrite.singularities import with_sinc
 
 
+@stored("constraint")
 @dataclass(frozen=True)
 class Constraint:
     """`formula == 0` when `equality` is set, and `formula <= 0` otherwise. `text` names it in messages."""

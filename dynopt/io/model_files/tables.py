@@ -20,6 +20,7 @@ def within(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         error.args = (f"{place}: {error}",)
+        error.cause = f"{place}: {error.cause}"
         raise
 
 

@@ -2,26 +2,29 @@
 
 import math
 from collections.abc import Mapping
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
 from dynopt.core import checks
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Reason, Status, ending_from_words
 from dynopt.core.errors import InputError
+from dynopt.core.records import RECORDS, field_names, from_fields, record_name
 from dynopt.formula.graph import Node
 from dynopt.io.saved.archive import HEADER
 from dynopt.io.saved.definitions import problem_from
 from dynopt.io.saved.formulas import FormulaTable, formulas_from
-from dynopt.io.saved.schema import KINDS, kind_of
+from dynopt.io.saved.schema import record_named
 from dynopt.systems.search.log import Log
 
+_WORDS: dict[str, type[StrEnum]] = {"statuses": Status, "reasons": Reason}
 _LONGEST_INLINE = 64  # a search logs thousands of short vectors, too many for a member each
 
 
 def encoded(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays. The last record is the result, whose arrays go under their own names."""
-    if (kind := kind_of(result)) is None:
+    if (kind := record_name(result)) is None:
         raise InputError(
             f"save takes a result, a system or a Problem, and then a path, not a {type(result).__name__}."
         )
@@ -34,10 +37,12 @@ def decoded(header: Mapping[str, Any], arrays: Mapping[str, Any], objective: Any
     reader = _Reader(formulas_from(header["formulas"]), arrays)
     for kind, stored in header["records"]:
         fields = {name: reader.value(value) for name, value in stored.items()}
-        known = KINDS.get(kind)
-        if known is None or (known.attributes and fields.keys() - known.attributes):
+        known = record_named(kind)
+        if known is None or (known.join is from_fields and fields.keys() - field_names(known.cls)):
             raise InputError(f"it holds a {kind!r:.40} in a form that this release lacks. Upgrade dynopt.")
-        reader.records.append(problem_from(fields, objective) if kind == "problem" else known.join(fields))
+        reader.records.append(
+            problem_from(fields, objective) if kind == "problem" else known.join(known.cls, fields)
+        )
     return reader.records[-1]
 
 
@@ -50,7 +55,7 @@ class _Writer:
 
     def record(self, kind: str, item: Any, *, named: bool = False) -> int:
         if id(item) not in self._seen:
-            fields = KINDS[kind].split(item)
+            fields = RECORDS[kind].split(item)
             stored = {name: self.value(value, name if named else "") for name, value in fields.items()}
             self._seen[id(item)] = len(self.records), item
             self.records.append([kind, stored])
@@ -60,8 +65,12 @@ class _Writer:
         item = item.item() if isinstance(item, np.generic) else item
         if isinstance(item, float):
             return item if math.isfinite(item) else {"float": repr(item)}
-        if kind := kind_of(item):
+        if kind := record_name(item):
             return {"record": self.record(kind, item)}
+        if isinstance(item, Ending):
+            return {"ending": [item.reason.value, item.cause, item.advice, list(item.notes)]}
+        if isinstance(item, Reason):
+            return {"reason": item.value}
         if isinstance(item, Status):
             return {"status": item.value}
         if item is None or isinstance(item, int | str):
@@ -87,13 +96,14 @@ class _Writer:
         if array.dtype.kind in "biufcSU":
             self.arrays[name] = array
             return {"array": name}
-        codes = np.full(array.shape, -1, dtype=np.int8)
-        for code, status in enumerate(Status):
-            codes[array == status] = code
-        if (codes < 0).any():
-            raise InputError("A file cannot hold an array of Python objects.")
-        self.arrays[name] = codes
-        return {"statuses": [name, [status.value for status in Status]]}
+        for tag, words in _WORDS.items():
+            if all(isinstance(item, words) for item in set(array.flat)):
+                codes = np.zeros(array.shape, dtype=np.int8)
+                for code, word in enumerate(words):
+                    codes[array == word] = code
+                self.arrays[name] = codes
+                return {tag: [name, [word.value for word in words]]}
+        raise InputError("A file cannot hold an array of Python objects.")
 
 
 class _Reader:
@@ -103,7 +113,9 @@ class _Reader:
 
     def value(self, stored: Any) -> Any:
         if isinstance(stored, list):
-            return tuple(map(self.value, stored))
+            items = tuple(map(self.value, stored))
+            is_ending_of_version_1 = tuple(map(type, items)) == (Status, str)
+            return ending_from_words(*items) if is_ending_of_version_1 else items
         if not isinstance(stored, dict):
             return stored
         ((tag, content),) = stored.items()
@@ -114,8 +126,13 @@ class _Reader:
                 return checks.frozen(np.array(self.value(content), dtype=float))
             case "array":
                 return checks.frozen(self._arrays[content])
-            case "statuses":
-                return np.array([Status(word) for word in content[1]], dtype=object)[self._arrays[content[0]]]
+            case "statuses" | "reasons":
+                words = np.array([_WORDS[tag](word) for word in content[1]], dtype=object)
+                return words[self._arrays[content[0]]]
+            case "ending":
+                return Ending(*self.value(content))
+            case "reason":
+                return Reason(content)
             case "formula":
                 return self._formulas[content]
             case "status":

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.records import stored
 from dynopt.methods.piyavskii.minorants import Minorant, Sample, gathered, stacked
 
 Measure = Callable[[Array], Sample]
 
 
+@stored("envelope update")
 class Update(NamedTuple):
     """How a minorant enters the envelope. The defaults are the standard method.
 
@@ -60,6 +62,7 @@ class Envelope(ABC):
         """Sample where the envelope is lowest. None when rounding leaves no new point there."""
 
 
+@stored("finite envelope")
 @dataclass(frozen=True, eq=False)
 class FiniteEnvelope(Envelope):
     """The envelope's `heights` at a finite set of `points`, in any dimension.

@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.records import stored
 from dynopt.methods.piyavskii.envelopes import Envelope, Measure, Update
-from dynopt.methods.piyavskii.heap import Heap, pushed, replaced
+from dynopt.methods.piyavskii.heap import Heap, pushed, replaced, with_rebuilt_heap, with_sorted_heap
 from dynopt.methods.piyavskii.minorants import ROUNDING, Minorant, Sample, gathered, stacked
 
 
+@stored("partition", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
 class Partition(Envelope):
     """The standard method, at O(log k) a step: the lowest cell is cut in three across its longest side.
@@ -54,6 +56,7 @@ class Partition(Envelope):
         return type(self)(self.minorant, self.lower, self.upper, heap, self.cells + 3)
 
 
+@stored("relaxed partition", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
 class RelaxedPartition(Envelope):
     """Algorithms 1 and 2 on the same cells, at O(k) a step, since every minorant bears on every cell.

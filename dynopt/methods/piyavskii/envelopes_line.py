@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.records import stored
 from dynopt.methods.piyavskii.envelopes import Envelope, Measure, Update
-from dynopt.methods.piyavskii.heap import Heap, pushed, replaced
+from dynopt.methods.piyavskii.heap import Heap, pushed, replaced, with_rebuilt_heap, with_sorted_heap
 from dynopt.methods.piyavskii.minorants import ROUNDING, Minorant, Sample, stacked
 
 
+@stored("sawtooth", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
 class Sawtooth(Envelope):
     """The standard method with Lipschitz cones or paraboloids, at O(log k) a step.
@@ -64,6 +66,7 @@ def _stretch(minorant: Minorant, left: Sample, right: Sample) -> tuple[Any, ...]
     return min(height, left.value, right.value), start + offset, start, left, right
 
 
+@stored("holder sawtooth", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
 class HolderSawtooth(Envelope):
     """The standard method with Hölder cones, at O(k) a step, since a distant cone can show anywhere.
@@ -124,6 +127,7 @@ def _holder_stretch(minorant: Minorant, samples: Sample, start: float, end: floa
     return min(cone(pair[0], high), cone(pair[1], low)), middle, start, end
 
 
+@stored("polyline")
 @dataclass(frozen=True, eq=False)
 class Polyline(Envelope):
     """Algorithms 1 and 2 with Lipschitz cones or paraboloids, at O(k) a step.

@@ -4,7 +4,10 @@ A heap is None, or `(least, left, right)`. It is a Braun tree, whose two sides d
 one, so each operation builds O(log size) new nodes.
 """
 
+from functools import reduce
 from typing import Any
+
+from dynopt.core.records import Fields, fields_of
 
 Heap = Any
 
@@ -27,3 +30,17 @@ def replaced(heap: Heap, item: Any) -> Heap:
     elif left is not None and left[0] < item:
         return left[0], replaced(left, item), right
     return item, left, right
+
+
+def with_sorted_heap(envelope: Any) -> Fields:
+    """An envelope's fields for a file, which holds its heap's items in rising order, and not the shape."""
+    items, trees = [], [envelope.heap]
+    while trees:
+        if tree := trees.pop():
+            items.append(tree[0])
+            trees += tree[1:]
+    return fields_of(envelope) | {"heap": tuple(sorted(items))}
+
+
+def with_rebuilt_heap(cls: type, fields: Fields) -> Any:
+    return cls(**fields | {"heap": reduce(pushed, fields["heap"], None)})

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.records import stored
 from dynopt.core.report import describe
 
 ROUNDING = 16 * float(np.finfo(float).eps)  # the share by which a computed bound is lowered
@@ -15,6 +16,7 @@ _AUDITED_ENTRIES = 500_000
 _SLACK = 1e-12  # of the largest value seen: a smaller excess is no evidence against a constant
 
 
+@stored("sample")
 class Sample(NamedTuple):
     """An evaluation. `slope` is the gradient, which is zero for cones."""
 
@@ -27,6 +29,7 @@ class Contradiction(Exception):
     """Samples that no function with the given constant could have produced."""
 
 
+@stored("minorant")
 @dataclass(frozen=True)
 class Minorant:
     """φ(x, y) = F(y) + slope·(x − y) − weight·|x − y|^power.

@@ -9,8 +9,9 @@ import numpy as np
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Reason
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.core.report import describe
 from dynopt.formula.evaluate.function import as_batch
 from dynopt.methods.piyavskii.envelopes import Envelope, FiniteEnvelope, Measure, Update
@@ -21,10 +22,11 @@ from dynopt.methods.piyavskii.lipschitz import derived_constant
 from dynopt.methods.piyavskii.minorants import ROUNDING, Contradiction, Minorant, Sample
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
-from dynopt.systems.search.base import Search, SearchState
-from dynopt.systems.search.evaluator import Ending, Evaluator
+from dynopt.systems.search.base import Search
+from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
 from dynopt.systems.search.replication import integrand, sample
+from dynopt.systems.search.state import SearchState
 
 _LARGEST = 1e150  # past it, the minorants' arithmetic could overflow
 
@@ -58,6 +60,7 @@ def piyavskii(
     return Piyavskii(problem, minorant, lipschitz, tol, exponent, algorithm, t, samples, candidates)
 
 
+@stored("piyavskii state")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PiyavskiiState(SearchState):
     """With random names, `fun`, `bound` and `gap` concern the sample mean, and not the expectation.
@@ -123,6 +126,7 @@ class PiyavskiiState(SearchState):
         return found | {"minorants": self.minorants}
 
 
+@stored("piyavskii")
 @dataclass(frozen=True, eq=False, repr=False)
 class Piyavskii(Search[PiyavskiiState]):
     minorant: str
@@ -187,7 +191,7 @@ class Piyavskii(Search[PiyavskiiState]):
         return state if state.envelope is None else self._stepped(state, evaluator, state.envelope.refined)
 
     def verdict(self, state: PiyavskiiState) -> Ending | None:
-        return (Status.CONVERGED, self.progress(state)) if state.gap <= self.tol else state.obstacle
+        return Ending(Reason.STOPPING_RULE, self.progress(state)) if state.gap <= self.tol else state.obstacle
 
     def progress(self, state: PiyavskiiState) -> str:
         proviso = "" if self.lipschitz is None else f", if lipschitz={self.lipschitz:g} is valid"
@@ -225,10 +229,10 @@ class Piyavskii(Search[PiyavskiiState]):
             if envelope is not None:
                 self._verify(envelope, evaluator, evaluations)
         except Contradiction as error:
-            obstacle = Status.FAILED, str(error)
+            obstacle = Ending(Reason.BREAKDOWN, str(error))
             return state.changed(envelope=None, bound=-math.inf, evaluations=evaluations, obstacle=obstacle)
         if envelope is None:
-            obstacle = Status.UNSETTLED, "Rounding keeps the gap from closing further; raise tol."
+            obstacle = Ending(Reason.INCONCLUSIVE, "Rounding keeps the gap from closing further; raise tol.")
             return state.changed(evaluations=evaluations, obstacle=obstacle)
         bound = min(envelope.bound, evaluator.fun)
         bound -= ROUNDING * abs(bound)

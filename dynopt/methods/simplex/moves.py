@@ -9,6 +9,7 @@ import numpy as np
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
 from dynopt.systems.search.draws import probability
@@ -16,6 +17,7 @@ from dynopt.systems.search.draws import probability
 _MANY = 8
 
 
+@stored("simplex move")
 class Move(NamedTuple):
     """One step of a simplex.
 

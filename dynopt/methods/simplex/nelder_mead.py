@@ -9,8 +9,9 @@ import numpy as np
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.methods.simplex.moves import (
     COEFFICIENT_CHECKS,
     Coefficients,
@@ -24,9 +25,10 @@ from dynopt.methods.simplex.rates import simplex_linearization
 from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
-from dynopt.systems.search.base import Search, SearchState, as_problem
-from dynopt.systems.search.evaluator import Ending, Evaluator, Halt
+from dynopt.systems.search.base import Search, as_problem
+from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
+from dynopt.systems.search.state import SearchState
 
 _FAR = 1e100
 _CHECK_REACH = 1e3  # in units of xtol: far enough for a slope to show above tol
@@ -69,6 +71,7 @@ def nelder_mead(
     return NelderMead(problem, size, reflection, expansion, contraction, shrink, tol, xtol, radius, restart)
 
 
+@stored("nelder-mead state")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SimplexState(SearchState):
     """`points` are the vertices, best first.
@@ -95,6 +98,7 @@ class SimplexState(SearchState):
         return {"restarts": sum(move.name == "restart" for move in self.moves)}
 
 
+@stored("nelder-mead")
 @dataclass(frozen=True, eq=False, repr=False)
 class NelderMead(Search[SimplexState]):
     size: float | None
@@ -152,7 +156,9 @@ class NelderMead(Search[SimplexState]):
     def begin(self, state: SimplexState, evaluator: Evaluator) -> SimplexState:
         values = np.array([self._value(state, evaluator, vertex) for vertex in state.points])
         if values.min() == math.inf:
-            raise Halt(Status.FAILED, "The objective is infinite on the whole start simplex.")
+            raise Halt(
+                Ending(Reason.OBJECTIVE_FAILED, "The objective is infinite on the whole start simplex.")
+            )
         points, values, _ = ranked(state.points, values)
         return state.changed(points=points, values=values)
 
@@ -161,7 +167,9 @@ class NelderMead(Search[SimplexState]):
         evaluate = partial(self._value, state, evaluator)
         points, values, move = moved(self.problem, state.points, state.values, evaluate, rule)
         if move.name == "expand" and np.abs(points[0]).max() > _FAR:
-            raise Halt(Status.DIVERGED, "The simplex runs off to infinity; the objective may need bounds.")
+            raise Halt(
+                Ending(Reason.UNBOUNDED, "The simplex runs off to infinity; the objective may need bounds.")
+            )
         state = state.changed(points=points, values=values, moves=state.moves.plus(move), outcome=None)
         if move.walled and self.restart is None:
             state = state.changed(restarting=True)
@@ -173,16 +181,19 @@ class NelderMead(Search[SimplexState]):
         if state.outcome is None or not self._shrunk(state):
             return None
         if self.problem.noisy:
-            return Status.FAILED, "The simplex has shrunk onto one lucky observation. Use noisy_search."
+            return Ending(
+                Reason.BREAKDOWN, "The simplex has shrunk onto one lucky observation. Use noisy_search."
+            )
         if state.outcome == "stalled":
-            return Status.FAILED, (
+            return Ending(
+                Reason.BREAKDOWN,
                 "The simplex has collapsed onto a point that is no minimum: lower values lie beside it. "
-                "Pass restart=True to go on from there."
+                "Pass restart=True to go on from there.",
             )
         message = "The simplex has shrunk to a point, and no step along an axis finds a lower value."
         if self.radius and math.dist(state.x, state.centre) > 0.999 * self.radius:
             message += " The point is on the ball barrier, so the objective may fall further outside it."
-        return Status.CONVERGED, message
+        return Ending(Reason.STOPPING_RULE, message)
 
     def linearize(self, at: Any) -> Linearization:
         state = self.state_at(at)

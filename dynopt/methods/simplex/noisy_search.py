@@ -9,18 +9,20 @@ import numpy as np
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason
+from dynopt.core.records import stored
 from dynopt.methods.simplex.moves import Coefficients, Move, moved, ranked, regular_simplex, spread
 from dynopt.methods.simplex.noisy_checks import hill_between, lower_nearby
 from dynopt.methods.simplex.rates import simplex_linearization
 from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
-from dynopt.systems.search.base import Search, SearchState
+from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import draws_needed, log_ball_volume, probability, uniform_draw
-from dynopt.systems.search.evaluator import Ending, Evaluator, Halt
+from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
 from dynopt.systems.search.replication import Averager, Estimate, replications_needed
+from dynopt.systems.search.state import SearchState
 
 __all__ = ["noisy_search", "replications_needed"]
 
@@ -53,6 +55,7 @@ def noisy_search(
     return NoisySearch(problem, delta, confidence, radius, basins, pilot)
 
 
+@stored("simplex stop")
 class Stop(NamedTuple):
     """A simplex that has come to rest, with a fresh mean at its best vertex."""
 
@@ -63,6 +66,7 @@ class Stop(NamedTuple):
     moves: Log[Move]
 
 
+@stored("noisy search state")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class NoisySearchState(SearchState):
     """`points` are the simplex, best first. During the first stage they all sit at the record.
@@ -102,6 +106,7 @@ class NoisySearchState(SearchState):
         return found
 
 
+@stored("noisy search")
 @dataclass(frozen=True, eq=False, repr=False)
 class NoisySearch(Search[NoisySearchState]):
     delta: float
@@ -170,7 +175,9 @@ class NoisySearch(Search[NoisySearchState]):
         if self._drawing(state):
             return self._drawn(state, evaluator, uniform_draw(evaluator))
         if state.fun == math.inf:
-            raise Halt(Status.FAILED, "The first stage found nowhere to begin; give a feasible start.")
+            raise Halt(
+                Ending(Reason.INFEASIBLE, "The first stage found nowhere to begin; give a feasible start.")
+            )
         lowest = sorted((draw for draw in state.draws if draw[1] < math.inf), key=lambda draw: draw[1])
         rivals = tuple(lowest[1 : 1 + _RIVALS_PER_BASIN * (self.basins - 1)])
         return self._rebuilt(state.changed(rivals=rivals), means, state.x)
@@ -179,9 +186,10 @@ class NoisySearch(Search[NoisySearchState]):
         if state.interval is None:
             return None
         low, high = state.interval
-        return Status.CONVERGED, (
+        return Ending(
+            Reason.STOPPING_RULE,
             f"The simplex's values agree to delta, and no point tried nearby is clearly lower. At confidence "
-            f"{self.confidence:g} the expectation at x lies in [{low:.7g}, {high:.7g}]."
+            f"{self.confidence:g} the expectation at x lies in [{low:.7g}, {high:.7g}].",
         )
 
     def progress(self, state: NoisySearchState) -> str:
@@ -242,7 +250,9 @@ class NoisySearch(Search[NoisySearchState]):
         _, points, values, centre, moves = min(stops, key=lambda stop: stop.fun)
         result = means._replace(least=4 * self.pilot).at(points[0])
         if result.mean == math.inf:
-            raise Halt(Status.FAILED, "The best point gave an observation that is not finite.")
+            raise Halt(
+                Ending(Reason.OBJECTIVE_FAILED, "The best point gave an observation that is not finite.")
+            )
         means.evaluator.hold(points[0], result.mean)
         return state.changed(
             points=points, values=values, centre=centre, moves=moves, stops=stops, result=result

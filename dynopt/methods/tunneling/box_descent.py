@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.report import describe
-from dynopt.systems.search.evaluator import Evaluator, Halt
+from dynopt.systems.search.evaluator import Evaluator
 
 _FIRST_STEP = 1e-3  # steps are measured in sides of the box
 _LONGEST_STEP = 0.1
@@ -82,7 +82,7 @@ def look_around(evaluator: Evaluator) -> None:
     nudges = np.vstack([-nudges, nudges])
     values = evaluator.values(np.clip(x + nudges, lower, upper))
     if value < min(-1, -_POLE * np.abs(values[-4:]).max()):
-        raise Halt(Status.DIVERGED, f"The objective seems to fall without limit at {describe(x)}.")
+        raise Halt(Ending(Reason.UNBOUNDED, f"The objective seems to fall without limit at {describe(x)}."))
     for nudge in nudges[values < value]:
         while (trial := np.clip(evaluator.x + nudge, lower, upper)).tolist() != evaluator.x.tolist():
             if evaluator.fun <= evaluator.value(trial):

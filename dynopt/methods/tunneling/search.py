@@ -8,16 +8,18 @@ import numpy as np
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason
+from dynopt.core.records import stored
 from dynopt.methods.tunneling.box_descent import descend, look_around
 from dynopt.methods.tunneling.chain_stability import chain_linearization
 from dynopt.methods.tunneling.tunnels import Tunnel, box_roots, newton_roots
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
-from dynopt.systems.search.base import Search, SearchState
+from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import probability, uniform_draw
-from dynopt.systems.search.evaluator import Ending, Evaluator, Halt
+from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
+from dynopt.systems.search.state import SearchState
 
 _START_DRAWS = 1_000
 
@@ -42,6 +44,7 @@ def tunneling(
     return Tunneling(problem, optimum, tol, epsilon, attempts)
 
 
+@stored("link")
 class Link(NamedTuple):
     """A local minimum in the chain, the point from which the descent reached it, and the count by then."""
 
@@ -51,6 +54,7 @@ class Link(NamedTuple):
     nfev: int
 
 
+@stored("tunneling state")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TunnelingState(SearchState):
     """A step is one stretch of descent or one root search.
@@ -72,6 +76,7 @@ class TunnelingState(SearchState):
         return {"minima": np.array([link.fun for link in self.chain])}
 
 
+@stored("tunneling")
 @dataclass(frozen=True, eq=False, repr=False)
 class Tunneling(Search[TunnelingState]):
     optimum: float | None
@@ -108,7 +113,7 @@ class Tunneling(Search[TunnelingState]):
         for _ in range(_START_DRAWS if state.entry is None else 1):
             if evaluator.value(uniform_draw(evaluator) if state.entry is None else state.entry) < math.inf:
                 return state.changed(entry=evaluator.x, first_value=evaluator.fun)
-        raise Halt(Status.FAILED, "The descent has no start with a finite value.")
+        raise Halt(Ending(Reason.OBJECTIVE_FAILED, "The descent has no start with a finite value."))
 
     def advance(self, state: TunnelingState, evaluator: Evaluator) -> TunnelingState:
         if state.entry is not None:
@@ -127,18 +132,20 @@ class Tunneling(Search[TunnelingState]):
         slack = self.tol * max(1, abs(self.optimum or 0))
         if self.optimum is not None and state.fun >= self.optimum - slack:
             if state.fun <= self.optimum + slack:
-                return Status.CONVERGED, f"Reached the known optimum through {chain}."
+                return Ending(Reason.STOPPING_RULE, f"Reached the known optimum through {chain}.")
             if state.failures < (self.attempts or 10 * attempts):
                 return None
-            return Status.UNSETTLED, (
+            return Ending(
+                Reason.INCONCLUSIVE,
                 f"After {chain}, no root was found in {state.failures} attempts, yet the known optimum is "
-                f"{state.fun - self.optimum:.3g} lower. Raise attempts."
+                f"{state.fun - self.optimum:.3g} lower. Raise attempts.",
             )
         if state.failures < (self.attempts or attempts):
             return None
-        return Status.CONVERGED, (
+        return Ending(
+            Reason.STOPPING_RULE,
             f"After {chain}, no root was found in {state.failures} attempts. That does not prove the last "
-            "one global." + " It lies below the optimum that was given." * (self.optimum is not None)
+            "one global." + " It lies below the optimum that was given." * (self.optimum is not None),
         )
 
     def linearize(self, at: Any) -> Linearization:

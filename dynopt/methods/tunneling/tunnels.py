@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.records import stored
 from dynopt.methods.tunneling.box_descent import descend, slope_at
 from dynopt.systems.search.draws import uniform_draw
 from dynopt.systems.search.evaluator import Evaluator
@@ -20,6 +21,7 @@ _DIPS = 4
 _LARGEST_CLOUD = 1_000
 
 
+@stored("tunnel")
 @dataclass(frozen=True, eq=False)
 class Tunnel:
     """The surface R(x) = level − (|x − centre|/d)^(2α). Where the objective meets it, it is below `level`.

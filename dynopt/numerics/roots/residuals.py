@@ -8,12 +8,10 @@ from functools import reduce
 
 import numpy as np
 
-from dynopt.core.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula.graph import ONE, ZERO, Node
 from dynopt.formula.interval import arithmetic as ia
 from dynopt.formula.interval.enclosure import IntervalProgram
-from dynopt.systems.dynamics.base import Dynamics
 
 Fraction = tuple[Node, Node]
 
@@ -21,27 +19,22 @@ _ROUNDS = 3
 _SIMPLIFYING_WORK = 400_000  # nodes visited, after which only the states that are zero are put in
 
 
-def residuals(system: Dynamics, unranged: Collection[int]) -> tuple[list[int], tuple[Node, ...]]:
+def residuals(
+    changes: Sequence[Node], states: Sequence[Node], unranged: Collection[int], *, continuous: bool
+) -> tuple[list[int], tuple[Node, ...]]:
     """The states that are unknown, and as many formulas that vanish at rest.
 
     A state among `unranged` that is proved to be zero at rest, as a velocity is, is left out.
     """
-    core = system.core
-    values = dict(zip(core.params, map(graph.const, system.params.vector), strict=True))
-    outputs = graph.substitute(core.outputs, values)
-    if not system.continuous:
-        outputs = tuple(_minus(output, state) for output, state in zip(outputs, core.states, strict=True))
-    equations, unknown = _simplified([_core(output) for output in outputs], core.states), []
-    for index, state in enumerate(core.states):
+    if not continuous:
+        changes = [_minus(output, state) for output, state in zip(changes, states, strict=True)]
+    equations, unknown = _simplified([_core(output) for output in changes], states), []
+    for index, state in enumerate(states):
         if index in unranged and state in equations and len(equations) > 1:
             equations.remove(state)
             equations = [_core(rest) for rest in graph.substitute(equations, {state: ZERO})]
         else:
             unknown.append(index)
-    if core.time in graph.walk(equations):
-        raise InputError(
-            f"equilibria needs places of rest that do not depend on time, as {system.name}'s do."
-        )
     return unknown, tuple(map(_merged, equations))
 
 

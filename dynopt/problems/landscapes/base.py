@@ -12,6 +12,7 @@ from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError, listing
 from dynopt.core.parameters import Parameters
+from dynopt.core.records import stored
 from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import ScalarFunction
 from dynopt.formula.graph import Node
@@ -21,6 +22,7 @@ from dynopt.problems.landscapes.coefficients import Coefficients
 from dynopt.problems.problem import Problem
 
 
+@stored("landscape")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Landscape:
     """Made by `penalize`, `symmetric`, `double_penalty`, `parallel_space` and `coupled`.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.methods.tunneling import box_descent
 from dynopt.numerics.descent import descend
@@ -18,7 +18,7 @@ from dynopt.solve.local.scipy_solvers import nearest_feasible, quasi_newton
 from dynopt.solve.restate import formulas_of
 from dynopt.solve.task import Task
 from dynopt.systems.boxes import central_point
-from dynopt.systems.search.evaluator import Evaluator, Halt
+from dynopt.systems.search.evaluator import Evaluator
 
 MOST_DENSE = 300  # variables for which n × n matrices are still cheap
 _NO_PARAMS = np.empty(0)
@@ -179,14 +179,18 @@ class Incumbent:
 
 
 def check_bounded(incumbent: Incumbent) -> None:
-    """Stop at a incumbent that overflows or sits at a pole, since no bound can be proved there."""
+    """Stop at an incumbent that overflows or sits at a pole, since no bound can be proved there."""
     if incumbent.overflowed or (incumbent.value < math.inf and _at_pole(incumbent)):
-        raise Halt(Status.DIVERGED, "The objective seems to be unbounded: it has a pole or overflows near x.")
+        raise Halt(
+            Ending(
+                Reason.UNBOUNDED, "The objective seems to be unbounded: it has a pole or overflows near x."
+            )
+        )
 
 
 @np.errstate(all="ignore")
 def _at_pole(incumbent: Incumbent) -> bool:
-    """The enclosure around the incumbent has no lower end, and much of the fall towards it comes at the last."""
+    """The enclosure around the incumbent has no lower end, and most of the fall comes at the last."""
     x, lower, upper = incumbent.x, incumbent.problem.lower, incumbent.problem.upper
     around = np.clip([x - 1e-9 * incumbent.scale, x + 1e-9 * incumbent.scale], lower, upper)
     if incumbent.program(around[:, :, None])[0][0, 0, 0] > -math.inf:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.report import describe
 from dynopt.formula.interval.arithmetic import HUGE
 from dynopt.problems.problem import Problem
@@ -18,7 +18,6 @@ from dynopt.solve.certified.structure import Part, Structure
 from dynopt.solve.restate import formulas_of, restated
 from dynopt.solve.task import Solution, Task, ending_of
 from dynopt.systems.boxes import central_point
-from dynopt.systems.search.evaluator import Ending, Halt
 
 _SHARE = 0.9  # of the allowed gap. The rest is room for rounding and for the final polish.
 _LIFTING_ROUND = 6  # most proofs end sooner
@@ -135,7 +134,7 @@ class Proof:
             outcome = Proof(relaxed, None, task, _LIFTED_ROUNDS).run()
             search.bound = max(search.bound, outcome.lower_bound)
             if outcome.stopped_early:
-                raise Halt(*outcome.ending)
+                raise Halt(outcome.ending)
 
     def _lowest(self, bounds: Array) -> Array:
         """The least value of the outer formula, for each column of lower bounds on the parts."""
@@ -156,7 +155,7 @@ class Proof:
         return float(np.fmax(lowest, -math.inf))
 
     def _gap(self, values: Array) -> float:
-        """How far below its incumbent each part's bound may stay, for the whole to be within the tolerance."""
+        """How far below its incumbent each part's bound may stay, for the whole to meet the tolerance."""
         if not np.isfinite(values).all():
             return self._task.tol / len(values)
         if self._structure.outer.op == "symbol" and len(values) == 1:
@@ -176,14 +175,18 @@ class Proof:
         if bound == math.inf:
             cause = "meets the constraints and gives the objective a value"
             cause = cause if self._problem.constraints else "gives the objective a value"
-            return Status.FAILED, f"It is proved that no point within the bounds {cause}."
+            return Ending(Reason.INFEASIBLE, f"It is proved that no point within the bounds {cause}.")
         if any(search.ran_out_of_room for search in self._searches):
-            return Status.UNSETTLED, (
+            return Ending(
+                Reason.INCONCLUSIVE,
                 f"The gap stays at {describe(fun - bound)}: a proof needs more boxes than it has memory for. "
-                "Narrow the bounds or raise tol."
+                "Narrow the bounds or raise tol.",
             )
         if bound == -math.inf:
-            return Status.UNSETTLED, "No bound could be proved: the formula is singular somewhere in the box."
-        return Status.UNSETTLED, (
-            f"The gap stays at {describe(fun - bound)}: rounding, a jump or a singular point keeps it open."
+            return Ending(
+                Reason.INCONCLUSIVE, "No bound could be proved: the formula is singular somewhere in the box."
+            )
+        return Ending(
+            Reason.INCONCLUSIVE,
+            f"The gap stays at {describe(fun - bound)}: rounding, a jump or a singular point keeps it open.",
         )

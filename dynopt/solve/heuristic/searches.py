@@ -9,7 +9,7 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import INTERRUPTED, Ending, Halt, Reason, Status
 from dynopt.core.errors import listing
 from dynopt.methods.piyavskii.search import piyavskii
 from dynopt.methods.random_search import random_search
@@ -20,10 +20,11 @@ from dynopt.problems.problem import Problem
 from dynopt.solve.certified.exploration import scattered
 from dynopt.solve.local.scipy_solvers import nearest_feasible, quasi_newton
 from dynopt.solve.restate import restated
-from dynopt.solve.task import INTERRUPTED, NO_PROOF, Solution, Task, ending_of, reworded
+from dynopt.solve.task import NO_PROOF, Solution, Task, ending_of
 from dynopt.systems.boxes import central_point
-from dynopt.systems.search.base import Search, SearchState
-from dynopt.systems.search.evaluator import Budget, Halt
+from dynopt.systems.search.base import Search
+from dynopt.systems.search.evaluator import Budget
+from dynopt.systems.search.state import SearchState
 
 SEARCHES: dict[str, Callable[..., Search[Any]]] = {
     search.__name__: search for search in (nelder_mead, noisy_search, piyavskii, random_search, tunneling)
@@ -77,14 +78,14 @@ def by_search(
                 raise KeyboardInterrupt
     except KeyboardInterrupt:
         ending = INTERRUPTED
-    ending = INTERRUPTED if watch.interrupted else reworded(ending or _out_of_steps(state))
+    ending = INTERRUPTED if watch.interrupted else ending or _out_of_steps(state)
     details = {key: value for key, value in state.findings().items() if value is not None}
     fun = problem.value(state.x) if problem.random else state.fun
     bound = details.pop("lower_bound", -math.inf)
     if any(options.get(premise) is not None for premise in ("lipschitz", "candidates")):
         details["envelope_bound"], bound = bound, -math.inf  # it rests on the user's word, or on a few points
     if options.get("candidates") is not None:
-        ending = ending[0], f"{ending[1]} Only the candidates were considered."
+        ending = ending.noting("Only the candidates were considered.")
     return Solution(state.x, fun, ending, state.nfev + pilot, state.steps, bound, details)
 
 
@@ -103,10 +104,10 @@ def for_black_box(problem: Problem, start: Array | None, task: Task) -> Solution
         found = by_search(name, _around(problem, best.x) if name == "tunneling" else problem, start, rest)
         lowest = found if found.fun <= best.fun else best
         best = Solution(lowest.x, lowest.fun, found.ending, best.nfev + found.nfev, best.nit + found.nit)
-        if found.ending[0] != Status.CONVERGED and not found.ending[1].startswith("Still"):
+        if found.ending.status != Status.CONVERGED and found.ending.reason != Reason.MAX_STEPS:
             return best
         start = best.x
-    return dataclasses.replace(best, ending=(best.ending[0], f"{best.ending[1]} {NO_PROOF} of a black box."))
+    return dataclasses.replace(best, ending=best.ending.noting(f"{NO_PROOF} of a black box."))
 
 
 def _under_noise(problem: Problem, start: Array | None, task: Task) -> Solution:
@@ -118,12 +119,12 @@ def _under_noise(problem: Problem, start: Array | None, task: Task) -> Solution:
         for x, (low, high) in boxed.bounds.items()
         if (low, high) != problem.bounds[x]
     ]
-    note = f" For lack of bounds, the search kept {listing(closed)}." if closed else ""
-    return dataclasses.replace(found, ending=(found.ending[0], found.ending[1] + note))
+    note = f"For lack of bounds, the search kept {listing(closed)}." if closed else ""
+    return dataclasses.replace(found, ending=found.ending.noting(note))
 
 
-def _out_of_steps(state: SearchState) -> tuple[Status, str]:
-    return Status.UNSETTLED, f"Still searching after {state.steps:,} steps."
+def _out_of_steps(state: SearchState) -> Ending:
+    return Ending(Reason.MAX_STEPS, f"Still searching after {state.steps:,} steps.")
 
 
 def _around(problem: Problem, x: Array) -> Problem:
@@ -165,7 +166,9 @@ def _under_constraints(problem: Problem, start: Array | None, task: Task) -> Sol
         level, rises = value(point), [value(a) - value(b) for a, b in zip(ahead, behind, strict=True)]
         return level, np.array(rises) / np.maximum(np.diag(ahead - behind), 1e-300)
 
-    ending = Status.CONVERGED, f"The best of {_CONSTRAINED_STARTS} local searches. {NO_PROOF} of a black box."
+    ending = Ending(
+        Reason.STOPPING_RULE, f"The best of {_CONSTRAINED_STARTS} local searches. {NO_PROOF} of a black box."
+    )
     searches = 0
     try:
         for first in (x, *scattered(_around(problem, x), x, task.rng, _CONSTRAINED_STARTS - 1)):

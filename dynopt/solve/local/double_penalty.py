@@ -13,7 +13,7 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason, Status
 from dynopt.core.errors import InputError
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.landscapes.double_penalty import double_penalty
@@ -24,7 +24,6 @@ from dynopt.solve.local.shifted import Shifted
 from dynopt.solve.restate import in_numbers, rescaled
 from dynopt.solve.task import NO_PROOF, UNBOUNDED, Solution, Task, ending_of
 from dynopt.systems.boxes import central_point
-from dynopt.systems.search.evaluator import Ending, Halt
 
 _WEIGHT, _BARRIER = 10.0, 0.1
 _BARRIER_STAGES = 7
@@ -53,7 +52,7 @@ def by_double_penalty(
     if start is not None and not (math.isfinite(problem.value(x)) and problem.violation(x) < math.inf):
         raise InputError(f"The objective or a constraint has no finite value at the start, {x.tolist()}.")
     first = penalty_sequence(problem, x, task, weight, barrier, q)
-    if first.stopped_early or first.ending[0] == Status.DIVERGED:
+    if first.stopped_early or first.ending.status == Status.DIVERGED:
         return first
     units = 2.0 ** np.log2(_lengths(problem, x).clip(1e-100)).round()  # powers of 2 scale without rounding
     brief = dataclasses.replace(task, max_nfev=2 * first.nfev + _SECOND_EVALUATIONS)
@@ -67,7 +66,7 @@ def _improves(problem: Problem, second: Solution, first: Solution, task: Task) -
     before, after = (max(problem.violation(end.x), task.feasibility_tol) for end in (first, second))
     if before != after:
         return after < before
-    credit = (second.ending[0] == Status.CONVERGED) - (first.ending[0] == Status.CONVERGED)
+    credit = (second.ending.status == Status.CONVERGED) - (first.ending.status == Status.CONVERGED)
     return second.fun < first.fun + (credit - 1e-3) * task.allowed_gap(first.fun)
 
 
@@ -105,12 +104,13 @@ class _Sequence:
                 self._consider(x)
                 if self._faults <= (task.feasibility_tol, task.tol):
                     self._consider(kkt.newton_point(self._problem, self.x))
-                    return Status.CONVERGED, f"The first-order conditions hold. {NO_PROOF}."
+                    return Ending(Reason.STOPPING_RULE, f"The first-order conditions hold. {NO_PROOF}.")
             if self._faults[0] <= task.feasibility_tol:
                 break
-        return Status.UNSETTLED, (
+        return Ending(
+            Reason.INCONCLUSIVE,
             f"The first-order conditions fail by {self._faults[1]:.3g}. The point may be a kink, or a "
-            "minimum that has no multipliers."
+            "minimum that has no multipliers.",
         )
 
     def _consider(self, x: Array) -> None:
@@ -136,7 +136,7 @@ class _Sequence:
             runaway = np.abs(ends).max() > FAR or landscape.value(ends) < -(FAR**2)
             if runaway and (weight > _LARGEST_WEIGHT / 1e3 or self._problem.violation(ends[0]) == 0):
                 self.x = ends[0]
-                raise Halt(*UNBOUNDED)
+                raise Halt(UNBOUNDED)
             if not runaway:
                 points = ends
                 yield points[0]
@@ -178,7 +178,7 @@ class _Sequence:
 
     def _settled(self, landscape: Landscape, points: Array, tolerance: float) -> Array:
         if self.nfev > self._task.max_nfev:
-            raise Halt(Status.UNSETTLED, "The sequence ran out of evaluations.")
+            raise Halt(Ending(Reason.MAX_NFEV, "The sequence ran out of evaluations."))
         ends, evaluations = settle(landscape, points, tolerance, self._task)
         self.nfev, self.stages = self.nfev + 2 * evaluations, self.stages + 1
         return ends

@@ -12,7 +12,7 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import SOUND, Status
+from dynopt.core.endings import SOUND, Ending, Halt, Reason, Status
 from dynopt.core.errors import InputError
 from dynopt.methods.gradient_descent import gradient_descent
 from dynopt.methods.gradient_flow import gradient_flow
@@ -34,7 +34,6 @@ from dynopt.solve.task import NO_PROOF, Solution, Task, ending_of
 from dynopt.systems.base import System
 from dynopt.systems.boxes import central_point
 from dynopt.systems.results import Trajectory
-from dynopt.systems.search.evaluator import Ending, Halt
 
 DYNAMICS: dict[str, Callable[..., System]] = {
     method.__name__: method
@@ -75,7 +74,7 @@ def by_dynamics(
     try:
         if name == "saddle_flow" or not problem.constraints:
             run = run_on(problem, points)
-            ending = run.status, run.message.replace("; raise max_steps or max_nfev", "")
+            ending = run.ending.advising("") if run.reason == Reason.MAX_STEPS else run.ending
         if not runs or (name != "saddle_flow" and runs[0].violation > task.feasibility_tol):
             ending = _penalised(problem, points, task, run_on)
     except (Halt, KeyboardInterrupt) as stop:
@@ -83,8 +82,8 @@ def by_dynamics(
     x = runs[-1].x if runs else points[0]
     if 0 < problem.violation(x) < _NEARLY_FEASIBLE * max(1, np.abs(x).max()):
         x = nearest_feasible(problem, x) if problem.constraints else np.clip(x, problem.lower, problem.upper)
-    if ending[0] == Status.CONVERGED:
-        ending = ending[0], f"{ending[1]} {NO_PROOF}."
+    if ending.status == Status.CONVERGED:
+        ending = ending.noting(f"{NO_PROOF}.")
     return Solution(
         x, problem.value(x), ending, sum(run.nfev for run in runs), sum(len(run.t) - 1 for run in runs)
     )
@@ -106,14 +105,14 @@ def _penalised(
         run = run_on(landscape.with_params(shifted.params(), weight=weight), points)
         task.check_time()
         if run.status not in SOUND:
-            return run.status, f"Under penalty {stage}: {run.message}"
+            return run.ending.noting(f"That was under penalty {stage}.")
         points, before, moved = run.points, moved, shifted.update(run.x)
         if moved <= (1e-7 if run.status == Status.CONVERGED else 1e-5) * max(1, np.abs(run.x).max()):
             moving = " The last run had not come to rest." * (run.status != Status.CONVERGED)
-            return run.status, f"The multipliers settled after {stage} penalties.{moving}"
+            return Ending(run.reason, f"The multipliers settled after {stage} penalties.{moving}")
         if moved > before / 3:
             weight, shifted.shifts = 3 * weight, shifted.shifts / 3
-    return Status.UNSETTLED, f"The multipliers still move after {_STAGES} penalties."
+    return Ending(Reason.INCONCLUSIVE, f"The multipliers still move after {_STAGES} penalties.")
 
 
 def _points(problem: Problem, start: Any) -> Array:

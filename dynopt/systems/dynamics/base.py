@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.parameters import Parameters, fresh_name
 from dynopt.engines.equations import Equations
+from dynopt.engines.settings import RunOptions
 from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
@@ -20,6 +21,8 @@ from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.landscapes.coefficients import Coefficients
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization, System
+from dynopt.systems.dynamics.linearize import linearize
+from dynopt.systems.dynamics.stepper import EquationStepper
 
 
 class Dynamics(System):
@@ -32,7 +35,6 @@ class Dynamics(System):
         step_name: the parameter that is the step of a discretised flow.
     """
 
-    continuous: ClassVar[bool]
     landscape: Landscape | None = None
     extras: str | None = None
     step_name: str | None = None
@@ -169,9 +171,10 @@ class Dynamics(System):
         return other
 
     def linearize(self, at: Any) -> Linearization:
-        from dynopt.systems.dynamics.linearize import linearize
-
         return linearize(self, at)
+
+    def stepper(self, options: RunOptions) -> EquationStepper:
+        return EquationStepper(self, options)
 
     # The rest serves the other parts of dynopt.
 
@@ -204,6 +207,18 @@ class Dynamics(System):
         """The indices of the states that belong to each point, `(points, size / points)`."""
         blocks = np.split(np.arange(self.size), [math.prod(self.shape)])
         return np.hstack([block.reshape(self.shape[0], -1) for block in blocks])
+
+
+def has_equations(system: System) -> TypeGuard[Dynamics]:
+    """Whether an analysis may read, differentiate and enclose the system's formulas."""
+    return isinstance(system, Dynamics)
+
+
+def with_equations(system: System, purpose: str) -> Dynamics:
+    """The system, or an error that says that `purpose` cannot do without equations."""
+    if not has_equations(system):
+        raise InputError(f"{purpose} needs a flow or a map, and {system.name} has no equations.")
+    return system
 
 
 def velocities(landscape: Landscape, coefficients: Coefficients) -> tuple[Node, ...]:

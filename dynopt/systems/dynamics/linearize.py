@@ -1,7 +1,9 @@
 """The local dynamics of a flow or map: its Jacobian at the equilibrium meant, and whether to trust it."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,9 +13,11 @@ from dynopt.core.errors import InputError
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.numerics.newton import LARGEST_DENSE, Residual
 from dynopt.systems.base import Linearization
-from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.decay import measured_rate
 from dynopt.systems.results import Trajectory
+
+if TYPE_CHECKING:
+    from dynopt.systems.dynamics.base import Dynamics
 
 _REACH_FROM_RUN = 0.05  # how far off, relative to its size, a state may be from the equilibrium it stands for
 _REACH_FROM_POSITIONS = 1e-3

@@ -1,6 +1,8 @@
 """What a single run says about its start and its end, in the terms of the user's problem."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +13,9 @@ from dynopt.core.report import describe
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.problems.landscapes.base import Landscape
-from dynopt.systems.dynamics.base import Dynamics
+
+if TYPE_CHECKING:
+    from dynopt.systems.dynamics.base import Dynamics
 
 _FEASIBLE = 1e-6
 

@@ -12,61 +12,18 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
+from dynopt.core.endings import Ending, Halt
 from dynopt.core.errors import InputError
 from dynopt.core.parameters import Parameters, Rule, fresh_name
-from dynopt.core.report import Result
+from dynopt.engines.settings import RunOptions
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
 from dynopt.systems.results import Trajectory
-from dynopt.systems.search.evaluator import UNLIMITED, Budget, Ending, Evaluator, Halt
-from dynopt.systems.search.log import Log
+from dynopt.systems.search.evaluator import UNLIMITED, Budget, Evaluator
+from dynopt.systems.search.state import SearchState
+from dynopt.systems.search.stepper import SearchStepper
 
 _FARTHEST_BOUND = 1e100
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SearchState(Result):
-    """All that a search knows between two steps. Each method adds fields of its own.
-
-    Attributes:
-        system: the search that began it.
-        points: the positions, `(points, n)`.
-        x, fun: the best point so far and its value, which is infinite until there is one.
-        records: `(nfev, fun)` for each change of the best value.
-        steps, nfev: the steps taken and the evaluations of the objective made so far.
-        undefined: how many of those fell where the formula has no value.
-        seed: with the step number, it fixes every random draw.
-        begun: whether the evaluations that precede the first step are complete.
-        interruption: why the last step broke off, if it did. Stepping again repeats that step.
-    """
-
-    system: "Search[Any]"
-    points: Array
-    x: Array
-    fun: float = math.inf
-    records: Log[tuple[int, float]] = dataclasses.field(default_factory=Log)
-    steps: int = 0
-    nfev: int = 0
-    undefined: int = 0
-    seed: int = 0
-    begun: bool = False
-    interruption: Ending | None = None
-
-    def changed(self, **changes: Any) -> Self:
-        """A copy with some fields changed, at a fraction of the cost of `dataclasses.replace`."""
-        for value in changes.values():
-            if isinstance(value, np.ndarray):
-                value.setflags(write=False)
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__, **changes)
-        return other
-
-    def findings(self) -> dict[str, Any]:
-        """The headline figures that are particular to the method."""
-        return {}
-
-    def summary(self) -> dict[str, Any]:
-        return {"steps": self.steps, "x": self.x, "fun": self.fun, "nfev": self.nfev} | self.findings()
 
 
 State = TypeVar("State", bound=SearchState)
@@ -110,6 +67,10 @@ class Search(System, Generic[State]):
         return 1, len(self.variables)
 
     @property
+    def start_shape(self) -> tuple[int, int]:
+        return 1, len(self.variables)
+
+    @property
     def default_steps(self) -> int:
         """The budget of a run that was given none."""
         return 100_000
@@ -127,11 +88,14 @@ class Search(System, Generic[State]):
         settings: dict[str, Any] = {name: values[key] for key, name in self._keys.items()}
         return dataclasses.replace(self, problem=problem, **settings)
 
+    def stepper(self, options: RunOptions) -> SearchStepper:
+        return SearchStepper(self, options)
+
     def init(self, start: Any = None, *, seed: Any = None, budget: Budget = UNLIMITED) -> State:
         """The state before the first step. A search over a box needs no start."""
         if isinstance(start, Mapping):
             start = checks.by_name("start", start, self.variables)
-        return self.step(self.blank(start).changed(seed=entropy(seed)), budget)
+        return self.step(self.blank(start).changed(seed=checks.entropy(seed)), budget)
 
     def step(self, state: State, budget: Budget = UNLIMITED) -> State:
         """The next state. A step that fails or outruns the budget keeps only its count and its best point."""
@@ -254,14 +218,6 @@ def as_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not a {type(problem).__name__}.")
     return problem
-
-
-def entropy(seed: Any) -> int:
-    """A whole number from anything that seeds NumPy. None takes one from the operating system."""
-    try:
-        return int(np.random.default_rng(seed).integers(2**63))
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r:.60}.") from None
 
 
 def _identity(problem: Problem) -> tuple[Any, ...]:

@@ -10,13 +10,11 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import OUT_OF_EVALUATIONS, OUT_OF_TIME, Ending, Halt, Reason
 from dynopt.core.errors import InputError
 from dynopt.core.report import describe
 from dynopt.problems.problem import Problem
 from dynopt.systems.search.log import Log
-
-Ending = tuple[Status, str]
 
 
 class Budget(NamedTuple):
@@ -27,14 +25,6 @@ class Budget(NamedTuple):
 
 
 UNLIMITED = Budget()
-OUT_OF_TIME = Status.UNSETTLED, "The time ran out; raise time_limit, or resume from this run."
-
-
-class Halt(Exception):
-    """Breaks off a step. `Search.step` catches it, so that it never reaches the user."""
-
-    def __init__(self, status: Status, message: str) -> None:
-        self.ending = status, message
 
 
 class Evaluator:
@@ -102,22 +92,22 @@ class Evaluator:
             raise self._fault(f"raised {type(error).__name__}: {error}", x) from error
         value = float(result) if isinstance(result, float) else self._number(result, x)
         if math.isnan(value):
-            raise self._fault("returned NaN", x, " To bar a point and go on, return inf.")
+            raise self._fault("returned NaN", x, "To bar a point and go on, return inf.")
         return value
 
     def spend(self, evaluations: int = 1) -> None:
         """Count evaluations that are about to be made, if the budget has room for them."""
         if self.nfev + evaluations > self._budget.nfev:
-            raise Halt(Status.UNSETTLED, "The evaluations ran out; raise max_nfev, or resume from this run.")
+            raise Halt(OUT_OF_EVALUATIONS)
         if self.nfev and time.monotonic() > self._budget.deadline:
-            raise Halt(*OUT_OF_TIME)
+            raise Halt(OUT_OF_TIME)
         self.nfev += evaluations
 
     def keep(self, x: Array, value: float) -> float:
         """Let a value compete for the best point, and return it."""
         if value < self.fun:
             if value == -math.inf:
-                raise Halt(Status.DIVERGED, f"The objective falls to -inf at {describe(x)}.")
+                raise Halt(Ending(Reason.UNBOUNDED, f"The objective falls to -inf at {describe(x)}."))
             self.hold(x.copy(), value)
         elif math.isnan(value):
             self.undefined += 1
@@ -139,8 +129,6 @@ class Evaluator:
             raise self._fault(f"returned {result!r:.60}, which is not one number,", x) from None
 
     def _fault(self, event: str, x: Array, advice: str = "") -> Halt:
-        kept = " The best point so far is kept." if self.fun < math.inf else ""
-        return Halt(
-            Status.FAILED,
-            f"The objective {event} at evaluation {self.nfev}, x = {describe(x)}.{kept}{advice}",
-        )
+        kept = "The best point so far is kept." if self.fun < math.inf else ""
+        cause = f"The objective {event} at evaluation {self.nfev}, x = {describe(x)}."
+        return Halt(Ending(Reason.OBJECTIVE_FAILED, cause).noting(kept, advice))

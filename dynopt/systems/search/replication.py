@@ -8,14 +8,15 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import Status
+from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.core.report import describe
 from dynopt.formula import graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.problems.problem import Problem
 from dynopt.systems.search.draws import probability
-from dynopt.systems.search.evaluator import Evaluator, Halt
+from dynopt.systems.search.evaluator import Evaluator
 
 _CLEARLY = 4.0  # standard errors by which a mean must exceed its rival's to be given up early
 _GLANCE = 4  # replications after which a point may first be given up
@@ -23,6 +24,7 @@ _LARGEST_BATCH = 100_000
 _MOST_REPLICATIONS = 100_000_000
 
 
+@stored("estimate")
 class Estimate(NamedTuple):
     """The mean of some replications, the half-width of its confidence interval, and their deviation."""
 
@@ -69,7 +71,7 @@ class Averager(NamedTuple):
             batch = _observations(evaluator, x, min(wanted - count, _LARGEST_BATCH))
             if not np.abs(batch).max() < 1e140:  # past this the squares overflow
                 if batch.min() == -math.inf:
-                    raise Halt(Status.DIVERGED, f"An observation is -inf at {describe(x)}.")
+                    raise Halt(Ending(Reason.UNBOUNDED, f"An observation is -inf at {describe(x)}."))
                 return Estimate(math.inf, 0.0, count + len(batch), 0.0)
             middle = float(batch.sum()) / len(batch)
             shift, earlier, count = middle - mean, count, count + len(batch)
@@ -84,7 +86,7 @@ class Averager(NamedTuple):
             needed = count * min(width / self.error, 1e100) ** 2
             if needed > _MOST_REPLICATIONS and rival == math.inf:
                 advice = f"needs about {needed:.1e} replications; raise delta."
-                raise Halt(Status.FAILED, f"One mean at {describe(x)} {advice}")
+                raise Halt(Ending(Reason.BREAKDOWN, f"One mean at {describe(x)} {advice}"))
             wanted = max(count + 1, math.ceil(min(max(needed, self.least), 2 * count)))
 
 

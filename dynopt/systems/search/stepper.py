@@ -1,39 +1,51 @@
-"""The driver for searches: it steps one until its stopping rule or a budget ends the run."""
+"""The stepper of searches: it steps one until its stopping rule or a budget ends the run."""
+
+from __future__ import annotations
 
 import math
 import time
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dynopt.core import checks
-from dynopt.core.endings import Status
+from dynopt.core.checks import entropy
+from dynopt.core.endings import OUT_OF_TIME, Ending, Reason, Status
 from dynopt.core.errors import InputError
+from dynopt.engines.settings import RunOptions
 from dynopt.systems.results import Trajectory
-from dynopt.systems.search.base import Search, SearchState, entropy
-from dynopt.systems.search.evaluator import OUT_OF_TIME, Budget, Ending
+from dynopt.systems.search.evaluator import Budget
+from dynopt.systems.search.state import SearchState
+from dynopt.systems.stepper import Stepper
+
+if TYPE_CHECKING:
+    from dynopt.systems.search.base import Search
 
 _RECORDED_ENTRIES = 10_000_000  # past this, the path keeps every second row, then every fourth, ...
 
 
-def run_search(
-    system: Search[Any],
-    start: Any,
-    until: Any,
-    *,
-    seed: Any = None,
-    max_steps: int | None = None,
-    max_nfev: int | None = None,
-    time_limit: float | None = None,
-) -> Trajectory:
+class SearchStepper(Stepper["Search[Any]"]):
+    def __init__(self, system: Search[Any], options: RunOptions) -> None:
+        super().__init__(system, options)
+        for name in ("engine", "method", "velocity", "t_eval"):
+            value = getattr(options, name)
+            if value is not None and not (isinstance(value, str) and value == getattr(RunOptions, name)):
+                raise InputError(f"{name} is an option of flows and maps, and {system.name} is a search.")
+
+    def run(self, start: Any) -> Trajectory:
+        return run_search(self.system, start, self.options)
+
+
+def run_search(system: Search[Any], start: Any, options: RunOptions) -> Trajectory:
     """Run for `until` steps, or until the stopping rule holds if that comes first.
 
     `start` may be an earlier run or state. One of this search is resumed, and the budgets then count from
     there. One of any other system gives its best point as the start.
     """
-    allowed = min(_limit("until", until), _limit("max_steps", max_steps))
-    evaluations = _limit("max_nfev", max_nfev)
+    seed, time_limit = options.seed, options.time_limit
+    allowed = min(_limit("until", options.until), _limit("max_steps", options.max_steps))
+    evaluations = _limit("max_nfev", options.max_nfev)
     seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
     if allowed == evaluations == seconds == math.inf:
         allowed = system.default_steps
@@ -54,7 +66,8 @@ def run_search(
     rows = [(first, state.points)]
     while (ending := system.terminate(state)) is None:
         if state.steps - first >= allowed:
-            ending = Status.UNSETTLED, f"Still searching after {state.steps:,} steps; resume to go on."
+            reason = Reason.UNTIL if allowed == options.until else Reason.MAX_STEPS
+            ending = Ending(reason, f"Still searching after {state.steps:,} steps.", "resume to go on")
             break
         if time.monotonic() > budget.deadline:
             ending = OUT_OF_TIME
@@ -74,18 +87,20 @@ def _limit(name: str, value: Any) -> float:
 
 
 def _trajectory(system: Search[Any], state: SearchState, rows: list[Any], ending: Ending) -> Trajectory:
-    status, message = ending
+    if ending.reason in (Reason.TIME_LIMIT, Reason.MAX_NFEV):
+        ending = ending.advising(f"{ending.advice}, or resume from this run")
     problem, fun = system.problem, state.fun
     if fun == math.inf:
-        message += " No feasible point with a finite value was found."
-        status = Status.FAILED if status == Status.CONVERGED else status
+        ending = ending.noting("No feasible point with a finite value was found.")
+        if ending.status == Status.CONVERGED:
+            ending = Ending(Reason.INFEASIBLE, ending.cause, ending.advice, ending.notes)
     elif problem.random:
         with suppress(InputError):  # where the expectation has no formula, the search's estimate stands
             fun = problem.value(state.x)
-    if status == Status.UNSETTLED and state.begun:
-        message = f"{message} {system.progress(state)}".rstrip()
+    if ending.status == Status.UNSETTLED and state.begun:
+        ending = ending.noting(system.progress(state))
     if state.undefined:
-        message += f" The formula has no value at {state.undefined:,} of the points tried."
+        ending = ending.noting(f"The formula has no value at {state.undefined:,} of the points tried.")
     return Trajectory(
         system=system,
         t=np.array([step for step, _ in rows], dtype=float),
@@ -95,8 +110,7 @@ def _trajectory(system: Search[Any], state: SearchState, rows: list[Any], ending
         fun=fun,
         violation=problem.violation(state.x),
         nfev=state.nfev,
-        status=status,
-        message=message,
+        ending=ending,
         engine="search",
         state=state,
     )

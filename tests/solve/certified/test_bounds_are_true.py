@@ -1,6 +1,6 @@
 """No lower bound may exceed a value that the formula takes: random formulas against sampling and mpmath.
 
-A good incumbent would hide a faulty test of a box, since the bound never exceeds the incumbent. So the proof is
+A good incumbent would hide a faulty test of a box, since the bound never exceeds it. So the proof is
 also run blind, with a false incumbent that it must fail to confirm.
 """
 
