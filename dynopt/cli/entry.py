@@ -13,7 +13,7 @@ from dynopt.cli import arguments
 from dynopt.core.errors import InputError
 
 RESULT, WENT_WRONG, BAD_INPUT = 0, 1, 2
-_ADVICE: dict[str | None, str] = {"box": "Pass --box NAME=LOW:HIGH."}  # for an argument that is missing
+_ADVICE: dict[str | None, str] = {"box": "Pass --box {subject}=LOW:HIGH."}  # for an argument that is missing
 INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
@@ -36,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print(end="", flush=True)
     except InputError as error:
         advice = _ADVICE.get(error.missing)
-        return _complain(f"{error.cause} {advice}" if advice else str(error), BAD_INPUT)
+        return _complain(
+            f"{error.cause} {advice.format(subject=error.subject)}" if advice else str(error), BAD_INPUT
+        )
     except KeyboardInterrupt:
         return _complain("Interrupted.", INTERRUPTED)
     except BrokenPipeError:

@@ -10,7 +10,8 @@ class InputError(ValueError):
     Attributes:
         cause: what is wrong.
         advice: what to do about it, or "".
-        missing: the name of the argument that has to be given, if that is the cause.
+        missing: the argument that has to be given, if that is the cause.
+        subject: the name that this argument has to cover, such as a variable without bounds.
 
     >>> import dynopt as dy
     >>> try:
@@ -20,15 +21,29 @@ class InputError(ValueError):
     box
     """
 
-    def __init__(self, cause: str, *, advice: str = "", missing: str | None = None) -> None:
+    def __init__(
+        self, cause: str, *, advice: str = "", missing: str | None = None, subject: str = ""
+    ) -> None:
         super().__init__(f"{cause} {advice}" if advice else cause)
         self.cause = cause
         self.advice = advice
         self.missing = missing
+        self.subject = subject
 
 
 class FormulaError(InputError):
-    """A formula that cannot be read. `position` counts characters from 1, where one is known."""
+    """A formula that cannot be read.
+
+    Attributes:
+        position: the character at which it went wrong, counted from 1, where that is known.
+
+    >>> import dynopt as dy
+    >>> try:
+    ...     dy.Problem("x +* 2")
+    ... except dy.FormulaError as error:
+    ...     print(error.position)
+    4
+    """
 
     def __init__(self, message: str, text: str | None = None, offset: int | None = None) -> None:
         self.position = None if offset is None else offset + 1
@@ -40,7 +55,15 @@ class FormulaError(InputError):
 
 
 class LimitError(InputError):
-    """Input beyond one of the limits in `dynopt.limits`."""
+    """Input beyond one of the limits on size. It is refused before memory is spent.
+
+    >>> import dynopt as dy
+    >>> try:
+    ...     dy.Problem("x^100000")
+    ... except dy.LimitError as error:
+    ...     print("over the limit" in error.cause)
+    True
+    """
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

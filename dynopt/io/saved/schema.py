@@ -1,10 +1,12 @@
 """The records of classes that are not stored field by field, and the search for a record by its name."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 import dynopt
+from dynopt.core.endings import Ending, Reason
 from dynopt.core.parameters import Parameters
 from dynopt.core.records import RECORDS, Fields, Record, stored
 from dynopt.io.saved import definitions
@@ -23,6 +25,25 @@ def _optimum_from(cls: type, fields: Fields) -> Any:
     return result
 
 
+@stored("reasons", join=lambda _, f: np.array([*map(Reason, f["words"])], dtype=object)[f["codes"]])
+class CodedReasons(NamedTuple):
+    """How a file holds an array of Reason: as indices into a list of their words."""
+
+    codes: Any
+    words: tuple[str, ...]
+
+
+def _ending_fields(ending: Ending) -> Fields:
+    return {
+        "reason": ending.reason.value,
+        "cause": ending.cause,
+        "advice": ending.advice,
+        "notes": ending.notes,
+    }
+
+
+stored("reason", split=lambda reason: {"word": reason.value}, join=lambda _, f: Reason(f["word"]))(Reason)
+stored("ending", split=_ending_fields, join=lambda _, fields: Ending(**fields))(Ending)
 stored("optimum", split=_optimum_fields, join=_optimum_from)(OptimizeResult)
 stored("problem", split=definitions.problem_fields, join=lambda _, f: definitions.problem_from(f))(Problem)
 stored("parameters", split=definitions.parameter_fields, join=lambda _, f: definitions.parameters_from(f))(

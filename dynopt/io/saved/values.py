@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from dynopt.core import checks
-from dynopt.core.endings import Ending, Reason, Status, ending_from_words
+from dynopt.core.endings import Reason, Status, ending_from_words
 from dynopt.core.errors import InputError
 from dynopt.core.records import RECORDS, field_names, from_fields, record_name
 from dynopt.formula.graph import Node
 from dynopt.io.saved.archive import HEADER
 from dynopt.io.saved.definitions import problem_from
 from dynopt.io.saved.formulas import FormulaTable, formulas_from
-from dynopt.io.saved.schema import record_named
+from dynopt.io.saved.schema import CodedReasons, record_named
 from dynopt.systems.search.log import Log
 
-_WORDS: dict[str, type[StrEnum]] = {"statuses": Status, "reasons": Reason}
 _LONGEST_INLINE = 64  # a search logs thousands of short vectors, too many for a member each
 
 
@@ -38,8 +37,15 @@ def decoded(header: Mapping[str, Any], arrays: Mapping[str, Any], objective: Any
     for kind, stored in header["records"]:
         fields = {name: reader.value(value) for name, value in stored.items()}
         known = record_named(kind)
-        if known is None or (known.join is from_fields and fields.keys() - field_names(known.cls)):
-            raise InputError(f"it holds a {kind!r:.40} in a form that this release lacks. Upgrade dynopt.")
+        if known is None:
+            raise InputError(
+                f"it holds a {kind!r:.40}, which is not known here.",
+                advice="Upgrade dynopt or, if that is a class of your own, define it first.",
+            )
+        if known.join is from_fields and fields.keys() - field_names(known.cls):
+            raise InputError(
+                f"it holds a {kind!r:.40} in a form that this release lacks.", advice="Upgrade dynopt."
+            )
         reader.records.append(
             problem_from(fields, objective) if kind == "problem" else known.join(known.cls, fields)
         )
@@ -67,10 +73,6 @@ class _Writer:
             return item if math.isfinite(item) else {"float": repr(item)}
         if kind := record_name(item):
             return {"record": self.record(kind, item)}
-        if isinstance(item, Ending):
-            return {"ending": [item.reason.value, item.cause, item.advice, list(item.notes)]}
-        if isinstance(item, Reason):
-            return {"reason": item.value}
         if isinstance(item, Status):
             return {"status": item.value}
         if item is None or isinstance(item, int | str):
@@ -87,7 +89,10 @@ class _Writer:
             return {"list" if isinstance(item, list) else "log": [self.value(part) for part in item]}
         if isinstance(item, Mapping):
             return {"mapping": [[self.value(key), self.value(part)] for key, part in item.items()]}
-        raise InputError(f"A file cannot hold a {type(item).__name__}.")
+        raise InputError(
+            f"A file cannot hold a {type(item).__name__}.",
+            advice="If it is a class of your own, declare it with dynopt.stored.",
+        )
 
     def _array(self, array: Any, name: str) -> Any:
         if not name and array.dtype == float and array.ndim == 1 and len(array) <= _LONGEST_INLINE:
@@ -96,14 +101,20 @@ class _Writer:
         if array.dtype.kind in "biufcSU":
             self.arrays[name] = array
             return {"array": name}
-        for tag, words in _WORDS.items():
-            if all(isinstance(item, words) for item in set(array.flat)):
-                codes = np.zeros(array.shape, dtype=np.int8)
-                for code, word in enumerate(words):
-                    codes[array == word] = code
-                self.arrays[name] = codes
-                return {tag: [name, [word.value for word in words]]}
-        raise InputError("A file cannot hold an array of Python objects.")
+        kinds = set(map(type, set(array.flat)))
+        if kinds == {Reason}:
+            return self.value(CodedReasons(_codes(array, Reason), tuple(reason.value for reason in Reason)))
+        if not kinds <= {Status}:
+            raise InputError("A file cannot hold an array of Python objects.")
+        self.arrays[name] = _codes(array, Status)
+        return {"statuses": [name, [status.value for status in Status]]}
+
+
+def _codes(array: Any, words: type[StrEnum]) -> Any:
+    codes = np.zeros(array.shape, dtype=np.int8)
+    for code, word in enumerate(words):
+        codes[array == word] = code
+    return codes
 
 
 class _Reader:
@@ -126,13 +137,8 @@ class _Reader:
                 return checks.frozen(np.array(self.value(content), dtype=float))
             case "array":
                 return checks.frozen(self._arrays[content])
-            case "statuses" | "reasons":
-                words = np.array([_WORDS[tag](word) for word in content[1]], dtype=object)
-                return words[self._arrays[content[0]]]
-            case "ending":
-                return Ending(*self.value(content))
-            case "reason":
-                return Reason(content)
+            case "statuses":
+                return np.array([Status(word) for word in content[1]], dtype=object)[self._arrays[content[0]]]
             case "formula":
                 return self._formulas[content]
             case "status":
