@@ -12,6 +12,7 @@ from dynopt.core.endings import Ending, Reason
 from dynopt.core.records import stored
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.declaration import declared
 from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import (
     box_sides,
@@ -29,6 +30,7 @@ __all__ = ["draws_needed", "hit_probability", "mean_wait", "random_search"]
 _DEFAULT_RADIUS = 0.05  # of the box's typical side
 
 
+@declared("problem")
 def random_search(
     problem: Problem, *, radius: float | None = None, confidence: float = 0.95
 ) -> "RandomSearch":

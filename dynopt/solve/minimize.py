@@ -4,6 +4,7 @@ import inspect
 import math
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from dynopt.solve.local.double_penalty import by_double_penalty
 from dynopt.solve.local.flows import DYNAMICS, by_dynamics
 from dynopt.solve.restate import negated
 from dynopt.solve.task import Solution, Task
+from dynopt.systems.declaration import also_for_scipy
 
 METHODS = ("auto", "double_penalty", *DYNAMICS, *SEARCHES)
 _FORMULA_SECONDS = 10.0
@@ -30,6 +32,7 @@ _OPPOSITES |= {key: key for key in ("fun", "sample_mean", "envelope_bound")}
 _PROBLEM_OPTIONS = tuple(inspect.signature(Problem).parameters)[1:]
 
 
+@partial(also_for_scipy, name="auto")
 def minimize(
     problem: Any,
     start: Any = None,

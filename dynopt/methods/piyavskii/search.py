@@ -22,6 +22,7 @@ from dynopt.methods.piyavskii.lipschitz import derived_constant
 from dynopt.methods.piyavskii.minorants import ROUNDING, Contradiction, Minorant, Sample
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.declaration import declared
 from dynopt.systems.search.base import Search
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
@@ -31,6 +32,7 @@ from dynopt.systems.search.state import SearchState
 _LARGEST = 1e150  # past it, the minorants' arithmetic could overflow
 
 
+@declared("problem", tol=1e-6)  # the gap that `minimize` asks of any proof
 def piyavskii(
     problem: Problem,
     minorant: str = "paraboloid",

@@ -25,6 +25,7 @@ from dynopt.methods.simplex.rates import simplex_linearization
 from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.declaration import declared
 from dynopt.systems.search.base import Search, as_problem
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
@@ -36,6 +37,7 @@ _SETTLING = 3  # steps for each vertex before a new simplex may be flattened ont
 _EPSILON = float(np.finfo(float).eps)
 
 
+@declared("problem")
 def nelder_mead(
     problem: Problem,
     *,

@@ -17,6 +17,7 @@ from dynopt.methods.simplex.rates import simplex_linearization
 from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.declaration import Situation, declared
 from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import draws_needed, log_ball_volume, probability, uniform_draw
 from dynopt.systems.search.evaluator import Evaluator
@@ -30,8 +31,20 @@ _DRAWS_PER_VARIABLE = 50
 _MOST_EXTRA = 8  # times that many draws, when they are cheap
 _MEANS_PER_VARIABLE = 20  # the first stage draws on until it has cost as much as so many accurate means
 _RIVALS_PER_BASIN = 4
+_FORMULA_DELTA = 0.05  # the accuracy that `minimize` asks for where it has no pilot sample
+_FINEST_DELTA = 1e-6  # relative to the mean, for a black box whose pilot sample shows no noise
 
 
+def _default_delta(situation: Situation) -> float:
+    """The tolerance if one was given, and otherwise a quarter of the noise."""
+    if not situation.problem.noisy:
+        return situation.tol or _FORMULA_DELTA
+    pilot = situation.pilot
+    least = (situation.tol or _FINEST_DELTA) * max(1.0, abs(float(pilot.mean())))
+    return least if situation.tol else max(least, float(pilot.std()) / 4)
+
+
+@declared("problem", delta=_default_delta)
 def noisy_search(
     problem: Problem,
     delta: float,

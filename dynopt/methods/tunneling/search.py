@@ -15,6 +15,7 @@ from dynopt.methods.tunneling.chain_stability import chain_linearization
 from dynopt.methods.tunneling.tunnels import Tunnel, box_roots, newton_roots
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
+from dynopt.systems.declaration import declared
 from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import probability, uniform_draw
 from dynopt.systems.search.evaluator import Evaluator
@@ -24,6 +25,7 @@ from dynopt.systems.search.state import SearchState
 _START_DRAWS = 1_000
 
 
+@declared("problem")
 def tunneling(
     problem: Problem,
     *,
