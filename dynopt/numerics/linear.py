@@ -1,0 +1,101 @@
+"""Solve linear equations, many at once, whatever their units and also where they are singular."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dynopt.core.checks import Array
+
+Matrices = Array | Sequence[Any]  # a stack `(N, m, n)`, or N SciPy sparse matrices
+
+# Past this condition number, rounding leaves fewer than three digits of a solution.
+_SINGULAR = 1e13
+# What is added to the diagonal of a singular sparse matrix, whose rows have the norm 1.
+_SPARSE_SHIFT = 1e-9
+
+
+class Factors:
+    """Matrices made ready for many right-hand sides.
+
+    Unknowns count in units of `scale`, `(N, n)`, and each equation in units of its own row. A matrix that
+    is singular or not square gives the shortest least-squares solution, and one that is not finite NaN.
+
+    Attributes:
+        row_sizes: how much each equation changes when every unknown moves by its scale, `(N, m)`.
+    """
+
+    def __init__(self, matrices: Matrices, scale: Array) -> None:
+        self._scale = scale
+        self._inverses: Array | None = None
+        if isinstance(matrices, np.ndarray):
+            scaled = matrices * scale[:, None, :]
+            self.row_sizes: Array = np.abs(scaled).sum(axis=2)
+            self._divisors = _or_one(self.row_sizes)
+            self._inverses = _inverses(scaled / self._divisors[:, :, None])
+        else:
+            self.row_sizes = np.array([abs(m) @ s for m, s in zip(matrices, scale, strict=True)])
+            self._divisors = _or_one(self.row_sizes)
+            self._sparse = list(map(_sparse_factors, matrices, self._divisors, scale))
+
+    def solve(self, right: Array, which: Any = slice(None)) -> Array:
+        """The solutions `(M, n)` for right-hand sides `(M, m)`, with the matrices that `which` indexes."""
+        right = right / self._divisors[which]
+        scale: Array = self._scale[which]
+        if self._inverses is not None:
+            solved: Array = (self._inverses[which] @ right[:, :, None])[:, :, 0]
+            return scale * solved
+        solved = np.full_like(scale, np.nan)
+        for row, index in enumerate(np.arange(len(self._sparse))[which]):
+            if self._sparse[index] is not None:
+                solved[row] = self._sparse[index].solve(right[row])
+        return scale * solved
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _inverses(matrices: Array) -> Array:
+    count, height, width = matrices.shape
+    if height == width:
+        # Equal columns keep a poor choice of scales from passing for a singularity.
+        columns = _or_one(np.abs(matrices).max(axis=1, initial=0))
+        inverses = _regular_inverses(matrices / columns[:, None, :])
+        singular = ~(np.abs(inverses).max(axis=(1, 2), initial=0) < _SINGULAR)
+        inverses /= columns[:, :, None]
+    else:
+        inverses = np.empty((count, width, height))
+        singular = np.ones(count, dtype=bool)
+    if singular.any():
+        inverses[singular] = np.nan
+        singular &= np.isfinite(matrices).all(axis=(1, 2))
+        inverses[singular] = np.linalg.pinv(matrices[singular], 1 / _SINGULAR)
+    return inverses
+
+
+def _regular_inverses(matrices: Array) -> Array:
+    """NaN for each matrix that is exactly singular."""
+    try:
+        return np.asarray(np.linalg.inv(matrices))
+    except np.linalg.LinAlgError:
+        inverses = np.full_like(matrices, np.nan)
+        regular = np.abs(np.linalg.slogdet(matrices).sign) == 1
+        inverses[regular] = np.linalg.inv(matrices[regular])
+        return inverses
+
+
+def _sparse_factors(matrix: Any, divisors: Array, scale: Array) -> Any:
+    """The LU factors of a square matrix, shifted a little if it is singular. None if there are none."""
+    from scipy.sparse import diags, identity
+    from scipy.sparse.linalg import splu
+
+    scaled = diags(1 / divisors) @ matrix @ diags(scale)
+    for shift in (0, _SPARSE_SHIFT):
+        try:
+            factors = splu((scaled - shift * identity(len(scale))).tocsc())
+        except RuntimeError:  # exactly singular, or not finite
+            continue
+        if shift or np.abs(factors.U.diagonal()).min() > 1 / _SINGULAR:
+            return factors
+    return None
