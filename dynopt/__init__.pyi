@@ -45,11 +45,12 @@ from dynopt.methods.momentum import momentum as momentum
 from dynopt.methods.nesterov import nesterov as nesterov
 from dynopt.methods.nesterov_flow import nesterov_flow as nesterov_flow
 from dynopt.methods.newton_flow import newton_flow as newton_flow
-from dynopt.methods.random_search import draws_needed as draws_needed
-from dynopt.methods.random_search import hit_probability as hit_probability
-from dynopt.methods.random_search import mean_wait as mean_wait
+from dynopt.methods.piyavskii.search import piyavskii as piyavskii
+from dynopt.methods.random_search import random_search as random_search
 from dynopt.methods.saddle_flow import saddle_flow as saddle_flow
-from dynopt.methods.simplex.noisy_search import replications_needed as replications_needed
+from dynopt.methods.simplex.nelder_mead import nelder_mead as nelder_mead
+from dynopt.methods.simplex.noisy_search import noisy_search as noisy_search
+from dynopt.methods.tunneling.search import tunneling as tunneling
 from dynopt.plotting.animate import animate as animate
 from dynopt.plotting.plot import plot as plot
 from dynopt.problems.landscapes.base import Landscape as Landscape
@@ -61,13 +62,8 @@ from dynopt.problems.landscapes.penalty import penalize as penalize
 from dynopt.problems.problem import Problem as Problem
 from dynopt.simulation.ensemble import ensemble as ensemble
 from dynopt.simulation.simulate import simulate as simulate
-from dynopt.solve.for_scipy import minimize as minimize
-from dynopt.solve.for_scipy import nelder_mead as nelder_mead
-from dynopt.solve.for_scipy import noisy_search as noisy_search
-from dynopt.solve.for_scipy import piyavskii as piyavskii
-from dynopt.solve.for_scipy import random_search as random_search
-from dynopt.solve.for_scipy import tunneling as tunneling
 from dynopt.solve.minimize import maximize as maximize
+from dynopt.solve.minimize import minimize as minimize
 from dynopt.solve.scipy_method import scipy_method as scipy_method
 from dynopt.systems.base import Linearization as Linearization
 from dynopt.systems.base import System as System
@@ -76,7 +72,11 @@ from dynopt.systems.dynamics.map import Map as Map
 from dynopt.systems.results import Ensemble as Ensemble
 from dynopt.systems.results import Trajectory as Trajectory
 from dynopt.systems.search.base import Search as Search
+from dynopt.systems.search.draws import draws_needed as draws_needed
+from dynopt.systems.search.draws import hit_probability as hit_probability
+from dynopt.systems.search.draws import mean_wait as mean_wait
 from dynopt.systems.search.evaluator import Evaluator as Evaluator
+from dynopt.systems.search.replication import replications_needed as replications_needed
 from dynopt.systems.search.state import SearchState as SearchState
 from dynopt.systems.stepper import Stepper as Stepper
 
