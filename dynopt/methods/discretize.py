@@ -10,10 +10,12 @@ from dynopt.engines.equations import Equations
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.problems.landscapes.coefficients import Coefficients
+from dynopt.systems.declaration import declared
 from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.dynamics.map import Map
 
 
+@declared("flow")
 def discretize(flow: Flow, scheme: str, step: Any) -> Map:
     """One step of "euler", "semi_implicit_euler" or "rk4", as a map.
 

@@ -3,9 +3,11 @@
 from typing import Any
 
 from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.declaration import declared, stable_step
 from dynopt.systems.dynamics.map import Map
 
 
+@declared(step=stable_step)
 def gradient_descent(landscape: Any, step: Any) -> Map:
     """u ← u − step·∇F(u). A minimum whose largest curvature is L is stable for steps under 2/L."""
     landscape = as_landscape(landscape)

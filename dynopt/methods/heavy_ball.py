@@ -4,10 +4,12 @@ from typing import Any
 
 from dynopt.core import checks
 from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.declaration import declared, light_friction
 from dynopt.systems.dynamics.base import velocities
 from dynopt.systems.dynamics.flow import Flow
 
 
+@declared(mass=1.0, friction=light_friction)
 def heavy_ball(landscape: Any, mass: Any, friction: Any) -> Flow:
     """mass·u″ + friction·u′ + ∇F(u) = 0. A Hessian eigenvalue h gives the roots of mλ² + νλ + h = 0."""
     landscape = as_landscape(landscape)

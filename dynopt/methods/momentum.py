@@ -4,10 +4,12 @@ from typing import Any
 
 from dynopt.core import checks
 from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.declaration import declared, stable_step
 from dynopt.systems.dynamics.base import velocities
 from dynopt.systems.dynamics.map import Map
 
 
+@declared(step=stable_step, beta=0.8)
 def momentum(landscape: Any, step: Any, beta: Any) -> Map:
     """v ← beta·v − step·∇F(u), then u ← u + v.
 

@@ -4,10 +4,12 @@ from typing import Any
 
 from dynopt.formula import graph
 from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.declaration import declared
 from dynopt.systems.dynamics.base import velocities
 from dynopt.systems.dynamics.flow import Flow
 
 
+@declared()
 def nesterov_flow(landscape: Any, damping: Any = 3) -> Flow:
     """u″ + (damping/t)·u′ + ∇F(u) = 0, from rest at t = 0.
 

@@ -6,9 +6,11 @@ from dynopt.core.errors import InputError
 from dynopt.formula import derivatives
 from dynopt.formula.rewrite.linear import solve
 from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.declaration import declared
 from dynopt.systems.dynamics.flow import Flow
 
 
+@declared()
 def newton_flow(landscape: Any, gain: Any = 1) -> Flow:
     """u′ = −gain·H⁻¹∇F(u), along which the gradient decays exactly as exp(−gain·t).
 

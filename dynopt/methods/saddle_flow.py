@@ -5,9 +5,11 @@ from typing import Any
 
 from dynopt.formula import graph
 from dynopt.problems.landscapes.base import as_landscape
+from dynopt.systems.declaration import declared
 from dynopt.systems.dynamics.flow import Flow
 
 
+@declared(keeps_constraints=True)
 def saddle_flow(problem: Any, weight: Any = 10, gain: Any = 1) -> Flow:
     """x descends the augmented Lagrangian while the multipliers climb it.
 
