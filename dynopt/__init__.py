@@ -21,6 +21,11 @@ _HOMES = _homes()
 __all__ = sorted(_HOMES)
 
 
+def _names_in(package: str) -> list[str]:
+    """The public names that live in one of dynopt's own packages."""
+    return [name for name in __all__ if _HOMES[name].startswith(f"{package}.")]
+
+
 def __getattr__(name: str) -> object:
     from importlib import import_module
 

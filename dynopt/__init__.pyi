@@ -81,3 +81,5 @@ from dynopt.systems.search.state import SearchState as SearchState
 from dynopt.systems.stepper import Stepper as Stepper
 
 __version__: str
+
+def _names_in(package: str) -> list[str]: ...

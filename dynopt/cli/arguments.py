@@ -10,13 +10,19 @@ from dynopt.core.errors import InputError, listing, suggestion
 
 _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a switch lacks, and the help
     "set": ("NAME=VALUE", "change a parameter of the problem, the landscape or the method"),
-    "start": ("POINTS", "the first positions: 0,10 or, point by point, '1,2;3,4'"),
-    "until": ("TIME", "how long to run, in time or steps; 'settled' runs until the system rests"),
-    "at": ("POINTS", "an equilibrium, written like a start"),
+    "start": ("POINTS", "the first positions: 0,10 or, point by point, '1,2;3,4'; or by name, x=0,y=1"),
+    "until": ("TIME", "how long to run, in time or steps; or 'settled'; or a condition such as 'x < 0'"),
+    "t0": ("TIME", "the first time"),
+    "max-dt": ("TIME", "the longest step"),
+    "transient": ("TIME", "how long to run before the measurement begins"),
+    "at": ("POINTS", "an equilibrium, written like a start; by default, where the model's run rests"),
     "box": ("NAME=LOW:HIGH", "the range of a variable or state, in place of its bounds"),
     "resolution": ("N", "the starts along each axis: 300, or 400x200"),
     "axes": ("NAMES", "the one or two states to vary, as in x_a,v_x_a"),
-    "over": ("NAME=RANGE", "a parameter and its values: LOW:HIGH:COUNT or 1,2,5 to sweep, LOW:HIGH to tune"),
+    "over": (
+        "NAME=RANGE",
+        "a parameter and its values: LOW:HIGH:COUNT or 1,2,5 for a grid, or a range LOW:HIGH",
+    ),
     "goal": ("GOAL", "'rate' of local convergence, or 'share' of starts that reach the best minimum"),
     "bounds": ("NAME=LOW:HIGH", "the bounds of a variable; LOW:HIGH alone bounds all others"),
     "subject-to": ("CONSTRAINT", "an equality or inequality, as in 'x + y <= 1'"),
@@ -39,18 +45,24 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
     "plot": ("FILE", "draw the result to a .png, .pdf or .svg file; a .gif animates a run"),
     "csv": ("FILE", "write the result as a table"),
     "save": ("FILE", "write the result as an .npz file that dynopt.load reads"),
+    "output": ("FILE", "the model file to write; by default, standard output"),
 }
 _ASSIGNMENTS = ("set", "box", "over", "bounds", "option")
+_SHORT = {"output": ("-o",)}
 _REPEATABLE = (*_ASSIGNMENTS, "subject-to")
 _STEPPING, _SPREADING, _OUTPUT = "max-steps seed rtol atol engine", "threads scheduler", "json plot csv save"
 _COMMANDS = {
     "run": (
         "run a model, and give the stability at its end",
-        f"set start until time-limit max-nfev {_STEPPING} {_OUTPUT}",
+        f"set start until t0 max-dt time-limit max-nfev {_STEPPING} {_OUTPUT}",
     ),
     "derive": (
         "print the equations of a model, and its eigenvalues as formulas",
         "set at jacobian latex json",
+    ),
+    "stability": (
+        "give the eigenvalues at an equilibrium, and what they mean",
+        f"set at start until {_OUTPUT}",
     ),
     "equilibria": ("find and classify every equilibrium in a box", f"set box time-limit {_OUTPUT}"),
     "basins": (
@@ -65,18 +77,33 @@ _COMMANDS = {
         "find the parameters that converge fastest, or most often",
         f"set over goal at start until {_SPREADING} {_OUTPUT}",
     ),
+    "continuation": (
+        "follow an equilibrium as a parameter changes, and find its bifurcations",
+        f"set over at start until max-steps {_OUTPUT}",
+    ),
+    "lyapunov": (
+        "measure the Lyapunov exponents along a run",
+        f"set start until transient rtol atol engine {_OUTPUT}",
+    ),
+    "compare": (
+        "run several methods on one problem, and compare their costs and rates",
+        f"start until seed max-nfev time-limit {_OUTPUT}",
+    ),
     "minimize": (
         "find the global minimum of a formula, with a proof",
         f"bounds subject-to set maximize start method option tol time-limit seed {_OUTPUT}",
     ),
+    "convert": ("write an XPPAUT .ode file as a model file in TOML", "output"),
     "models": ("list the shipped models, or print one", "json"),
 }
 _EXAMPLES = """examples:
   dynopt run two-balls --set mass=3 --plot run.png
   dynopt sweep two-balls --over mass=0.5:8:76 --csv masses.csv
   dynopt minimize "x^2 - 3*cos(5*x)" --bounds x=-5:5
+  dynopt convert neuron.ode neuron.toml
   dynopt models two-balls > my-model.toml
 
+Wherever a file is named, - stands for standard input or output.
 exit status: 0 for a result, 1 when the run went wrong, 2 for bad input"""
 
 
@@ -103,7 +130,13 @@ def parser() -> argparse.ArgumentParser:
             )
         else:
             command.add_argument(
-                "model", metavar="MODEL", type=_unshielded, help="a TOML file, or the name of a shipped model"
+                "model", metavar="MODEL", type=_unshielded, help="a TOML or .ode file, a shipped model, or -"
+            )
+        if name == "compare":
+            command.add_argument("others", metavar="MODEL", nargs="*", help="more models of the same problem")
+        if name == "convert":
+            command.add_argument(
+                "target", metavar="FILE", nargs="?", type=_unshielded, help="the same as --output"
             )
         for option in options.split():
             placeholder, text = _OPTIONS[option]
@@ -111,12 +144,13 @@ def parser() -> argparse.ArgumentParser:
                 {"metavar": placeholder, "type": _unshielded} if placeholder else {"action": "store_true"}
             )
             how |= {"action": "append"} if option in _REPEATABLE else {}
-            command.add_argument(f"--{option}", help=text, **how)
+            command.add_argument(*_SHORT.get(option, ()), f"--{option}", help=text, **how)
     return root
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
     """The command, its model, and the options that were given."""
+    words = [words[0].replace("_", "-"), *words[1:]]
     if words[0].startswith("-") and words[0] not in ("-h", "--help", "--version"):
         raise InputError(
             f"The command comes before {words[0]!r:.60}. The commands are: {listing(_COMMANDS)}."
@@ -135,7 +169,10 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
         raise InputError(
             f"{given.command} does not take {word!r:.60}.{hint} See `dynopt {given.command} --help`."
         )
-    return {name: value for name, value in vars(given).items() if value not in (None, False)}
+    found = {name: value for name, value in vars(given).items() if value not in (None, False)}
+    if "target" in found:
+        found["output"] = found.pop("target")
+    return found
 
 
 def _prepared(words: Sequence[str]) -> list[str]:
@@ -144,9 +181,9 @@ def _prepared(words: Sequence[str]) -> list[str]:
     option = ""
     for word in words:
         has_value = bool(ready) and ready[-1] != f"--{option}"
-        if word.startswith("--") or word == "-h":
+        if word.startswith("--") or word in ("-h", "-o"):
             option = word[2:].partition("=")[0]
-        elif has_value and option in ("start", "at") and re.fullmatch(r"[-+.\d][-+.,;\deE]*", word):
+        elif has_value and option in ("start", "at") and re.fullmatch(r"[-+.\d][-+.,;\deE]*|\w+=.+", word):
             ready[-1] += f" {word}"
             continue
         else:

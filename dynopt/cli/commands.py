@@ -1,7 +1,8 @@
 """What each command computes. An option on the command line overrides the same one in the model file."""
 
+import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,50 +10,61 @@ import numpy as np
 
 import dynopt
 from dynopt.cli import output
-from dynopt.cli.values import EVERY_OTHER, read_options
-from dynopt.core.endings import SOUND
+from dynopt.cli.convert import convert
+from dynopt.cli.optimum import find_optimum
+from dynopt.cli.values import EVERY_OTHER, OVER_A_GRID, read_options
+from dynopt.core import checks
+from dynopt.core.endings import SOUND, Reason, Status
 from dynopt.core.errors import InputError, listing
-from dynopt.io.model_files.loading import Model, load_model
+from dynopt.io.model_files import tables
+from dynopt.io.model_files.loading import Model, function_of, load_model
 from dynopt.io.model_files.tables import keywords, within
 from dynopt.systems.base import System
+from dynopt.systems.boxes import coordinate_names, coordinates
 
 Options = dict[str, Any]
 
+_STEPPING = ("seed", "rtol", "atol", "engine")
 _FROM_RUN = {  # the options of [run] that an analysis takes unless it has its own
-    "basins": ("seed", "rtol", "atol", "engine"),
-    "sweep": ("start", "until", "velocity", "seed", "rtol", "atol", "engine", "max_steps", "max_nfev"),
+    "basins": _STEPPING,
+    "sweep": ("start", "until", "velocity", *_STEPPING, "max_steps", "max_nfev"),
+    "lyapunov": ("start", "velocity", *_STEPPING),
+    "compare": ("start", "seed"),
 }
 _CONNECT_SECONDS = 10
 
 
 def execute(given: Options) -> bool:
     """Carry out a command, and tell whether its run was sound."""
-    options, command = read_options(given), given["command"]
+    options, command = read_options(given), given["command"].replace("-", "_")
     output.check_files(options)
+    if command == "convert":
+        convert(options)
+        return True
     if command == "minimize":
-        from dynopt.cli.optimum import find_optimum
-
         result = find_optimum(options)
         output.deliver(result, options)
         return result.status in SOUND
     model = load_model(options["model"])
+    if command == "compare":
+        return _compare(model, options)
     system = _system(model, options)
     if command == "derive":
-        from dynopt.cli.derive import print_derivation
+        from dynopt.cli.derive import print_derivation  # it imports SymPy, which takes a while
 
         print_derivation(system, options)
         return True
-    arguments = _arguments(command, model, system, options)
+    function, arguments = function_of(command), _arguments(command, model, system, options)
     if command == "run":
         return _run(system, arguments, options)
-    if command == "tune" and "at" not in arguments and not _aim_tuning(model, system, options, arguments):
+    if "at" in keywords(function) and "at" not in arguments and not _aim(model, system, options, arguments):
         return False
     with _cluster(options.get("scheduler")) as executor:
-        result = getattr(dynopt, command)(system, **arguments, **executor)
+        result = tables.call(function, {"system": system, **arguments, **executor})
     output.deliver(result, options)
     if command == "sweep" and not result.complete:
         raise KeyboardInterrupt
-    return True
+    return not isinstance(status := getattr(result, "status", None), Status) or status in SOUND
 
 
 def _system(model: Model, options: Options) -> System:
@@ -62,9 +74,8 @@ def _system(model: Model, options: Options) -> System:
             f"{options['model']} has no [method], which {options['command']} needs. minimize needs none."
         )
     for name in options.keys() & {"start", "at"}:
-        cells = np.array(options[name], dtype=object)
-        flat = len(cells) == 1 and cells.size == np.prod(system.shape)
-        options[name] = (cells.reshape(system.shape) if flat else cells).tolist()
+        with within(f"--{name}"):
+            options[name] = _positions(system, options[name], model.run.get("start"))
     if EVERY_OTHER in (box := options.get("box", {})):
         options["box"] = dict.fromkeys(system.variables, box.pop(EVERY_OTHER)) | box
     changes = options.get("set", {})
@@ -74,18 +85,42 @@ def _system(model: Model, options: Options) -> System:
         return system.with_params(changes)
 
 
+def _positions(system: System, given: Any, start: Any) -> Any:
+    """Positions in the system's shape. Any that are not named keep their values from `start`."""
+    if not isinstance(given, Mapping):
+        cells = np.array(given, dtype=object)
+        is_flat = len(cells) == 1 and cells.size == math.prod(system.shape)
+        return (cells.reshape(system.shape) if is_flat else cells).tolist()
+    count = math.prod(system.start_shape)
+    names = coordinate_names(system)[:count] if system.start_shape == system.shape else system.variables
+    values = dict(start) if isinstance(start, Mapping) else {}
+    if start is not None and not values and np.size(start) == count:
+        values = dict(zip(names, np.ravel(start).tolist(), strict=True))
+    for name, value in given.items():
+        indices = coordinates(system, name, "It")
+        if indices[0] >= count:
+            raise InputError(f"{name} is no position. The positions are: {listing(names)}.")
+        values |= {names[index]: value for index in indices if index < count}
+    return np.reshape(
+        np.array(checks.by_name("It", values, names), dtype=object), system.start_shape
+    ).tolist()
+
+
 def _arguments(command: str, model: Model, system: System, options: Options) -> Options:
-    taken = keywords(getattr(dynopt, "simulate" if command == "run" else command))
-    arguments = _only(model.run, _FROM_RUN.get(command, ())) | getattr(model, command) | _only(options, taken)
+    taken = keywords(function_of(command))
+    inherited = _only(model.run, _FROM_RUN.get(command, ()))
+    arguments = _only(inherited | getattr(model, command) | options, taken)
     if "over" in taken and "over" not in arguments:
-        example = f"{next(reversed(list(system.params)), 'NAME')}=1:5{':41' * (command == 'sweep')}"
+        count = ":41" if options["command"] in OVER_A_GRID else ""
+        example = f"{next(reversed(list(system.params)), 'NAME')}=1:5{count}"
         raise InputError(
-            f"{command} needs --over, as in --over {example}. The parameters are: {listing(system.params)}."
+            f"{options['command']} needs --over, as in --over {example}.",
+            advice=f"The parameters are: {listing(system.params)}.",
         )
     return arguments
 
 
-def _only(options: Mapping[str, Any], names: Any) -> Options:
+def _only(options: Mapping[str, Any], names: Collection[str]) -> Options:
     return {name: value for name, value in options.items() if name in names}
 
 
@@ -93,27 +128,49 @@ def _run(system: System, arguments: Options, options: Options) -> bool:
     run = dynopt.simulate(system, **arguments)
     sound, stability = run.status in SOUND, None
     try:
-        stability = dynopt.stability(system, run) if sound else None
+        if sound and run.reason != Reason.INTERRUPTED:
+            stability = dynopt.stability(system, run)
     except InputError as error:
         print(f"dynopt: no stability at the end: {error}", file=sys.stderr)
     finally:
         output.deliver(run, options, stability=stability)
+    if run.reason == Reason.INTERRUPTED:
+        raise KeyboardInterrupt
     return sound
 
 
-def _aim_tuning(model: Model, system: System, options: Options, arguments: Options) -> bool:
-    """Fill in `at`: for a share the start, if one is given, and for a rate the end of the model's run."""
+def _compare(model: Model, options: Options) -> bool:
+    """The systems of the model's [compare], or else its method; and the methods of any other models."""
+    listed = model.compare.get("systems", [] if model.system is None else {model.name: model.system})
+    others = {
+        other.name: _system(other, dict(options, set={}))
+        for other in map(load_model, options.get("others", []))
+    }
+    systems = {**listed, **others} if isinstance(listed, Mapping) else [*listed, *others.values()]
+    if len(systems) < 2:
+        raise InputError(
+            "compare needs several methods.", advice="Name more models, or list `systems` in [compare]."
+        )
+    first = next(iter(systems.values() if isinstance(systems, Mapping) else systems))
+    arguments: Options = _arguments("compare", model, first, options) | {"systems": systems}
+    if isinstance(options.get("start"), list):
+        arguments["start"] = np.squeeze(options["start"])
+    output.deliver(dynopt.compare(**arguments), options)
+    return True
+
+
+def _aim(model: Model, system: System, options: Options, arguments: Options) -> bool:
+    """Fill in `at` with the end of the model's run. Tuning for a share takes the start, if one is given."""
     if str(arguments.get("goal")).strip().lower() == "share":
         arguments["at"] = options.get("start")
         return True
     arguments.pop("until", None)
     to_rest: Options = {**model.run, "until": None, "t_eval": None, **_only(options, ("start", "until"))}
     arguments["at"] = run = dynopt.simulate(system, **to_rest)
+    if run.reason == Reason.INTERRUPTED:
+        raise KeyboardInterrupt
     if run.status not in SOUND:
-        print(
-            f"dynopt: The run reached no equilibrium to tune for; name one with --at. {run.message}",
-            file=sys.stderr,
-        )
+        print(f"dynopt: The run reached no equilibrium; name one with --at. {run.message}", file=sys.stderr)
     return run.status in SOUND
 
 

@@ -6,20 +6,21 @@ from typing import Any
 import sympy
 
 import dynopt
-from dynopt.cli.output import to_json
+from dynopt.cli.json_form import names_of, to_json
 from dynopt.core.errors import InputError
 from dynopt.core.report import describe
 from dynopt.formula.symbolic import printing
-from dynopt.systems.dynamics.base import Dynamics
+from dynopt.systems.base import System
+from dynopt.systems.dynamics.base import Dynamics, has_equations
 
 
-def print_derivation(system: Any, options: dict[str, Any]) -> None:
-    if not isinstance(system, Dynamics):
+def print_derivation(system: System, options: dict[str, Any]) -> None:
+    if not has_equations(system):
         raise InputError(f"{system.name} is a search: it has a step rule, and no equations to derive.")
     as_latex = "latex" in options
     parts = _derivation(system, options, as_latex)
     if "json" in options:
-        print(json.dumps(to_json(parts | {"state_names": system.state_names, "params": system.params})))
+        print(json.dumps(to_json(parts | names_of(system) | {"params": system.params})))
         return
     for title, lines in parts.items():
         lines, title = [lines] if isinstance(lines, str) else lines, title.replace("_", " ")

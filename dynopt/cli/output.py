@@ -1,31 +1,32 @@
 """Print a result as text or strict JSON, and write the files that were asked for."""
 
-import dataclasses
 import json
-import math
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from functools import cached_property
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 import dynopt
+from dynopt.analysis.local.stability import Stability
+from dynopt.cli.json_form import NO_DATA, names_of, to_json
+from dynopt.core.endings import Reason
 from dynopt.core.errors import InputError
 from dynopt.core.files import as_path, atomic_path
 from dynopt.core.report import Result, text_block, text_table
 from dynopt.io.model_files.tables import within
-from dynopt.systems.search.state import SearchState
+from dynopt.systems.results import Trajectory
 
-_FILES = ("save", "csv", "plot")
+STANDARD_OUTPUT = "-"
+_FILES = ("save", "csv", "plot", "output")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
-_NO_DATA = ("system", "problem")
 _TABLES = {"runs", "equilibria"}
 _TABLE_ROWS = 200
 _VARIABLES_IN_A_LINE = 6
-_BULKY = ("starts", "path")  # properties that only repeat the fields
 
 
 class _Rehearsal(Exception):
@@ -34,15 +35,22 @@ class _Rehearsal(Exception):
 
 def check_files(options: Mapping[str, Any]) -> None:
     """Refuse an output that could not be written, before the work is done."""
-    seen = {os.path.realpath(os.path.expanduser(options["model"])): "the model"}
+    models = [options["model"], *options.get("others", [])]
+    owners = {os.path.realpath(os.path.expanduser(model)): "the model" for model in models}
+    if "json" in options:
+        owners[STANDARD_OUTPUT] = "--json"
     for name in (name for name in _FILES if name in options):
         with within(f"--{name}"):
+            is_piped = options[name] == STANDARD_OUTPUT
             path = as_path(options[name])
-            formats = (*_PICTURES, *[".gif"] * (options["command"] == "run"))
+            owner = owners.setdefault(STANDARD_OUTPUT if is_piped else os.path.realpath(path), f"--{name}")
+            if owner != f"--{name}":
+                raise InputError(f"{'Standard output' if is_piped else path} is also the file of {owner}.")
+            if is_piped:
+                continue
+            formats = (*_PICTURES, ".gif") if options["command"] == "run" else _PICTURES
             if name == "plot" and path.suffix.lower() not in formats:
                 raise InputError(f"The name {path.name!r:.60} must end in one of {', '.join(formats)}.")
-            if (owner := seen.setdefault(os.path.realpath(path), f"--{name}")) != f"--{name}":
-                raise InputError(f"{path} is also the file of {owner}.")
             with suppress(_Rehearsal), atomic_path(options[name]):
                 raise _Rehearsal
 
@@ -51,53 +59,49 @@ def deliver(result: Any, options: Mapping[str, Any], **more: Any) -> None:
     """Print `result` and any `more` results by name. The files are written even if the reader has gone."""
     try:
         if "json" in options:
-            print(json.dumps(to_json(result) | to_json(more), allow_nan=False), flush=True)
+            system = getattr(result, "system", None) or next(iter(getattr(result, "runs", ())), None)
+            names = {} if system is None else names_of(getattr(system, "system", system))
+            print(json.dumps(to_json(names) | to_json(result) | to_json(more), allow_nan=False), flush=True)
         else:
-            parts = (result, *more.values())
-            print(*(_text(part) for part in parts if part is not None), sep="\n", flush=True)
+            is_taken = any(options.get(name) == STANDARD_OUTPUT for name in _FILES)
+            texts = [_text(result, **more), *(_text(part) for part in more.values() if part is not None)]
+            print(*texts, sep="\n", file=sys.stderr if is_taken else sys.stdout, flush=True)
     finally:
-        if "save" in options:
-            dynopt.save(result, options["save"])
-        if "csv" in options:
-            dynopt.to_csv(result, options["csv"])
-        if "plot" in options:
-            _write_plot(result, as_path(options["plot"]))
+        for name, write in {"save": dynopt.save, "csv": dynopt.to_csv, "plot": _write_plot}.items():
+            if name in options:
+                with destination(options[name]) as path:
+                    write(result, path)
 
 
-def to_json(value: Any) -> Any:
-    """Plain data. A complex number becomes [real, imaginary], and one that is not finite becomes null."""
-    if isinstance(value, SearchState):
-        return to_json(value.summary())
-    if dataclasses.is_dataclass(value):
-        derived = [
-            name for name, item in vars(type(value)).items() if isinstance(item, property | cached_property)
-        ]
-        names = [*(field.name for field in dataclasses.fields(value)), *derived]
-        data = {
-            name: getattr(value, name) for name in names if name not in _NO_DATA + _BULKY and name[0] != "_"
-        }
-        return to_json(
-            data | ({type(value).__name__.lower(): list(value)} if isinstance(value, Sequence) else {})
-        )
-    if isinstance(value, Mapping):
-        return {
-            str(key): to_json(item) for key, item in value.items() if key != "problem" or np.isscalar(item)
-        }
-    if isinstance(value, np.ndarray | np.generic):
-        ready = value.dtype.kind in "biu" or (value.dtype.kind == "f" and np.isfinite(value).all())
-        return value.tolist() if ready else to_json(value.tolist())
-    if isinstance(value, list | tuple):
-        return [to_json(item) for item in value]
-    if isinstance(value, complex):
-        return to_json([value.real, value.imag])
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, int | str | None) else str(value)
+@contextmanager
+def destination(name: str) -> Iterator[Path]:
+    """A file to write. It appears under `name` once it is whole, or on standard output if that is `-`."""
+    if name != STANDARD_OUTPUT:
+        with atomic_path(name) as path:
+            yield path
+        return
+    with TemporaryDirectory() as folder:
+        yield (path := Path(folder, "output.png"))  # only a plot minds the suffix
+        sys.stdout.flush()
+        sys.stdout.buffer.write(path.read_bytes())
+        sys.stdout.buffer.flush()
 
 
-def _text(result: Any) -> str:
+def _as_asked(run: Trajectory, stability: Stability | None) -> dict[str, str]:
+    """The status and message of a run that did all that was asked, which "unsettled" would make a failure."""
+    when = f"t = {run.t[-1]:.6g}" if run.system.continuous else f"step {run.t[-1]:,.0f}"
+    outlook = "It is still moving; --until settled runs on."
+    if stability is not None and stability.stable and stability.points is not None:
+        distance = np.abs(run.points - stability.points).max()
+        outlook = f"It is {distance:.2g} from a {stability.kind}; --until settled runs on."
+    return {"status": f"ran to {when}, as asked", "message": " ".join([outlook, *run.ending.notes])}
+
+
+def _text(result: Any, stability: Stability | None = None) -> str:
     if isinstance(result, Result):
         rows = result.summary()
+        if isinstance(result, Trajectory) and result.reason == Reason.UNTIL:
+            rows |= _as_asked(result, stability)
         # A repr shows a table's first rows. Here the table is the answer, and may fill the screen.
         rows |= {name: _long_table(result) for name in rows.keys() & _TABLES}
         return text_block(type(result).__name__, rows)
@@ -106,7 +110,7 @@ def _text(result: Any) -> str:
         rows["x"] = text_table({"variable": result.variables, "value": result.x}, _TABLE_ROWS)
     elif len(result.x) > 1:
         rows["x"] = dict(zip(result.variables, result.x, strict=True))
-    hidden = (*rows, *_NO_DATA, "success", "variables")
+    hidden = (*rows, *NO_DATA, "success", "variables", "reason")
     rows |= {name: value for name, value in result.items() if name not in hidden}
     return text_block("Maximum" if "upper_bound" in result else "Minimum", rows)
 
@@ -128,7 +132,6 @@ def _write_plot(result: Any, path: Path) -> None:
 
     dynopt.plot(result)
     try:
-        with atomic_path(path) as temporary:
-            pyplot.savefig(temporary, dpi=150)
+        pyplot.savefig(path, dpi=150)
     finally:
         pyplot.close()

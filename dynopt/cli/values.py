@@ -9,12 +9,15 @@ from dynopt.core.errors import InputError
 from dynopt.io.model_files.tables import constant, evenly_spaced, setting, within
 
 EVERY_OTHER = "*"  # the name under which a range without one is kept
+OVER_A_GRID = ("sweep",)  # the commands whose --over lists values; the others take ranges
 
 
 def read_options(given: dict[str, Any]) -> dict[str, Any]:
     """`given` with numbers, positions and ranges in place of their text."""
-    readers = _READERS | {"over": _each(_grid if given["command"] == "sweep" else _range)}
-    readers["at"] = formulas if given["command"] == "derive" else _positions
+    readers = _READERS | {"over": _each(_grid if given["command"] in OVER_A_GRID else _range)}
+    readers["at"] = (
+        _named_or(formulas, str) if given["command"] == "derive" else _named_or(_positions, constant)
+    )
     options = dict(given)
     for name in given.keys() & readers:
         with within(f"--{name.replace('_', '-')}"):
@@ -59,6 +62,17 @@ def _each(read: Callable[[str], Any], *, unnamed: bool = False) -> Callable[[Ite
     return read_all
 
 
+def _named_or(read_rows: Callable[[str], Any], read_value: Callable[[str], Any]) -> Callable[[str], Any]:
+    """A reader of positions that also takes them by name, as in `x=0,y=1`."""
+    return lambda text: _each(read_value)([text]) if "=" in text else read_rows(text)
+
+
+def _until(text: str) -> float | str | None:
+    if text.lower() == "settled":
+        return None
+    return text if re.search("[<>=≤≥]", text) else constant(text)
+
+
 def _range(text: str) -> tuple[float | None, ...]:
     if len(ends := text.split(":")) != 2:
         raise InputError("Write a range as LOW:HIGH, as in x=-5:5.")
@@ -97,9 +111,11 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "option": _each(setting),
     "box": _each(_range, unnamed=True),
     "bounds": _each(_range, unnamed=True),
-    "start": _positions,
-    "until": lambda text: None if text.lower() == "settled" else constant(text),
+    "start": _named_or(_positions, constant),
+    "until": _until,
     "axes": lambda text: text.replace(",", " ").split(),
     "seed": _seed,
     "resolution": _resolution,
-} | dict.fromkeys(("time_limit", "max_steps", "max_nfev", "rtol", "atol", "tol", "threads"), constant)
+}
+_READERS |= dict.fromkeys(("time_limit", "max_steps", "max_nfev", "rtol", "atol", "tol", "threads"), constant)
+_READERS |= dict.fromkeys(("t0", "max_dt", "transient"), constant)

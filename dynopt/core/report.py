@@ -1,13 +1,18 @@
 """What every result shares: it is read-only, and shows itself as text and in a notebook."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import dynopt
 from dynopt.core import checks
 from dynopt.core.errors import InputError
+from dynopt.core.types import FilePath
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Result:
@@ -29,6 +34,18 @@ class Result:
     def table(self) -> dict[str, Any]:
         """The result as named columns of one length, ready for `pandas.DataFrame` or `to_csv`."""
         raise InputError(f"A {type(self).__name__} is no table.")
+
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "Axes":
+        """Draw this result, as `dynopt.plot` does."""
+        return dynopt.plot(self, ax)
+
+    def save(self, path: FilePath) -> None:
+        """Write this result to an .npz file, as `dynopt.save` does."""
+        dynopt.save(self, path)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write `table()` as CSV, as `dynopt.to_csv` does."""
+        dynopt.to_csv(self, path)
 
     def __repr__(self) -> str:
         return text_block(type(self).__name__, self.summary())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dynopt as dy
-from dynopt.io.model_files.loading import LANDSCAPES, METHODS
+from dynopt.io.model_files.building import landscapes, methods
 
 FORMAT_1 = str(Path(__file__).parents[1] / "released" / "format-1.toml")
 CLEAN = """format = 1
@@ -127,9 +127,9 @@ def test_a_value_of_any_type_gives_a_result_or_a_message(dynopt, write):
 
 def test_every_landscape_and_method_is_a_kind():
     homes = {name: inspect.unwrap(getattr(dy, name)).__module__ for name in dy.__all__ if name.islower()}
-    makers = {name for name, home in homes.items() if home == f"dynopt.methods.{name}"}
-    assert set(METHODS) == makers | {"flow", "map"}
-    assert set(LANDSCAPES) == {name for name, home in homes.items() if home.startswith("dynopt.landscapes")}
+    assert {name for name, home in homes.items() if home.startswith("dynopt.methods")} <= set(methods())
+    assert {"heavy_ball", "discretize", "nelder_mead", "piyavskii", "flow", "map"} <= set(methods())
+    assert {"penalize", "symmetric", "double_penalty", "parallel_space", "coupled"} <= set(landscapes())
 
 
 def test_a_model_is_picklable():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dynopt.io.model_files.loading import LANDSCAPES, METHODS
+from dynopt.io.model_files.building import landscapes, methods
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -27,6 +27,6 @@ def test_a_model_runs(dynopt, write, text):
 
 
 def test_every_kind_is_listed():
-    assert {*LANDSCAPES, *METHODS} <= set(
+    assert {*landscapes(), *methods()} <= set(
         re.findall(r"`(\w+)`", (DOCS / "model-files.md").read_text("utf-8"))
     )

@@ -1,18 +1,17 @@
-"""Find a model file, and read its TOML in whichever way an editor saved it."""
+"""Find a model file, and read it as tables."""
 
-import json
 import os
 import re
 import tomllib
-import unicodedata
 from pathlib import Path
 from typing import Any
 
 from dynopt.core import limits
 from dynopt.core.errors import InputError, suggestion
+from dynopt.io.text_files import STANDARD_INPUT, UNDECODED, encoding_message, read_text
 
 _LONGEST_FILE = 10 * limits.TEXT_LENGTH
-_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_ODE_EQUATION = re.compile(r"(?im)^ *[\w\[\].]+('|/dt|\(t\+1\)) *=")  # no line of TOML begins so
 _HINTS = {
     r"[“”„‘’«»]": 'Use straight quotes (") in place of the curly ones.',
     r"=\s*-?\d+,\d": "Write decimals with a point, as in 5.7.",
@@ -45,6 +44,8 @@ def locate(source: Any) -> Path:
         raise InputError(f"A model is a path or the name of a shipped model, not {source!r:.60}.")
     name = os.fsdecode(source)
     path = os.path.expanduser(name)
+    if name == str(STANDARD_INPUT):
+        return STANDARD_INPUT
     if os.path.exists(path) and not os.path.isdir(path):
         return Path(path)
     if shipped := shipped_model(name):
@@ -58,8 +59,24 @@ def locate(source: Any) -> Path:
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    """The tables of a TOML file. Bytes of a legacy code page are harmless in comments and the description."""
-    text = _decoded(path)
+    """The tables of a TOML file, or those into which an .ode file translates."""
+    text = read_text(path, _LONGEST_FILE)
+    text = re.sub(r"(?im)^```\w* *$", "", text)  # the fence of a model copied from Markdown
+    if not _is_ode(path, text):
+        return _toml_tables(text)
+    from dynopt.io.xpp.translation import document_of  # `dynopt models` has no need of NumPy
+
+    return document_of(text)
+
+
+def _is_ode(path: Path, text: str) -> bool:
+    if path.suffix.lower() in (".ode", ".toml"):
+        return path.suffix.lower() == ".ode"
+    return bool(_ODE_EQUATION.search(text))
+
+
+def _toml_tables(text: str) -> dict[str, Any]:
+    """Bytes of a legacy code page are harmless in comments and the description."""
     try:
         document = tomllib.loads(text)
     except RecursionError:
@@ -67,38 +84,21 @@ def read_document(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(_syntax_message(text, str(error))) from None
     meant = {key: value for key, value in document.items() if key.lower() != "description"}
-    if _UNDECODED in text and _UNDECODED in repr(meant):
+    if UNDECODED in text and UNDECODED in repr(meant):
         lines = enumerate(text.split("\n"), 1)
         number = next(
-            (k for k, line in lines if _UNDECODED in re.sub(r"(?i)^\s*description.*|#.*", "", line)), 1
+            (k for k, line in lines if UNDECODED in re.sub(r"(?i)^\s*description.*|#.*", "", line)), 1
         )
-        raise InputError(_encoding_message(number))
+        raise InputError(encoding_message(number))
     return document
-
-
-def _decoded(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_LONGEST_FILE + 1)
-    except OSError as error:
-        raise InputError(f"It cannot be read: {error.strerror}.") from None
-    limits.enforce("Bytes in a model file", len(data), _LONGEST_FILE)
-    # JSON's rule tells UTF-8, 16 and 32 apart, with or without a byte-order mark.
-    text = data.decode(json.detect_encoding(data), errors="replace").rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError("It is not a text file. A model is written in TOML.")
-    text = unicodedata.normalize("NFC", text)  # macOS may store an accent apart from its letter
-    text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u2009\u202f]", " ", text))
-    text = re.sub(r"\r+\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
-    return re.sub(r"(?im)^```(toml)? *$", "", text)  # the fence of a model copied from Markdown
 
 
 def _syntax_message(text: str, cause: str) -> str:
     place = re.search(r"at line (\d+)", cause)
     number = int(place[1]) if place else text.rstrip().count("\n") + 1
     line = text.split("\n")[number - 1].strip()[:200]
-    if _UNDECODED in line.partition("#")[0]:
-        return _encoding_message(number)
+    if UNDECODED in line.partition("#")[0]:
+        return encoding_message(number)
     hint = next(
         (f"\n{hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line.partition("#")[0])), ""
     )
@@ -106,14 +106,8 @@ def _syntax_message(text: str, cause: str) -> str:
     return f"It is not valid TOML: {cause}\n    {shown}{hint}"
 
 
-def _encoding_message(line: int) -> str:
-    return (
-        f"Line {line} is not UTF-8, and its code page cannot be told. Save the file with the encoding UTF-8."
-    )
-
-
 def _files_beside(path: str) -> list[str]:
     try:
-        return [str(other) for other in Path(path).parent.glob("*.toml")]
+        return [str(other) for pattern in ("*.toml", "*.ode") for other in Path(path).parent.glob(pattern)]
     except (OSError, ValueError):
         return []

@@ -1,44 +1,38 @@
-"""Model files: a problem, a landscape, a method and the options of its runs, in TOML."""
+"""Model files: a problem, a landscape, a method and the options of its analyses."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import dynopt
-from dynopt.core import limits
 from dynopt.core.errors import InputError
-from dynopt.formula import graph
-from dynopt.io.model_files import tables
+from dynopt.core.types import FilePath
+from dynopt.io.model_files import building, tables
 from dynopt.io.model_files.documents import locate, read_document
-from dynopt.io.model_files.tables import as_table, constants, spelled, within
+from dynopt.io.model_files.tables import as_table, spelled, within
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
 
 FORMAT = 1
-LANDSCAPES = ("penalize", "symmetric", "double_penalty", "parallel_space", "coupled")
-METHODS = (
-    *("gradient_flow", "heavy_ball", "nesterov_flow", "newton_flow", "saddle_flow", "flow"),
-    *("gradient_descent", "momentum", "nesterov", "discretize", "map"),
-    *("random_search", "nelder_mead", "noisy_search", "tunneling", "piyavskii"),
-)
-_OWN_EQUATIONS = {"flow": "Flow", "map": "Map"}
-_COMMANDS = {"run": "simulate"} | {
-    name: name for name in ("equilibria", "basins", "sweep", "tune", "minimize")
-}
-_NUMERIC = ("params", "bounds", "box", "start", "velocity", "at", "over", "until", "t_eval", "candidates")
-_NAMES_AND_FORMULAS = {"objective", "constraints", "variables", "axes"}
 _NOT_IN_FILES = ("executor", "params", "noisy")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """What a model file holds. Run it with `simulate(model.system, **model.run)`.
+    """What a model file holds.
 
     Attributes:
+        name, description: the file's name without its suffix, and what it says of itself.
         problem: None for a flow or map given by its own equations.
         system: None for a file with no [method].
-        run, equilibria, basins, sweep, tune, minimize: the keyword arguments that each table gives.
+        run: the keyword arguments of `simulate`. Each later attribute has those of its analysis.
+
+    >>> import dynopt as dy
+    >>> model = dy.load_model("two-balls")
+    >>> dy.simulate(model.system, **model.run).x.round(2)
+    array([4.])
     """
 
     name: str
@@ -51,52 +45,60 @@ class Model:
     sweep: Mapping[str, Any] = field(default_factory=dict)
     tune: Mapping[str, Any] = field(default_factory=dict)
     minimize: Mapping[str, Any] = field(default_factory=dict)
+    stability: Mapping[str, Any] = field(default_factory=dict)
+    continuation: Mapping[str, Any] = field(default_factory=dict)
+    lyapunov: Mapping[str, Any] = field(default_factory=dict)
+    compare: Mapping[str, Any] = field(default_factory=dict)
 
 
-def load_model(source: str | PathLike[str]) -> Model:
-    """Read a TOML model file, or the shipped model of this name, such as "two-balls"."""
+ANALYSES = tuple(item.name for item in dataclasses.fields(Model) if item.default_factory is dict)
+
+
+def function_of(analysis: str) -> Any:
+    """The public function that a table, and the command of the same name, stand for."""
+    return getattr(dynopt, "simulate" if analysis == "run" else analysis)
+
+
+def load_model(source: FilePath) -> Model:
+    """Read a model file: dynopt's TOML, or XPPAUT's `.ode`. Nothing in it is run as code.
+
+    Args:
+        source: a path, the name of a shipped model, or "-" for standard input.
+
+    Returns:
+        The problem, the system, and the options of each analysis.
+
+    >>> import dynopt as dy
+    >>> dy.load_model("two-balls").system.params["mass"]
+    5.7
+    """
     path = locate(source)
     with within(str(source)):
-        document = read_document(path)
-        _check_format(document)
-        document = spelled(document, ["format", "description", "problem", "landscape", "method", *_COMMANDS])
-        if "problem" not in document and "method" not in document:
-            raise InputError(
-                "It has no [problem] and no [method]. `dynopt models two-balls` prints an example."
-            )
-        if not isinstance(description := document.get("description", ""), str):
-            raise InputError("description must be text in quotes.")
-        problem = _problem(document["problem"]) if "problem" in document else None
-        with within("[landscape]"):
-            landscape = _compose(document.get("landscape", []), problem, LANDSCAPES)
+        return model_from(read_document(path), path)
+
+
+def model_from(document: Mapping[str, Any], path: Path) -> Model:
+    """The model that the tables of the file at `path` describe."""
+    _check_format(document)
+    document = spelled(document, ["format", "description", "problem", "landscape", "method", *ANALYSES])
+    if "problem" not in document and "method" not in document:
+        raise InputError("It has no [problem] and no [method]. `dynopt models two-balls` prints an example.")
+    if not isinstance(description := document.get("description", ""), str):
+        raise InputError("description must be text in quotes.")
+    problem, system = None, None
+    if "problem" in document:
+        with within("[problem]"):
+            problem = building.problem_of(document["problem"])
+    with within("[landscape]"):
+        landscape = building.landscape_of(document.get("landscape", []), problem)
+    if document.get("method", []) != []:
         with within("[method]"):
-            system = (
-                _compose(document["method"], landscape, METHODS) if document.get("method", []) != [] else None
-            )
-        options = {name: _options(name, document[name]) for name in _COMMANDS if name in document}
+            system = building.system_of(document["method"], landscape)
+    options = {}
+    for name in (name for name in ANALYSES if name in document):
+        with within(f"[{name}]"):
+            options[name] = _options(name, document[name], landscape)
     return Model(name=path.stem, description=description, problem=problem, system=system, **options)
-
-
-def unused_names(problem: Problem) -> list[str]:
-    """The parameters and variables that neither the objective nor a constraint mentions."""
-    used = set(graph.walk([problem.integrand, *(constraint.formula for constraint in problem.constraints)]))
-    return [
-        name
-        for name in (*problem.params, *problem.random, *problem.variables)
-        if graph.symbol(name) not in used
-    ]
-
-
-def refuse_case_slips(problem: Problem) -> None:
-    """`C = 2` beside a formula in `c` would silently make `c` one more variable."""
-    unused = unused_names(problem)
-    used = {name.lower(): name for name in problem.variables if name not in unused}
-    for name in unused:
-        if name.lower() in used:
-            raise InputError(
-                f"{name!r} is declared, but the formulas use {used[name.lower()]!r}. "
-                "Letter case matters in names."
-            )
 
 
 def _check_format(document: Mapping[str, Any]) -> None:
@@ -106,68 +108,19 @@ def _check_format(document: Mapping[str, Any]) -> None:
         raise InputError(f"format must be the number {FORMAT}, not {version!r:.60}.")
     if version > FORMAT:
         raise InputError(
-            f"It has format {version}, and dynopt {dynopt.__version__} reads format {FORMAT}. "
-            "Upgrade to a newer dynopt-dynamics."
+            f"It has format {version}, and dynopt {dynopt.__version__} reads format {FORMAT}.",
+            advice="Upgrade to a newer dynopt-dynamics.",
         )
 
 
-def _arguments(table: Any, keys: list[str]) -> dict[str, Any]:
-    arguments = spelled(as_table("It", table), keys)
-    for key in arguments.keys() - _NAMES_AND_FORMULAS:
-        with within(key):
-            arguments[key] = (constants if key in _NUMERIC else tables.setting)(arguments[key])
-    return arguments
-
-
-def _problem(table: Any) -> Problem:
-    with within("[problem]"):
-        arguments = _arguments(table, [key for key in tables.keywords(Problem) if key != "noisy"])
-        for key in arguments.keys() & {"objective", "constraints", "variables"}:
-            value = arguments[key]
-            items = value if isinstance(value, list) and key != "objective" else [value]
-            if not all(isinstance(item, str) for item in items):
-                raise InputError(f"{key} takes text in quotes, not {value!r:.60}.")
-        for name, law in as_table("random", arguments.get("random", {})).items():
-            with within(f"random: {name}"):
-                arguments["random"][name] = tables.distribution(law)
-        problem = tables.call(Problem, arguments)
-        refuse_case_slips(problem)
-    return problem
-
-
-def _compose(stages: Any, inner: Any, kinds: tuple[str, ...]) -> Any:
-    """Apply one table to `inner`, or each of an array of tables to the outcome of the one before."""
-    stages = stages if isinstance(stages, list) else [stages]
-    limits.enforce("Tables in an array", len(stages), limits.NESTING)
-    for stage in stages:
-        kind, rest = tables.split_kind(stage, kinds)
-        maker = getattr(dynopt, _OWN_EQUATIONS.get(kind, kind))
-        keys = tables.keywords(maker)
-        if kind in _OWN_EQUATIONS:
-            if inner is not None:
-                raise InputError(
-                    f"A {kind} has its own equations, so it takes no [problem] and follows no other method."
-                )
-            inner = tables.call(maker, _arguments(rest, keys))
-            continue
-        nested = "flow" if kind == "discretize" else "landscape"
-        arguments = _arguments(rest, [*keys[1:], nested])
-        if nested in arguments:
-            inner = _compose(arguments.pop(nested), inner, METHODS if nested == "flow" else LANDSCAPES)
-        if nested == "flow" and not isinstance(inner, System):
-            raise InputError('discretize needs a flow, such as flow = { kind = "gradient_flow" }.')
-        if inner is None:
-            raise InputError(f"{kind} needs a [problem].")
-        inner = tables.call(maker, {keys[0]: inner, **arguments})
-    return inner
-
-
-def _options(name: str, table: Any) -> dict[str, Any]:
-    with within(f"[{name}]"):
-        keys = tables.keywords(getattr(dynopt, _COMMANDS[name]))[1:]
-        options = _arguments(table, [key for key in keys if key not in _NOT_IN_FILES])
-        if name == "sweep" and "over" in options:
-            options["over"] = {
-                key: tables.swept_values(value) for key, value in as_table("over", options["over"]).items()
-            }
+def _options(name: str, table: Any, landscape: Any) -> dict[str, Any]:
+    keys = [
+        key for key in tables.keywords(function_of(name)) if key not in ("system", "problem", *_NOT_IN_FILES)
+    ]
+    options = building.arguments_of(table, keys)
+    if "over" in options:
+        ranges = as_table("over", options["over"])
+        options["over"] = {key: tables.swept_values(value) for key, value in ranges.items()}
+    if "systems" in options:
+        options["systems"] = building.systems_of(options["systems"], landscape)
     return options
