@@ -53,6 +53,7 @@ class Reason(StrEnum):
     TIME_LIMIT = "time_limit", Status.UNSETTLED
     EVENT = "event", Status.UNSETTLED
     PERIODIC = "periodic", Status.UNSETTLED
+    STUCK = "stuck", Status.UNSETTLED  # not at rest, but its step rounds to nothing
     INCONCLUSIVE = "inconclusive", Status.UNSETTLED  # a method can do no more, and its test does not hold
 
     AT_REST = "at_rest", Status.CONVERGED
@@ -69,6 +70,7 @@ class Reason(StrEnum):
     SINGULARITY = "singularity", Status.LEFT_DOMAIN
 
     STEP_VANISHED = "step_vanished", Status.FAILED
+    PILE_UP = "pile_up", Status.FAILED  # infinitely many events in a finite time
     OBJECTIVE_FAILED = "objective_failed", Status.FAILED
     INFEASIBLE = "infeasible", Status.FAILED
     BREAKDOWN = "breakdown", Status.FAILED  # a premise of the method does not hold
@@ -137,6 +139,17 @@ class Halt(Exception):
     def __init__(self, ending: Ending) -> None:
         super().__init__(ending)
         self.ending = ending
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, on its way up from work that it cut short. `result` holds what was done until then."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupted, (self.result,)
 
 
 OUT_OF_TIME = Ending(Reason.TIME_LIMIT, "The time ran out.", "raise time_limit")

@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -134,7 +135,7 @@ class _Remote(Executor):
         if self._unchecked:
             self._unchecked = False
             try:
-                pickle.dumps((args, kwargs))
+                pickle.dumps((fn, args, kwargs))
             except (pickle.PicklingError, AttributeError, TypeError) as error:
                 raise InputError(
                     f"executor: a process pool cannot be sent this objective ({error}). Define it at the top "
@@ -155,12 +156,24 @@ class _Inline(Executor):
         return future
 
 
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 class _Progress:
-    """A bar on standard error: at once if `shown` is True, and by default once the work has proved long."""
+    """A bar on standard error: at once if `shown` is True, and by default once the work has proved long.
+
+    By default there is none in a pipe or a log file, where nobody watches it.
+    """
 
     def __init__(self, total: int, shown: bool | None) -> None:
         self._total, self._done = total, 0
-        self._due = time.monotonic() + (_QUIET_SECONDS if shown is None else 0 if shown else math.inf)
+        self._due = math.inf
+        if shown:
+            self._due = time.monotonic()
+        elif shown is None and _is_watched():
+            self._due = time.monotonic() + _QUIET_SECONDS
         self._bar: Any = None
 
     def advance(self, count: int) -> None:

@@ -5,19 +5,25 @@ from typing import Any
 
 from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Reason, Status, ending_from_words, tally
-from dynopt.core.records import Fields, stored
+from dynopt.core.records import Fields, fields_of, stored
 from dynopt.core.report import Result, describe
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
 
 
+def _with_words(run: Any) -> Fields:
+    """Other programs read the status and the message from a file, so they are stored beside the ending."""
+    return fields_of(run) | {"status": run.status, "message": run.message}
+
+
 def _from_any_version(cls: type, fields: Fields) -> Any:
-    if "message" in fields:  # version 1
-        fields["ending"] = ending_from_words(fields.pop("status"), fields.pop("message"))
+    status, message = fields.pop("status", None), fields.pop("message", None)
+    if "ending" not in fields:  # version 1
+        fields["ending"] = ending_from_words(status, message)
     return cls(**fields)
 
 
-@stored("trajectory", join=_from_any_version)
+@stored("trajectory", split=_with_words, join=_from_any_version)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Trajectory(Result):
     """One run. Pass it as the `start` of `simulate` to go on from its end.
