@@ -9,6 +9,7 @@ from dynopt.core.errors import InputError
 from dynopt.engines.equations import Equations
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
+from dynopt.formula.parse.scope import substituted
 from dynopt.problems.landscapes.coefficients import Coefficients
 from dynopt.systems.declaration import declared
 from dynopt.systems.dynamics.flow import Flow
@@ -33,6 +34,7 @@ def discretize(flow: Flow, scheme: str, step: Any) -> Map:
         False, core.states, graph.symbols(params), core.time, tuple(_SCHEMES[scheme](flow, h))
     )
     inherited = {name: getattr(flow, name) for name in ("landscape", "problem", "region", "extras")}
+    inherited["definitions"] = substituted(flow.definitions, {core.time: core.time * h})
     return Map.assemble(f"{scheme}({flow.name})", params, stepped, step_name=h.value, **inherited)
 
 

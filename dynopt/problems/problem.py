@@ -1,21 +1,30 @@
 """A problem: an objective, its variables, and the region to search."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dynopt.core import checks, limits
+from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.parameters import Parameters
+from dynopt.core.types import Formula, Name, ParameterValues
 from dynopt.formula import graph
 from dynopt.formula.evaluate.function import ScalarFunction, VectorFunction, as_batch
 from dynopt.formula.graph import Node
-from dynopt.formula.parse.reading import Constraint, natural_order, read_constraints, read_formula
+from dynopt.formula.parse.definitions import read_definitions, sources_in
+from dynopt.formula.parse.reading import Constraint, read_constraints, read_formula
+from dynopt.formula.parse.scope import Definition, Scope
 from dynopt.formula.rewrite.expectation import expectation
+from dynopt.problems import arguments
+
+Ends: TypeAlias = Iterable[float | None] | None
+Bounds: TypeAlias = Mapping[Any, Ends] | Iterable[Ends]
+Definitions: TypeAlias = Mapping[Any, Formula | None]
 
 
 class Problem:
@@ -27,9 +36,22 @@ class Problem:
             of `bounds`, in natural order.
         bounds: `{"x": (low, high)}`, or a list with a pair for each variable. None is no bound.
         constraints: text such as `"x + y == 1"` or `"0 <= x <= 1"`, or SymPy relations.
-        params: name to value. Parameters stay symbols, so changing one derives and compiles nothing.
+        params: name to value. Parameters stay symbols, so changing one derives and compiles nothing. None
+            leaves a symbol without a value, for symbolic work.
         random: name to a frozen `scipy.stats` distribution. The objective is the expectation over them.
         noisy: the callable is `f(x, rng)`, and returns one noisy observation.
+        define: named expressions and functions, in any order, as in `{"r": "hypot(x, y)", "g(u)": "u^2"}`.
+            None in place of a function's formula leaves it unspecified.
+
+    Attributes:
+        variables: the names of the variables.
+        params: the value of each parameter.
+        lower: the lower bound of each variable, and `upper` the upper one.
+
+    >>> import dynopt as dy
+    >>> problem = dy.Problem("well(x) + k*y^2", params={"k": 3}, define={"well(u)": "(u^2 - 1)^2"})
+    >>> problem.variables, problem.value([0, 1])
+    (('x', 'y'), 4.0)
     """
 
     variables: tuple[str, ...]
@@ -38,39 +60,52 @@ class Problem:
     lower: Array
     upper: Array
     noisy: bool
+    definitions: Mapping[str, Definition]
+    sympy_symbols: Mapping[str, Any]  # the user's own objects, as a Scope holds them
     _source: Any
     _integrand: Node | None
     _random: dict[str, Any]
 
     def __init__(
         self,
-        objective: Any,
+        objective: Formula | Callable[..., ArrayLike],
         *,
-        variables: Iterable[Any] | None = None,
-        bounds: Any = None,
-        constraints: Any = (),
-        params: Mapping[Any, float] | None = None,
-        random: Mapping[Any, Any] | None = None,
+        variables: Name | Iterable[Name] | None = None,
+        bounds: Bounds | None = None,
+        constraints: Formula | Iterable[Formula] | None = (),
+        params: Mapping[Any, float | None] | None = None,
+        random: Mapping[Any, object] | None = None,
         noisy: bool = False,
+        define: Definitions | None = None,
     ) -> None:
-        values = {
-            name: checks.number(f"params: {name}", value) for name, value in _named("params", params).items()
-        }
-        laws = _distributions(random)
-        given = _variable_names(variables)
-        bounded = list(_named("bounds", bounds)) if isinstance(bounds, Mapping) else []
-        _check_distinct({"a variable": given or bounded, "a parameter": values, "random": laws})
-        declared = {*(given or ()), *bounded, *values, *laws}
+        sources = arguments.as_list(constraints)
+        listed = (
+            variables if variables is None or isinstance(variables, str) else arguments.as_list(variables)
+        )
+        keys = [key for table in (bounds, params, random) if isinstance(table, Mapping) for key in table]
+        scope = Scope()
+        scope.meet([*(listed or ()), *keys, objective, *sources, *sources_in(define)])
+        values = arguments.parameters(params, scope)
+        laws = arguments.distributions(random, scope)
+        given = arguments.variable_names(listed, scope)
+        bounded: list[str] = []
+        if isinstance(bounds, Mapping):
+            bounds = arguments.named("bounds", bounds, scope)
+            bounded = list(bounds)
+        arguments.check_distinct({"a variable": given or bounded, "a parameter": values, "random": laws})
+        scope.declared |= {*(given or ()), *bounded, *values, *laws}
+        read_definitions(define, scope)
 
         black_box = callable(objective) and not hasattr(objective, "free_symbols")
         if noisy and not black_box:
             raise InputError("noisy=True needs a callable f(x, rng). For a formula with noise, use random=.")
         if black_box and laws:
             raise InputError("random= needs a formula. For a noisy callable f(x, rng), pass noisy=True.")
-        integrand, names = (None, set()) if black_box else read_formula(objective, declared)
+        integrand, names = (None, set()) if black_box else read_formula(objective, scope)
         relations: list[Constraint] = []
-        for source in _as_list(constraints):
-            found, used = read_constraints(source, declared | names)
+        for source in sources:
+            scope.declared |= names
+            found, used = read_constraints(source, scope)
             if used & set(laws):
                 raise InputError(f"constraints cannot use random names, as {source!s:.60} does.")
             relations += found
@@ -78,16 +113,18 @@ class Problem:
 
         free = names - {*values, *laws}
         if black_box and given is None and not bounded and bounds is not None:
-            given = _default_names(len(_as_list(bounds)), free)
-        ordered = _variables(given, free, bounded, black_box)
-        lower, upper = _bounds(bounds, ordered)
+            given = arguments.default_names(len(arguments.as_list(bounds)), free)
+        ordered = arguments.ordered_variables(given, free, bounded, black_box)
+        lower, upper = arguments.bound_arrays(bounds, ordered)
         self.__dict__.update(
             variables=ordered,
             constraints=tuple(relations),
-            params=Parameters(values),
+            params=values,
             lower=lower,
             upper=upper,
             noisy=bool(noisy),
+            definitions=scope.definitions,
+            sympy_symbols=scope.symbols,
             _source=objective,
             _integrand=integrand,
             _random=laws,
@@ -113,11 +150,9 @@ class Problem:
 
         return None if self.is_black_box else rf"$\min\ {latex(self.expr)}$"
 
-    def with_params(self, params: Mapping[Any, float] | None = None, /, **changes: float) -> "Problem":
+    def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> "Problem":
         """The same problem with other parameter values."""
-        other = copy.copy(self)
-        other.__dict__["params"] = self.params.updated({**_named("params", params), **changes})
-        return other
+        return self.taking(self.params.updated({} if params is None else params).updated(changes))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -137,9 +172,9 @@ class Problem:
         """The objective as a SymPy expression. Random names stay in it as symbols."""
         from dynopt.formula.symbolic.to_sympy import to_sympy
 
-        return to_sympy([self.integrand])[0]
+        return to_sympy([self.integrand], self.sympy_symbols)[0]
 
-    def value(self, x: Any, rng: np.random.Generator | None = None) -> Any:
+    def value(self, x: ArrayLike, rng: np.random.Generator | None = None) -> Any:
         """The objective at a point `(n,)` or a batch `(N, n)`. A noisy black box draws from `rng`."""
         if not self.is_black_box:
             return self.function.value(x, self.params.vector)
@@ -148,13 +183,15 @@ class Problem:
         values = np.array([_scalar(self._source(point.copy(), *extra)) for point in points])
         return float(values[0]) if single else values
 
-    def gradient(self, x: Any) -> Array:
+    def gradient(self, x: ArrayLike) -> Array:
+        """The gradient at a point `(n,)`, or at each of a batch `(N, n)`."""
         return self.function.gradient(x, self.params.vector)
 
-    def hessian(self, x: Any) -> Array:
+    def hessian(self, x: ArrayLike) -> Array:
+        """The Hessian at a point `(n,)`, or at each of a batch `(N, n)`."""
         return self.function.hessian(x, self.params.vector)
 
-    def violation(self, x: Any) -> Any:
+    def violation(self, x: ArrayLike) -> Any:
         """The largest amount by which a point, or each point of a batch, breaks a bound or constraint."""
         points, single = as_batch(x, len(self.variables))
         worst = np.maximum(self.lower - points, points - self.upper).max(axis=1, initial=0)
@@ -165,6 +202,12 @@ class Problem:
         return float(worst[0]) if single else worst
 
     # The rest serves the other parts of dynopt.
+
+    def taking(self, values: Mapping[str, float]) -> "Problem":
+        """The same problem with its parameter values read from a larger set."""
+        other = copy.copy(self)
+        other.__dict__["params"] = self.params.taking(values)
+        return other
 
     @cached_property
     def symbols(self) -> tuple[Node, ...]:
@@ -222,91 +265,6 @@ class Problem:
                 f"{purpose} needs finite bounds on every variable; none on {listing(missing)}.{typo}"
             )
         return self.lower, self.upper
-
-
-def _named(argument: str, mapping: Any) -> dict[str, Any]:
-    if mapping is not None and not isinstance(mapping, Mapping):
-        raise InputError(f"{argument} must be a dictionary from names to values, not {mapping!r:.60}.")
-    return {str(name): value for name, value in (mapping or {}).items()}
-
-
-def _as_list(items: Any) -> list[Any]:
-    if items is None:
-        return []
-    return [items] if isinstance(items, str) or not isinstance(items, Iterable) else list(items)
-
-
-def _distributions(random: Any) -> dict[str, Any]:
-    laws = _named("random", random)
-    for name, law in laws.items():
-        if (
-            not (hasattr(law, "ppf") and hasattr(law, "dist"))
-            or np.ndim(law.median())
-            or np.isnan(law.median())
-        ):
-            raise InputError(
-                f"random: {name} must be one frozen scipy.stats distribution, such as norm(0, 1)."
-            )
-    return laws
-
-
-def _variable_names(variables: Any) -> list[str] | None:
-    if variables is None:
-        return None
-    names = (
-        variables.replace(",", " ").split()
-        if isinstance(variables, str)
-        else list(map(str, _as_list(variables)))
-    )
-    if len(set(names)) < len(names):
-        raise InputError(f"variables names one variable twice: {listing(names)}.")
-    return names
-
-
-def _check_distinct(roles: dict[str, Iterable[str]]) -> None:
-    seen = dict.fromkeys(("pi", "π"), "the constant")
-    for role, names in roles.items():
-        for name in names:
-            if seen.setdefault(name, role) != role:
-                raise InputError(f"{name!r} cannot be both {seen[name]} and {role}.")
-
-
-def _default_names(dimension: int, in_constraints: set[str]) -> list[str]:
-    if len(in_constraints) == dimension:
-        return natural_order(in_constraints)
-    return [f"x{index + 1}" for index in range(dimension)]
-
-
-def _variables(
-    given: list[str] | None, free: set[str], bounded: list[str], black_box: bool
-) -> tuple[str, ...]:
-    names = natural_order({*free, *bounded}) if given is None else given
-    for where, others in (("The formulas use", free), ("bounds names", bounded)):
-        unknown = natural_order(set(others) - set(names))
-        if unknown:
-            hint = suggestion(unknown[0], names)
-            raise InputError(f"{where} {listing(unknown)}, which is in neither variables nor params.{hint}")
-    if not names:
-        cause = "A black box needs variables or bounds" if black_box else "The objective has no variables"
-        raise InputError(f"{cause}, so there is nothing to minimise over.")
-    limits.enforce("Variables", len(names), limits.VARIABLES)
-    return tuple(names)
-
-
-def _bounds(bounds: Any, variables: tuple[str, ...]) -> tuple[Array, Array]:
-    if bounds is None or isinstance(bounds, Mapping):
-        named = _named("bounds", bounds)
-        pairs = [named.get(name) for name in variables]
-    else:
-        pairs = _as_list(bounds)
-    if len(pairs) != len(variables):
-        raise InputError(f"bounds needs a pair for each of {listing(variables)}, but has {len(pairs)} items.")
-    ends = [
-        checks.interval(f"bounds of {x}", pair, open_ended=True)
-        for x, pair in zip(variables, pairs, strict=True)
-    ]
-    lower, upper = np.array(ends).T.copy()
-    return checks.frozen(lower), checks.frozen(upper)
 
 
 def _scalar(result: Any) -> float:

@@ -1,6 +1,6 @@
 """Turn a syntax tree into an expression graph, unrolling indexed sums and products."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 
 from dynopt.core import limits
 from dynopt.core.errors import FormulaError
@@ -8,6 +8,7 @@ from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse import vocabulary
 from dynopt.formula.parse.grammar import Tree, parse
+from dynopt.formula.parse.scope import Scope
 from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition
 
 Indices = dict[str, int]
@@ -15,18 +16,32 @@ _CONDITIONS = ("compare", "and", "or", "not")
 _ALWAYS = ("true", "otherwise")
 
 
+class NotWholeError(FormulaError):
+    """An index or a limit that is no whole number. In a function's definition, a call may make it one."""
+
+
 class TextReader:
     """Reads one formula. `names` collects the free names that it meets."""
 
-    def __init__(self, text: str, declared: Collection[str]) -> None:
+    def __init__(self, text: str, scope: Scope, arguments: Mapping[str, Node]) -> None:
         self.text = text
-        self.declared = declared
+        self.scope = scope
+        self.arguments = arguments
         self.names: set[str] = set()
-        self.tree = parse(text, declared)
+        self.tree = parse(text, scope, arguments)
         self.count_operations(self.tree, {})
 
     def expression(self) -> Node:
         return self.value(self.tree, {})
+
+    def as_condition(self) -> Condition:
+        return self.condition(self.tree, {})
+
+    def equation(self) -> tuple[Node, Node]:
+        if self.tree.kind != "compare" or self.tree.value != ["=="]:
+            raise self.error("Expected an equation, such as x' = -x", self.tree)
+        left, _, right = self.links(self.tree, {})[0]
+        return left, right
 
     def relations(self) -> list[tuple[Node, str, Node]]:
         parts = self.tree.children if self.tree.kind == "and" else (self.tree,)
@@ -66,6 +81,8 @@ class TextReader:
             return self.indexed(tree, indices)
         if kind == "call":
             return self.call(tree, indices)
+        if kind == "apply":
+            return self.apply(tree, indices)
         if kind == "pair":
             raise self.error("Unexpected ','. For a decimal comma write a point, as in 0.5", children[1])
         if kind in _CONDITIONS:
@@ -83,23 +100,26 @@ class TextReader:
         name = tree.value
         if name in indices:
             return graph.const(indices[name])
-        if name not in self.declared:
+        if name in self.arguments:
+            return self.arguments[name]
+        if name not in self.scope:
+            if name.endswith("'"):
+                raise self.error(
+                    f"{name} is not known here: a prime belongs to a state, up to its order", tree
+                )
             if name.lstrip(".").lower() in ("pi", "π"):
                 return graph.PI
             if name in ("e", ".e", ".E"):
                 return graph.E
             if name.startswith(".") or name.lower() in ("inf", "nan", "oo", "true", "false"):
                 raise self.error(f"{name.lstrip('.')!r} is no finite number that a formula can use", tree)
-        self.names.add(name)
-        return graph.symbol(name)
+        return self.scope.value(name, self.names)
 
     def indexed(self, tree: Tree, indices: Indices) -> Node:
         places = [self.whole_number(child, indices, "An index") for child in tree.children]
         if min(places) < 0 or tree.value.startswith("."):
             raise self.error(f"{tree.value}{places} is no variable: an index must not be negative", tree)
-        name = tree.value + "_".join(map(str, places))
-        self.names.add(name)
-        return graph.symbol(name)
+        return self.scope.value(tree.value + "_".join(map(str, places)), self.names)
 
     def whole_number(self, tree: Tree, indices: Indices, what: str) -> int:
         if tree.kind == "name" and tree.value in indices:
@@ -107,7 +127,8 @@ class TextReader:
         self.count_operations(tree, indices)
         number = self.value(tree, indices).number
         if number is None or not number.is_integer():
-            raise self.error(f"{what} must be a whole number; it cannot hold a variable or parameter", tree)
+            message = f"{what} must be a whole number; it cannot hold a variable or parameter"
+            raise NotWholeError(message, self.text, tree.offset)
         return int(number)
 
     def series(self, tree: Tree, indices: Indices) -> tuple[Tree, str, int, int]:
@@ -135,6 +156,18 @@ class TextReader:
             hint = "for a decimal comma write a point"
             raise self.error(f"{tree.value} takes {function.most}, not {given} arguments; {hint}", tree)
         return function.build(*(self.value(child, indices) for child in tree.children))
+
+    def apply(self, tree: Tree, indices: Indices) -> Node:
+        """A call of a function that is defined, or of its derivative f′."""
+        name, order = tree.value.rstrip("'"), tree.value.count("'")
+        wanted, given = self.scope.arity(name), len(tree.children)
+        if given != wanted:
+            raise self.error(f"{name} takes {wanted}, not {given} arguments", tree)
+        if order and (wanted > 1 or self.scope.vectors):
+            raise self.error("Only a function of one number can have a prime", tree)
+        return self.scope.call(
+            name, [self.value(child, indices) for child in tree.children], self.names, order
+        )
 
     def piecewise(self, tree: Tree, indices: Indices) -> Node:
         flat = [part for arg in tree.children for part in (arg.children if arg.kind == "pair" else (arg,))]

@@ -5,7 +5,7 @@ disjunction = conjunction {"or" conjunction}
 conjunction = comparison {"and" comparison}
 comparison  = "not" comparison | sum {relation sum}
 sum         = product {("+" | "-") product}
-product     = factor {["*" | "/"] factor}
+product     = factor {["*" | "/" | "@"] factor}
 factor      = ("+" | "-" | "√") factor | atom ["^" factor]
 atom        = number | name ["[" list "]"] | function "(" list ")" | "(" list ")" | "|" sum "|"
 """
@@ -16,11 +16,21 @@ from typing import Any, NamedTuple
 
 from dynopt.core import limits
 from dynopt.core.errors import FormulaError, LimitError, suggestion
+from dynopt.formula.parse.scope import Scope
 from dynopt.formula.parse.tokens import Token, tokenize
 from dynopt.formula.parse.vocabulary import ALIASES, FUNCTIONS
 
 RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
 _CALLABLE = (*FUNCTIONS, "sum", "prod", "piecewise")
+# Any other function's name is free to be a variable, so that a new function breaks no formula.
+_RESERVED = frozenset(
+    (
+        *("sum", "prod", "piecewise", "sqrt", "cbrt", "pow", "hypot", "exp", "expm1", "erf", "erfc"),
+        *("log", "log2", "log10", "log1p", "sin", "cos", "tan", "cot", "sec", "csc", "sinc"),
+        *("asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "coth", "sech", "asinh", "acosh", "atanh"),
+        *("abs", "min", "max", "sign", "heaviside", "floor", "ceil", "mod"),
+    )
+)
 _DECIMAL_COMMA = "A decimal comma is not allowed: write a decimal point, as in 0.5"
 
 
@@ -31,18 +41,19 @@ class Tree(NamedTuple):
     value: Any = None
 
 
-def parse(text: str, declared: Collection[str]) -> Tree:
-    """`declared` holds the names that are known to be variables or parameters."""
+def parse(text: str, scope: Scope, arguments: Collection[str] = ()) -> Tree:
+    """`arguments` are those of the function whose definition this is."""
     try:
-        return _Parser(text, declared).formula()
+        return _Parser(text, scope, arguments).formula()
     except RecursionError:
         raise LimitError(f"The formula is nested too deeply; the limit is {limits.NESTING} levels.") from None
 
 
 class _Parser:
-    def __init__(self, text: str, declared: Collection[str]) -> None:
+    def __init__(self, text: str, scope: Scope, arguments: Collection[str]) -> None:
         self.text = text
-        self.declared = declared
+        self.scope = scope
+        self.arguments = arguments
         self.tokens = tokenize(text)
         self.values = {a.text for a, b in pairwise(self.tokens) if a.kind == "name" and b.kind != "("}
         self.place = 0
@@ -59,7 +70,8 @@ class _Parser:
 
     def accept(self, kind: str) -> bool:
         found = self.token.kind == kind
-        self.place += found
+        if found:
+            self.place += 1
         return found
 
     def error(self, message: str, offset: int | None = None) -> FormulaError:
@@ -136,10 +148,19 @@ class _Parser:
 
     def product(self) -> Tree:
         factors, divides = [self.factor()], [False]
+        chained = 0
         while True:
             kind = self.token.kind
             if kind in ("*", "/"):
                 self.take()
+            elif kind == "@":
+                if not self.scope.vectors:
+                    raise self.error("'@' multiplies vectors and matrices, and this formula has none")
+                self.descend()  # a chain of them nests to the left
+                chained += 1
+                operands = (_product(factors, divides), self.take(), self.factor())
+                factors, divides = [Tree("apply", operands[1].offset, operands[::2], "@")], [False]
+                continue
             elif kind in ("name", "(", "√") or (kind == "|" and not self.inside_bars):
                 if divides[-1]:
                     raise self.error("a/bc can mean (a/b)*c or a/(b*c): add brackets or a '*'")
@@ -147,7 +168,8 @@ class _Parser:
                 break
             divides.append(kind == "/")
             factors.append(self.factor())
-        return factors[0] if len(factors) == 1 else Tree("mul", factors[0].offset, tuple(factors), divides)
+        self.depth -= chained
+        return _product(factors, divides)
 
     def factor(self) -> Tree:
         self.descend()
@@ -179,9 +201,19 @@ class _Parser:
             self.close(token, "|")
             return Tree("call", token.offset, (inner,), "abs")
         if self.token.kind == "[":
-            return Tree("indexed", token.offset, self.items(self.take(), "]"), token.text)
+            indices = self.items(self.take(), "]")
+            if self.token.kind == "(" and any(name.startswith(token.text) for name in self.scope.states):
+                self.time_argument(token)
+            return Tree("indexed", token.offset, indices, token.text)
+        if token.text.rstrip("'") in self.scope.functions and token.text not in self.arguments:
+            if self.token.kind == "(":
+                return Tree("apply", token.offset, self.items(self.take(), ")"), token.text)
+            if token.text not in self.scope:
+                raise self.needs_brackets(token)
         function = self.function(token)
         if function is None:
+            if self.token.kind == "(" and self.moves(token.text):
+                self.time_argument(token)
             return Tree("name", token.offset, (), token.text)
         return Tree("call", token.offset, self.items(self.take(), ")"), function)
 
@@ -189,16 +221,55 @@ class _Parser:
         """The function that this name calls, or None when the name stands for a value."""
         word = token.text.lstrip(".")
         function = ALIASES.get(word.lower(), word.lower())
+        declared = word in self.scope or word in self.arguments
         if self.token.kind != "(":
-            if function in _CALLABLE and word not in self.declared:
-                raise self.error(f"{word} is a function and needs brackets, as in {word}(x)", token.offset)
+            if function in _RESERVED and not declared:
+                raise self.needs_brackets(token)
+            return None
+        if function in _RESERVED or (function in _CALLABLE and word != token.text):
+            return function
+        if declared or word in self.values or word in ("pi", "π"):
             return None
         if function in _CALLABLE:
             return function
-        if word in self.declared or word in self.values or word in ("pi", "π"):
-            return None
-        hint = suggestion(word, (*_CALLABLE, *ALIASES)) or f" For a product, write {word[:30]}*(...)."
+        known = (*self.scope.functions, *_CALLABLE, *ALIASES)
+        hint = suggestion(word, known) or f" For a product, write {word[:30]}*(...)."
         raise self.error(f"Unknown function {word[:30]!r}.{hint}", token.offset)
+
+    def needs_brackets(self, token: Token) -> FormulaError:
+        word = token.text.lstrip(".")
+        return self.error(f"{word} is a function and needs brackets, as in {word}(x)", token.offset)
+
+    def moves(self, name: str) -> bool:
+        """Whether the name is a state, or is defined by the states or the time."""
+        if name in self.arguments:
+            return False
+        definition = self.scope.definitions.get(name)
+        names = definition.names if definition else (name.rstrip("'"),)
+        return any(n in self.scope.states or (definition and n == self.scope.time) for n in names)
+
+    def time_argument(self, name: Token) -> None:
+        """After a state: pass over "(t)", refuse another time such as "(t - 1)", and leave a factor alone."""
+        outermost, depth = [self.token], 0
+        for place in range(self.place, len(self.tokens)):
+            token = self.tokens[place]
+            depth += {"(": 1, ")": -1}.get(token.kind, 0)
+            if depth <= 1 and place > self.place:
+                outermost.append(token)
+            if depth == 0:
+                break
+        words = [token.text for token in outermost]
+        if words == ["(", self.scope.time, ")"]:
+            self.place += len(words)
+        elif self.scope.time in words:
+            around = zip(words, words[1:], words[2:], strict=False)
+            is_term = any(b == self.scope.time and a in "(+-" and c in "+-)" for a, b, c in around)
+            if is_term or not any(map(self.moves, words)):
+                raise self.error(
+                    f"This reads as {name.text} at another time, and delays are not supported. "
+                    f"For a product, write {name.text}*(...)",
+                    name.offset,
+                )
 
     def items(self, opening: Token, closing: str) -> tuple[Tree, ...]:
         outside, self.inside_bars = self.inside_bars, False
@@ -208,6 +279,10 @@ class _Parser:
         self.close(opening, closing)
         self.inside_bars = outside
         return tuple(found)
+
+
+def _product(factors: list[Tree], divides: list[bool]) -> Tree:
+    return factors[0] if len(factors) == 1 else Tree("mul", factors[0].offset, tuple(factors), divides)
 
 
 def _joined(kind: str, parts: list[Tree]) -> Tree:

@@ -1,16 +1,17 @@
 """The way in: a formula or a constraint, as text or from SymPy."""
 
-import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 from dynopt.core.errors import FormulaError
 from dynopt.core.records import stored
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.from_text import TextReader
-from dynopt.formula.parse.vocabulary import check_constants
+from dynopt.formula.parse.scope import Scope
+from dynopt.formula.parse.vocabulary import Condition, check_constants
 from dynopt.formula.rewrite.singularities import with_sinc
 
 
@@ -24,15 +25,29 @@ class Constraint:
     text: str
 
 
+class Reader(Protocol):
+    """Reads one source, in one of four ways. `names` collects the free names that it meets."""
+
+    names: set[str]
+
+    def expression(self) -> Node: ...
+
+    def relations(self) -> list[tuple[Node, str, Node]]: ...
+
+    def equation(self) -> tuple[Node, Node]: ...
+
+    def as_condition(self) -> Condition: ...
+
+
 def read_formula(source: Any, declared: Collection[str] = ()) -> tuple[Node, set[str]]:
     """The formula and its free names, among them any that cancelled."""
-    reader = _reader(source, declared)
-    return _finished(reader.expression()), reader.names
+    reader = reader_for(source, declared)
+    return finished(reader.expression()), reader.names
 
 
 def read_constraints(source: Any, declared: Collection[str] = ()) -> tuple[list[Constraint], set[str]]:
     """One constraint for each comparison in `source`, and the free names. `<` counts as `<=`."""
-    reader = _reader(source, declared)
+    reader = reader_for(source, declared)
     constraints = []
     for left, relation, right in reader.relations():
         if relation == "!=":
@@ -40,38 +55,38 @@ def read_constraints(source: Any, declared: Collection[str] = ()) -> tuple[list[
                 f"The constraint {source!s:.60} uses '!='; only ==, <= and >= describe a region."
             )
         formula = right - left if relation.startswith(">") else left - right
-        constraints.append(Constraint(_finished(formula), relation == "==", str(source).strip()))
+        constraints.append(Constraint(finished(formula), relation == "==", str(source).strip()))
     return constraints, reader.names
 
 
-def natural_order(names: Iterable[str]) -> list[str]:
-    """Sorted with runs of digits as numbers, so that x2 comes before x10."""
-
-    def key(name: str) -> tuple[list[Any], str]:
-        parts = re.split("([0-9]{1,18})", name)
-        return [int(part) if place % 2 else part for place, part in enumerate(parts)], name
-
-    return sorted(names, key=key)
-
-
-def _reader(source: Any, declared: Collection[str]) -> Any:
+def reader_for(source: Any, declared: Collection[str], arguments: Mapping[str, Node] | None = None) -> Reader:
+    """`declared` may be a Scope. `arguments` are those of the function that `source` defines."""
     if isinstance(source, bool):
         raise FormulaError(
             f"Expected a formula, not {source}. With SymPy symbols, write Eq(a, b) for a == b."
         )
+    scope = declared if isinstance(declared, Scope) else Scope(declared)
     if isinstance(source, str):
-        return TextReader(source, declared)
+        return TextReader(source, scope, arguments or {})
     if not type(source).__module__.startswith("sympy") and isinstance(source, Real):
-        return TextReader(str(source), declared)
-    import sympy
-
+        return TextReader(str(source), scope, {})
     from dynopt.formula.parse.from_sympy import SympyReader
 
-    if not isinstance(source, sympy.Basic):
-        raise FormulaError(f"A formula must be text or a SymPy expression, not {source!r:.60}.")
-    return SympyReader(source)
+    return SympyReader(source, scope, arguments or {})
 
 
-def _finished(formula: Node) -> Node:
+def finished(formula: Node) -> Node:
+    """A formula that has been read, checked and with its removable singularities made smooth."""
     check_constants(formula)
     return with_sinc(formula)
+
+
+@contextmanager
+def blaming(subject: str) -> Iterator[None]:
+    """Let an error in a formula say which of several it is in, such as "The equation of x"."""
+    try:
+        yield
+    except FormulaError as error:
+        error.cause = f"{subject}: {error.cause}"
+        error.args = (f"{subject}: {error}",)
+        raise

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dynopt.core import limits
 from dynopt.core.errors import FormulaError
+from dynopt.core.parameters import PLAIN_PRIMES, PRIMES
 
 
 class Token(NamedTuple):
@@ -23,12 +24,13 @@ _SIGNS |= {"&": "and", "&&": "and", "||": "or"}
 _WORDS = ("if", "else", "and", "or", "not")
 _ORDINARY_KEYWORDS = ("lambda", "True", "False")
 _LETTER = rf"[^\W\d_π{_RAISED}{_LOWERED}]"
+_NAME = re.compile(rf"π|{_LETTER}(?:{_LETTER}|[0-9_{_LOWERED}])*")
 _TOKEN = re.compile(
     rf"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    | (?:(?P<module>np|numpy|math|sp|sympy)\.)?(?P<name>π|{_LETTER}(?:{_LETTER}|[0-9_{_LOWERED}])*)
+    | (?:(?P<module>np|numpy|math|sp|sympy)\.)?(?P<name>(?:{_NAME.pattern})[{PRIMES}]*)
     | (?P<raised>⁻?[{_RAISED}]+)
-    | (?P<sign>\*\*|[<>=!]=|&&|[-+*/^(),\[\]<>=≤⩽≥⩾≠|&√])
+    | (?P<sign>\*\*|[<>=!]=|&&|[-+*/^(),\[\]<>=≤⩽≥⩾≠|&√@])
     | (?P<end>\Z)
     | (?P<other>.)
     )""",
@@ -45,7 +47,9 @@ def tokenize(text: str) -> list[Token]:
         if kind == "sign":
             tokens.append(Token(_SIGNS.get(word, word), word, offset))
         elif kind == "name":
-            tokens.append(_name(word.translate(_DIGITS), match["module"], text, offset))
+            tokens.append(
+                _name(word.translate(_DIGITS).translate(PLAIN_PRIMES), match["module"], text, offset)
+            )
         elif kind == "raised":
             exponent = word.translate(_DIGITS).replace("⁻", "-")
             tokens += [Token("^", word, offset), Token("number", exponent, offset)]
@@ -56,6 +60,13 @@ def tokenize(text: str) -> list[Token]:
             if kind == "end":
                 break
     return tokens
+
+
+def is_name(word: object) -> bool:
+    """Whether a formula can spell this name."""
+    if not isinstance(word, str) or not _NAME.fullmatch(word):
+        return False
+    return word in _ORDINARY_KEYWORDS or not keyword.iskeyword(word)
 
 
 def _name(word: str, module: str | None, text: str, offset: int) -> Token:

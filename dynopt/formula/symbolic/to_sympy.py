@@ -1,7 +1,7 @@
-"""The way out: the expression graph as SymPy objects, with plain symbols of the same names."""
+"""The way out: the expression graph as SymPy objects, in the user's own symbols where there are any."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy
@@ -11,7 +11,9 @@ from dynopt.formula.graph import Node, walk
 _RENAMED = {"abs": "Abs", "min": "Min", "max": "Max", "add": "Add", "mul": "Mul"}
 
 
-def to_sympy(roots: Sequence[Node]) -> list[Any]:
+def to_sympy(roots: Sequence[Node], symbols: Mapping[str, Any] | None = None) -> list[Any]:
+    """`symbols` holds the SymPy object for a name, or under "f()" for a function. The rest are plain."""
+    own = symbols or {}
     # A product's number is held apart until the product is whole, or SymPy would write 2q(a − b)
     # as q(2a − 2b).
     parts: dict[Node, tuple[Any, Any]] = {}
@@ -21,7 +23,11 @@ def to_sympy(roots: Sequence[Node]) -> list[Any]:
         return rest if number is sympy.S.One else number * rest
 
     for node in walk(roots):
-        if node.op in ("neg", "mul") or (node.op == "div" and node.args[1].op != "const"):
+        if node.op == "symbol" and node.value in own:
+            parts[node] = sympy.S.One, own[node.value]
+        elif node.op == "unspecified":
+            parts[node] = sympy.S.One, _unspecified(node, [whole(arg) for arg in node.args], own)
+        elif node.op in ("neg", "mul") or (node.op == "div" and node.args[1].op != "const"):
             numbers, rests = zip(*(parts[arg] for arg in node.args), strict=True)
             parts[node] = _convert(node, numbers), rests[0] if node.op == "neg" else _convert(node, rests)
         else:
@@ -29,8 +35,29 @@ def to_sympy(roots: Sequence[Node]) -> list[Any]:
     return [whole(root) for root in roots]
 
 
-def to_matrix(rows: Sequence[Sequence[Node]]) -> Any:
-    return sympy.ImmutableMatrix(len(rows), len(rows[0]), to_sympy([node for row in rows for node in row]))
+def to_matrix(rows: Sequence[Sequence[Node]], symbols: Mapping[str, Any] | None = None) -> Any:
+    entries = to_sympy([node for row in rows for node in row], symbols)
+    return sympy.ImmutableMatrix(len(rows), len(rows[0]), entries)
+
+
+def sympy_function(name: str, symbols: Mapping[str, Any]) -> Any:
+    """The user's own `Function` of this name, or a plain one."""
+    return symbols.get(f"{name}()") or sympy.Function(name)
+
+
+def _unspecified(node: Node, args: Sequence[Any], symbols: Mapping[str, Any]) -> Any:
+    """As `diff` itself would write it: a Derivative at a variable, and a Subs of one anywhere else."""
+    name, orders = node.value
+    places, elsewhere = list(args), {}
+    for place, (arg, order) in enumerate(zip(args, orders, strict=True)):
+        is_variable = arg.is_Symbol or arg.is_Indexed or isinstance(arg, sympy.core.function.AppliedUndef)
+        if order and not (is_variable and sum(other.has(arg) for other in args) == 1):
+            places[place] = sympy.Dummy("xi")
+            elsewhere[places[place]] = arg
+    result = sympy_function(name, symbols)(*places)
+    if any(orders):
+        result = result.diff(*((at, order) for at, order in zip(places, orders, strict=True) if order))
+    return sympy.Subs(result, tuple(elsewhere), tuple(elsewhere.values())) if elsewhere else result
 
 
 def sympy_number(value: float) -> Any:

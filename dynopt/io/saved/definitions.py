@@ -23,7 +23,7 @@ _CHECKS: dict[str, Callable[..., object]] = {
     "positive weight": positive_weight,
     "positive definite": positive_definite,
 }
-_OF_A_METHOD = ("landscape", "problem", "region", "extras", "step_name")
+_OF_A_METHOD = ("landscape", "problem", "region", "extras", "step_name", "definitions")
 
 
 class AbsentObjective:
@@ -68,13 +68,14 @@ def problem_fields(problem: Problem) -> Fields:
         "random": laws,
         "expectation": expectation,
         "noisy": problem.noisy,
+        "definitions": problem.definitions,
     }
 
 
 def problem_from(fields: Fields, objective: Any = None) -> Problem:
     """The stored formula is used as it is. Its text is only shown, so a later grammar cannot change it."""
     bounds = list(zip(fields["lower"], fields["upper"], strict=True))
-    problem = Problem(0, variables=fields["variables"], bounds=bounds, params=fields["params"])
+    problem = Problem(0, variables=fields["variables"], bounds=bounds)
     formula, text = fields["formula"], fields["text"]
     black_box = AbsentObjective(text) if objective is None else objective
     vars(problem).update(
@@ -83,6 +84,8 @@ def problem_from(fields: Fields, objective: Any = None) -> Problem:
         _random={name: _law_from(**law) for name, law in fields["random"].items()},
         constraints=fields["constraints"],
         noisy=fields["noisy"],
+        params=Parameters(fields["params"]),
+        definitions=fields.get("definitions", {}),
     )
     if fields["expectation"]:
         vars(problem)["expectation"] = fields["expectation"]
@@ -145,4 +148,6 @@ def dynamics_from(kind: type[Dynamics], fields: Fields) -> Dynamics:
     if len(states) != len(fields["outputs"]):
         raise ValueError("a system has not one equation for each state")
     core = Equations(kind.continuous, states, graph.symbols(params), time, fields["outputs"], fields["walls"])
-    return kind.assemble(fields["name"], params, core, **{name: fields[name] for name in _OF_A_METHOD})
+    return kind.assemble(
+        fields["name"], params, core, **{name: fields[name] for name in _OF_A_METHOD if name in fields}
+    )

@@ -62,7 +62,7 @@ class Landscape:
         """The landscape as a SymPy expression."""
         from dynopt.formula.symbolic.to_sympy import to_sympy
 
-        return to_sympy([self.formula])[0]
+        return to_sympy([self.formula], {**self.problem.sympy_symbols, **self.params.symbols})[0]
 
     def with_params(self, params: Mapping[Any, float] | None = None, /, **changes: float) -> "Landscape":
         """The same landscape with other parameter values."""
@@ -113,8 +113,8 @@ class Landscape:
         """The same landscape with its parameter values read from a larger set."""
         return dataclasses.replace(
             self,
-            problem=self.problem.with_params({name: values[name] for name in self.problem.params}),
-            params=Parameters({name: values[name] for name in self.params}, self.params.rules),
+            problem=self.problem.taking(values),
+            params=self.params.taking(values),
             descends_slope=self.descends_slope and self.descends_slope.taking(values),
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.errors import InputError
-from dynopt.core.parameters import Parameters, Rule, fresh_name
+from dynopt.core.parameters import Parameters, Rule, fresh_name, name_of
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 
@@ -26,6 +26,7 @@ class Coefficients:
     def __init__(self, params: Parameters, variables: Iterable[str]) -> None:
         self._values = dict(params)
         self._rules = list(params.rules)
+        self._symbols = dict(params.symbols)
         self._variables = set(variables)
 
     def __contains__(self, name: object) -> bool:
@@ -33,7 +34,7 @@ class Coefficients:
 
     @property
     def params(self) -> Parameters:
-        return Parameters(self._values, tuple(self._rules))
+        return Parameters(self._values, tuple(self._rules), self._symbols)
 
     def new_variable(self, name: str) -> str:
         name = fresh_name(name, self)
@@ -80,7 +81,7 @@ class Coefficients:
                     f"{argument}: the parameter {key} already has the value {self._values[key]:g}."
                 )
             self._values[key] = number
-        elif isinstance(value, str) or getattr(value, "is_Symbol", False):
+        elif isinstance(value, str) or getattr(value, "is_symbol", False):
             key = self._chosen_name(argument, value)
             self._values.setdefault(key, math.nan)
         else:
@@ -89,11 +90,15 @@ class Coefficients:
         return key
 
     def _chosen_name(self, argument: str, label: Any) -> str:
-        name = str(label)
+        name = name_of(label, self._symbols)
+        if getattr(label, "is_Dummy", False) and name not in self._symbols:
+            name = fresh_name(label.name, self)
         if not name.isidentifier() or name in ("pi", "π"):
             raise InputError(f"{argument} must be a number or the name of a parameter, not {name!r:.60}.")
         if name in self._variables:
             raise InputError(f"{argument} cannot be named {name!r}, which is a variable.")
+        if not isinstance(label, str):
+            self._symbols.setdefault(name, label)
         return name
 
 

@@ -2,27 +2,37 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeGuard
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.errors import InputError, listing, suggestion
-from dynopt.core.parameters import Parameters, fresh_name
+from dynopt.core.errors import InputError, listing
+from dynopt.core.parameters import Parameters
+from dynopt.core.types import Formula, ParameterValues
 from dynopt.engines.equations import Equations
 from dynopt.engines.settings import RunOptions
 from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
-from dynopt.formula.parse.reading import natural_order, read_formula
+from dynopt.formula.parse.equations import read_equations
+from dynopt.formula.parse.reading import read_formula
+from dynopt.formula.parse.scope import Definition, Scope
+from dynopt.problems import arguments
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.landscapes.coefficients import Coefficients
-from dynopt.problems.problem import Problem
+from dynopt.problems.problem import Bounds, Definitions, Problem
 from dynopt.systems.base import Linearization, System
 from dynopt.systems.dynamics.linearize import linearize
 from dynopt.systems.dynamics.stepper import EquationStepper
+
+EquationsOfMotion: TypeAlias = Mapping[Any, Formula] | Iterable[Formula] | Formula
+Lambdified: TypeAlias = Callable[[float, ArrayLike], Any]
 
 
 class Dynamics(System):
@@ -38,37 +48,31 @@ class Dynamics(System):
     landscape: Landscape | None = None
     extras: str | None = None
     step_name: str | None = None
+    definitions: Mapping[str, Definition] = MappingProxyType({})
     core: Equations
     region: Problem  # holds the variables' names and bounds
 
     def __init__(
         self,
-        equations: Mapping[Any, Any],
+        equations: EquationsOfMotion,
         params: Mapping[Any, float | None] | None = None,
         *,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
+        define: Definitions | None = None,
     ) -> None:
-        if not isinstance(equations, Mapping) or not equations:
-            raise InputError('equations must map the name of each state to a formula, as in {"x": "-x"}.')
-        if not isinstance(params, Mapping | None):
-            raise InputError(f"params must be a dictionary from names to values, not {params!r:.60}.")
-        given = {str(name): value for name, value in (params or {}).items()}
-        known = {name: value for name, value in given.items() if value is not None}
-        region = Problem(0, variables=list(equations), bounds=bounds, params=dict.fromkeys(given, 0) | known)
-        values = Parameters({name: region.params[name] if name in known else math.nan for name in given})
-        declared = {*region.variables, *values}
-        outputs = []
-        for state, source in equations.items():
-            formula, names = read_formula(source, declared)
-            if unknown := natural_order(names - declared - {"t"}):
-                raise InputError(
-                    f"The equation of {state} uses {listing(unknown)}, which is neither a state nor in "
-                    f"params.{suggestion(unknown[0], declared)}"
-                )
-            outputs.append(formula)
-        time = graph.symbol(fresh_name("t", declared))
-        core = Equations(self.continuous, region.symbols, graph.symbols(values), time, tuple(outputs))
+        scope = Scope()
+        scope.continuous = self.continuous
+        scope.meet(params if isinstance(params, Mapping) else ())
+        values = arguments.parameters(params, scope)
+        scope.declared |= set(values)
+        states, outputs, time = read_equations(equations, define, scope)
+        if isinstance(bounds, Mapping):
+            bounds = arguments.named("bounds", bounds, scope)
+        region = Problem(0, variables=states, bounds=bounds, params=dict.fromkeys(values))
+        vars(region)["sympy_symbols"] = scope.symbols
+        core = Equations(self.continuous, region.symbols, graph.symbols(values), graph.symbol(time), outputs)
         vars(self).update(name=type(self).__name__, problem=None, params=values, core=core, region=region)
+        vars(self)["definitions"] = scope.definitions
 
     @classmethod
     def assemble(cls, name: str, params: Parameters, core: Equations, **attributes: Any) -> Self:
@@ -104,6 +108,7 @@ class Dynamics(System):
             region=landscape.problem,
             extras=kind if more else None,
             step_name=step and step.value,
+            definitions=landscape.problem.definitions,
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -138,30 +143,56 @@ class Dynamics(System):
         return tuple(state.value for state in self.core.states)
 
     @property
+    def symbols(self) -> tuple[Any, ...]:
+        """The states as the SymPy symbols that `rhs` uses. Those that the user gave are the same objects."""
+        from dynopt.formula.symbolic.to_sympy import to_sympy
+
+        return tuple(to_sympy(self.core.states, self.sympy_symbols))
+
+    @property
     def rhs(self) -> Any:
-        """The right-hand sides as a SymPy column, in plain symbols named as in `state_names`."""
+        """The right-hand sides as a SymPy column, in `symbols`."""
         from dynopt.formula.symbolic.to_sympy import to_matrix
 
-        return to_matrix([[output] for output in self.core.outputs])
+        return to_matrix([[output] for output in self.core.outputs], self.sympy_symbols)
 
     @property
     def jacobian(self) -> Any:
         """The Jacobian of `rhs`, as a SymPy matrix."""
         from dynopt.formula.symbolic.to_sympy import to_matrix
 
-        return to_matrix(derivatives.jacobian(self.core.outputs, self.core.states).dense())
+        return to_matrix(
+            derivatives.jacobian(self.core.outputs, self.core.states).dense(), self.sympy_symbols
+        )
 
     @property
     def equations(self) -> list[Any]:
         """A SymPy equation for each state, with the states as functions of time."""
-        import sympy
+        from dynopt.systems.dynamics.with_sympy import equations_in_time
 
-        t = sympy.Symbol(self.core.time.value)
-        now = {sympy.Symbol(name): sympy.Function(name)(t) for name in self.state_names}
-        lefts = (sympy.Derivative(x, t) if self.continuous else x.func(t + 1) for x in now.values())
-        return [sympy.Eq(*sides, evaluate=False) for sides in zip(lefts, self.rhs.xreplace(now), strict=True)]
+        return equations_in_time(self.core, self.sympy_symbols)
 
-    def with_params(self, params: Mapping[Any, float] | None = None, /, **changes: float) -> Self:
+    def lambdify(self, modules: str | Sequence[object] = "numpy") -> tuple[Lambdified, Lambdified]:
+        """The equations and their Jacobian as functions from `sympy.lambdify`, at the present parameters.
+
+        They are the bare equations: events, barriers and sliding along a jump are the work of `simulate`.
+
+        Args:
+            modules: what `sympy.lambdify` takes its functions from, such as "numpy", "math" or "mpmath".
+
+        Returns:
+            `fun(t, y)` and `jac(t, y)`, as `solve_ivp` takes them. For a map, `fun` gives the next state.
+
+        >>> import dynopt as dy
+        >>> fun, jac = dy.Flow({"x''": "-k*x"}, params={"k": 4}).lambdify()
+        >>> fun(0, [1, 0]).tolist(), jac(0, [1, 0]).tolist()
+        ([0.0, -4.0], [[0.0, 1.0], [-4.0, 0.0]])
+        """
+        from dynopt.systems.dynamics.with_sympy import lambdified
+
+        return lambdified(self.core, self.params.vector, modules)
+
+    def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> Self:
         values = self.params.updated({} if params is None else params).updated(changes)
         other = copy.copy(self)
         vars(other)["params"] = values
@@ -177,6 +208,48 @@ class Dynamics(System):
         return EquationStepper(self, options)
 
     # The rest serves the other parts of dynopt.
+
+    def replaced(self, **attributes: Any) -> Self:
+        """A copy with other attributes."""
+        other = copy.copy(self)
+        vars(other).pop("scope", None)
+        vars(other).update(attributes)
+        return other
+
+    @property
+    def sympy_symbols(self) -> dict[str, Any]:
+        """The user's own SymPy objects, as a Scope holds them."""
+        return {**self.region.sympy_symbols, **self.params.symbols}
+
+    @cached_property
+    def scope(self) -> Scope:
+        """What a further formula, such as an event's, may use: states, parameters, time and definitions."""
+        time, declared = self.core.time.value, {*self.state_names, *self.params}
+        known = {*declared, time}
+        # A problem's definition has no single value where its variables have several copies.
+        usable = {
+            name: definition
+            for name, definition in self.definitions.items()
+            if name not in known and known.issuperset(definition.names)
+        }
+        if "t" not in known:
+            usable.setdefault("t", Definition(self.core.time, (), (time,)))
+        scope = Scope(declared, usable, self.sympy_symbols)
+        scope.time = time
+        scope.states = frozenset(self.state_names)
+        scope.continuous = self.continuous
+        return scope
+
+    @property
+    def defined(self) -> dict[str, Node]:
+        """The named expressions, in the states, the parameters and the time."""
+        return {name: item.formula for name, item in self.scope.definitions.items() if not item.arguments}
+
+    def read(self, source: Formula, subject: str) -> Node:
+        """A further formula in this system's names. `subject`, such as "The event", begins any error."""
+        formula, names = read_formula(source, self.scope)
+        self.scope.refuse_unknown(names, subject)
+        return formula
 
     @property
     def function(self) -> VectorFunction:

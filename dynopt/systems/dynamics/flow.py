@@ -7,9 +7,23 @@ class Flow(Dynamics):
     """`Flow({"x": "v", "v": "-k*x"}, params={"k": 2})` is the system x′ = v, v′ = −kx.
 
     Args:
-        equations: the rate of change of each state, as text or SymPy. `t` is time, unless declared.
+        equations: the rate of change of each state, as text or SymPy. `t` is time, unless declared. The key
+            `"x''"` gives an acceleration, and adds the state `v_x` after the others. Or a list of equations
+            that are linear in their highest derivatives, as text or as SymPy's `Eq` in functions of time.
         params: name to value. None leaves a symbol without a value, for symbolic work.
         bounds: the default box of `equilibria` and `basins`. The flow itself moves freely.
+        define: named expressions and functions, in any order.
+
+    Attributes:
+        state_names: the names of the states, and `symbols` the same as SymPy's symbols.
+        equations: the equations as SymPy objects, as are `rhs` and `jacobian`.
+
+    >>> import dynopt as dy
+    >>> pendulum = dy.Flow({"x''": "-sin(x) - drag"}, define={"drag": "x'/2"})
+    >>> pendulum.state_names
+    ('x', 'v_x')
+    >>> dy.stability(pendulum, at=[0, 0]).kind
+    'stable focus'
     """
 
     continuous = True

@@ -8,8 +8,20 @@ class Map(Dynamics):
 
     Args:
         equations: the next value of each state, as text or SymPy. `t` counts steps from 0, unless declared.
+            All states change at once, and `x'` in a formula is the new value of x. Or a list of SymPy's
+            `Eq` in `x(t + 1)` and `x(t)`.
         params: name to value. None leaves a symbol without a value, for symbolic work.
         bounds: the default box of `equilibria` and `basins`. The map itself moves freely.
+        define: named expressions and functions, in any order.
+
+    Attributes:
+        state_names: the names of the states, and `symbols` the same as SymPy's symbols.
+        equations: the equations as SymPy objects, as are `rhs` and `jacobian`.
+
+    >>> import dynopt as dy
+    >>> logistic = dy.Map({"x": "r*x*(1 - x)"}, params={"r": 2.5})
+    >>> dy.simulate(logistic, start=[0.1]).x.round(6).tolist()
+    [0.6]
     """
 
     continuous = False

@@ -1,0 +1,223 @@
+"""Equations of motion as people write them, of any order, reduced to one formula for each state.
+
+While they are read, x′ and x″ are names like any other: "x'" and "x''". In a map, x′ is the next value.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dynopt.core import limits
+from dynopt.core.errors import InputError, listing
+from dynopt.core.parameters import fresh_name
+from dynopt.formula import derivatives, graph
+from dynopt.formula.graph import Node
+from dynopt.formula.parse.definitions import defined_names, read_definitions, sources_in
+from dynopt.formula.parse.reading import blaming, finished, reader_for
+from dynopt.formula.parse.scope import Definition, Scope, is_undefined_function, substituted, sympy_parts
+from dynopt.formula.parse.tokens import tokenize
+from dynopt.formula.rewrite.linear import solve
+
+_FORM = (
+    'equations must map the name of each state to a formula, as in {"x": "-x"}, or be a list of equations.'
+)
+
+
+class FirstOrder(NamedTuple):
+    """The states, with any derivatives after all the others, and the rate or next value of each."""
+
+    states: tuple[str, ...]
+    outputs: tuple[Node, ...]
+    time: str
+
+
+def read_equations(
+    equations: Any,
+    define: Mapping[Any, Any] | None,
+    scope: Scope,
+    velocity_name: Callable[[str], str] = "v_{}".format,
+) -> FirstOrder:
+    """Read a dictionary or a list of equations. The scope gains their states and their definitions."""
+    keys, sources = _keys_and_sources(equations)
+    scope.meet([*keys, *sources, *sources_in(define)])
+    defined = defined_names(define, scope)
+    time = _independent_variable(keys or sources, defined, scope)
+    orders = _orders_of_keys(keys, scope) if keys else _orders_of_list(sources, time, defined, scope)
+    _check_states(orders, len(sources), scope)
+    scope.declared |= orders.keys()
+    taken = {*scope.declared, *defined}
+    if time in scope.declared:
+        raise InputError(f"{time!r} cannot be both the time and a state or parameter.")
+    scope.time = time or fresh_name("t", taken)
+    rates = _reduced(orders, {*taken, scope.time}, scope, velocity_name)
+    scope.states = rates.keys()
+    scope.declared |= rates.keys()
+    read_definitions(define, scope)
+
+    highest = [name + "'" * order for name, order in orders.items()]
+    scope.declared.update(highest)
+    for name, definition in scope.definitions.items():
+        scope.refuse_unknown(definition.names, f"The definition of {name}")
+    sides, used = _sides(highest if keys else None, sources, scope)
+    scope.declared.difference_update(highest)
+
+    unknowns = graph.symbols(highest)
+    explicit = dict(sides)
+    if explicit.keys() != set(unknowns) or not used.isdisjoint(highest):
+        explicit = _solved(sides, unknowns)
+    scope.definitions = substituted(scope.definitions, explicit) if scope.definitions else {}
+    return FirstOrder(tuple(rates), tuple(explicit.get(rate, rate) for rate in rates.values()), scope.time)
+
+
+def _keys_and_sources(equations: Any) -> tuple[list[Any], list[Any]]:
+    if isinstance(equations, Mapping):
+        keys, sources = list(equations), list(equations.values())
+    elif isinstance(equations, Iterable) and not isinstance(equations, str):
+        keys, sources = [], list(equations)
+    else:
+        keys, sources = [], [equations]
+    if not sources or not (keys or all(isinstance(s, str) or hasattr(s, "free_symbols") for s in sources)):
+        raise InputError(_FORM)
+    limits.enforce("Variables", len(sources), limits.VARIABLES)
+    return keys, sources
+
+
+def _advanced(part: Any, scope: Scope) -> tuple[str, Any, int] | None:
+    """For SymPy's nth derivative of x(t) in a flow, or x(t + n) in a map: the name x, the symbol t, and n."""
+    call = part.expr if part.is_Derivative else part
+    if not is_undefined_function(call) or len(call.args) != 1:
+        return None
+    shift, time = call.args[0].as_coeff_Add()
+    if type(time).__name__ != "Symbol" and not (time.is_Dummy and time in part.free_symbols):
+        return None
+    if part.is_Derivative:
+        return call.name, time, int(part.derivative_count)
+    if not scope.continuous and shift.is_Integer and shift > 0:
+        return call.name, time, int(shift)
+    return None
+
+
+def _advanced_in(source: Any, defined: Collection[str], scope: Scope) -> list[tuple[str, Any, int]]:
+    """All of those in an equation, from the left, but for functions that are defined or of a bound symbol."""
+    found = (_advanced(part, scope) for part in sympy_parts([source]))
+    return [item for item in found if item and item[0] not in defined and item[1] in source.free_symbols]
+
+
+def _independent_variable(sources: Sequence[Any], defined: Collection[str], scope: Scope) -> str | None:
+    """The name of the symbol that SymPy's states are functions of, if there are any."""
+    times = set()
+    for source in sources:
+        if not isinstance(source, str):
+            times |= {time for _, time, _ in _advanced_in(source, defined, scope)}
+            if getattr(source, "is_Function", False):
+                times |= source.free_symbols
+    if len(times) > 1:
+        raise InputError(
+            f"The states must be functions of one time, not of {listing(sorted(map(str, times)))}."
+        )
+    return scope.name(times.pop()) if times else None
+
+
+def _orders_of_keys(keys: Sequence[Any], scope: Scope) -> dict[str, int]:
+    orders: dict[str, int] = {}
+    for key in keys:
+        name = scope.name(key)
+        state = name.rstrip("'")
+        if state in orders:
+            raise InputError(f"equations names the state {state} twice.")
+        orders[state] = max(1, len(name) - len(state))
+    return orders
+
+
+def _orders_of_list(
+    sources: Sequence[Any], time: str | None, defined: Collection[str], scope: Scope
+) -> dict[str, int]:
+    """The highest derivative of each state. Each equation brings in the first state that is new in it."""
+    orders: dict[str, int] = {}
+    leading: dict[str, None] = {}
+    for source in sources:
+        if isinstance(source, str):
+            words = [token.text for token in tokenize(source) if token.text.endswith("'")]
+            found = [(word.rstrip("'"), word.count("'")) for word in words]
+            found = [(name, order) for name, order in found if name not in defined]
+        else:
+            found = [(name, order) for name, _, order in _advanced_in(source, defined, scope)]
+        for name, order in found:
+            orders[name] = max(order, orders.get(name, 0))
+        new = [name for name, _ in found if name not in leading]
+        leading |= dict.fromkeys(new[:1])
+    return {name: orders[name] for name in (*leading, *orders)}
+
+
+def _check_states(orders: Mapping[str, int], count: int, scope: Scope) -> None:
+    if not orders:
+        missing = "a derivative" if scope.continuous else "a next value, such as x(t + 1)"
+        raise InputError(f"{_FORM} None of these holds {missing}.")
+    if len(orders) != count:
+        raise InputError(
+            f"Each of the states {listing(orders)} needs one equation, but there are {count} in all.",
+            advice="A quantity that follows from the states belongs in define.",
+        )
+    for name, order in orders.items():
+        if name in scope.declared:
+            raise InputError(f"{name!r} cannot be both a variable and a parameter.")
+        if order > 1 and not scope.continuous:
+            raise InputError(f"A map looks one step ahead, and not {order}: give {name}'s past a state.")
+        limits.enforce("The order of an equation", order, limits.NESTING)
+
+
+def _reduced(
+    orders: Mapping[str, int], taken: set[str], scope: Scope, velocity_name: Callable[[str], str]
+) -> dict[str, Node]:
+    """The symbol for the rate of each state: the next state, or else the highest derivative."""
+    rates: dict[str, Node] = {}
+    holders = {name: name for name in orders}  # the state that holds each one's derivative of this order
+    for order in range(1, max(orders.values()) + 1):
+        for name, holder in list(holders.items()):
+            derivative = name + "'" * order
+            if order == orders[name]:
+                rates[holder] = graph.symbol(derivative)
+                del holders[name]
+                continue
+            holders[name] = fresh_name(velocity_name(holder), taken)
+            taken.add(holders[name])
+            rates[holder] = graph.symbol(holders[name])
+            scope.definitions[derivative] = Definition(rates[holder], (), (holders[name],))
+    return rates
+
+
+def _sides(
+    lefts: Sequence[str] | None, sources: Sequence[Any], scope: Scope
+) -> tuple[list[tuple[Node, Node]], set[str]]:
+    """The two sides of each equation, and names among which are all that the right sides use."""
+    sides, used = [], set()
+    for place, source in enumerate(sources):
+        subject = f"Equation {place + 1}" if lefts is None else "The equation of " + lefts[place].rstrip("'")
+        with blaming(subject):
+            reader = reader_for(source, scope)
+            if lefts is None:
+                left, right = reader.equation()
+                used |= graph.free_names([right])
+            else:
+                left, right = graph.symbol(lefts[place]), reader.expression()
+                used |= reader.names
+            sides.append((left, finished(right)))
+        scope.refuse_unknown(reader.names, subject)
+    return sides, used
+
+
+def _solved(sides: Sequence[tuple[Node, Node]], unknowns: tuple[Node, ...]) -> dict[Node, Node]:
+    """The highest derivatives, from equations that are linear in them, as those of mechanics are."""
+    residuals = tuple(finished(left - right) for left, right in sides)
+    names = listing(unknown.value for unknown in unknowns)
+    masses = derivatives.jacobian(residuals, unknowns)
+    # A jump or a floor has the slope 0, so it would pass for linear.
+    uses = graph.dependents(residuals, unknowns)
+    if not set(unknowns).isdisjoint(graph.walk(masses.entries)) or any(
+        node.op not in ("add", "neg", "mul", "div") for node in uses
+    ):
+        raise InputError(f"The equations must be linear in {names}, so that they can be solved for that.")
+    forces = graph.substitute(residuals, dict.fromkeys(unknowns, graph.ZERO))
+    solution = solve(masses, [-force for force in forces])
+    if solution is None:
+        raise InputError(f"The equations do not determine {names}.")
+    return dict(zip(unknowns, solution, strict=True))
