@@ -1,5 +1,6 @@
 """Solve linear equations, many at once, whatever their units and also where they are singular."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,17 @@ _SINGULAR = 1e13
 _SPARSE_SHIFT = 1e-9
 
 
-class Factors:
+class Solver(ABC):
+    """Matrices that a caller has factored itself, since it knows their structure. See `Factors`."""
+
+    row_sizes: Array
+
+    @abstractmethod
+    def solve(self, right: Array, which: Any = slice(None)) -> Array:
+        """The solutions `(M, n)` for right-hand sides `(M, m)`, with the matrices that `which` indexes."""
+
+
+class Factors(Solver):
     """Matrices made ready for many right-hand sides.
 
     Unknowns count in units of `scale`, `(N, n)`, and each equation in units of its own row. A matrix that

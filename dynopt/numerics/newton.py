@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dynopt.core.checks import Array
 from dynopt.formula.evaluate.function import VectorFunction
-from dynopt.numerics.linear import Factors, Matrices
+from dynopt.numerics.linear import Factors, Matrices, Solver
 from dynopt.numerics.scales import rounding
 
 Rows = NDArray[np.intp]
@@ -56,14 +56,16 @@ def newton(
     scale: ArrayLike = 1.0,
     **options: Any,
 ) -> Root:
-    """Solve `residual(x) = 0` from one start. The Jacobian is dense, or SciPy sparse and square.
+    """Solve `residual(x) = 0` from one start. The Jacobian is dense, sparse and square, or a Solver.
 
     The options are those of `newton_batch`. The Jacobian is asked for only where the residual last was, so
     a caller that gets both from one computation need keep only the latest.
     """
 
-    def matrices(x: Array, _: Rows) -> Matrices:
+    def matrices(x: Array, _: Rows) -> Matrices | Solver:
         matrix = jacobian(x[0])
+        if isinstance(matrix, Solver):
+            return matrix
         return matrix[None] if isinstance(matrix, np.ndarray) else [matrix]
 
     starts = np.asarray(start, dtype=float)[None]
@@ -74,7 +76,7 @@ def newton(
 @np.errstate(all="ignore")
 def newton_batch(
     residual: Callable[[Array, Rows], Array],
-    jacobian: Callable[[Array, Rows], Matrices],
+    jacobian: Callable[[Array, Rows], Matrices | Solver],
     starts: Array,
     scale: ArrayLike = 1.0,
     *,
@@ -88,7 +90,7 @@ def newton_batch(
     Args:
         residual: from points `(M, n)`, and the rows of `starts` that they stem from, to values `(M, m)`.
             It is NaN outside its domain.
-        jacobian: from the same to a stack `(M, m, n)`, or to a list of sparse matrices.
+        jacobian: from the same to a stack `(M, m, n)`, to a list of sparse matrices, or to their Solver.
         starts: the first iterates.
         scale: a positive length for each unknown, `(n,)` or `(N, n)`: see `numerics.scales`.
         tolerance: the error that is allowed, as a share of the scale.
@@ -105,7 +107,8 @@ def newton_batch(
     def iterate(rows: Rows, values: Array) -> tuple[Rows, Array]:
         """One step for these rows. Returns those that go on, and their new residuals."""
         here, units = x[rows], scales[rows]
-        factors = Factors(jacobian(here, rows), units)
+        matrices = jacobian(here, rows)
+        factors = matrices if isinstance(matrices, Solver) else Factors(matrices, units)
         step = factors.solve(-values)
         found.iterations[rows] += 1
         found.error[rows] = np.abs(step)
