@@ -62,6 +62,13 @@ class Factors(Solver):
                 solved[row] = self._sparse[index].solve(right[row])
         return scale * solved
 
+    def bound(self, sizes: Array) -> Array:
+        """How large the solutions can be for right-hand sides of these sizes. It is an estimate if sparse."""
+        if self._inverses is None:
+            return np.abs(self.solve(sizes))
+        bounds: Array = (np.abs(self._inverses) @ (sizes / self._divisors)[:, :, None])[:, :, 0]
+        return self._scale * bounds
+
 
 def _or_one(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
@@ -72,7 +79,7 @@ def _inverses(matrices: Array) -> Array:
     if height == width:
         # Equal columns keep a poor choice of scales from passing for a singularity.
         columns = _or_one(np.abs(matrices).max(axis=1, initial=0))
-        inverses = _regular_inverses(matrices / columns[:, None, :])
+        inverses = regular_inverses(matrices / columns[:, None, :])
         singular = ~(np.abs(inverses).max(axis=(1, 2), initial=0) < _SINGULAR)
         inverses /= columns[:, :, None]
     else:
@@ -85,13 +92,13 @@ def _inverses(matrices: Array) -> Array:
     return inverses
 
 
-def _regular_inverses(matrices: Array) -> Array:
-    """NaN for each matrix that is exactly singular."""
+def regular_inverses(matrices: Array) -> Array:
+    """The inverse of each matrix in a stack, and NaN for one that is exactly singular."""
     try:
         return np.asarray(np.linalg.inv(matrices))
     except np.linalg.LinAlgError:
         inverses = np.full_like(matrices, np.nan)
-        regular = np.abs(np.linalg.slogdet(matrices).sign) == 1
+        regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
         inverses[regular] = np.linalg.inv(matrices[regular])
         return inverses
 

@@ -200,26 +200,6 @@ class Residual:
         steps[~motion.any(axis=1)] = 0
         return steps
 
-    def polish(self, state: Array, params: Array, reach: float) -> tuple[Array, Array] | None:
-        """The equilibrium within `reach` of a state, and the iterate before it. None if Newton finds none."""
-        current, before, last_length = state.copy(), state, np.inf
-        for _ in range(120):
-            now = self(current[None], params)
-            step = self.newton_steps(current[None], params, now)[0]
-            length, extent = np.abs(step).max(), np.abs(current[: self.size]).max()
-            if length <= 4e-16 * extent + 1e-100 * reach:
-                return current, before
-            if not length < 0.97 * last_length:
-                is_rounding = length <= 1e-9 * extent or (
-                    last_length <= 0.1 * reach and np.abs(now).max() <= 1e-12
-                )
-                return (current, before) if is_rounding else None
-            before, last_length = current.copy(), length
-            current[: self.size] += step
-            if np.abs(current - state).max() > reach:
-                return None
-        return (current, before) if last_length <= 1e-3 * reach else None
-
     def _dense_steps(self, states: Array, params: Array, motion: Array) -> Array:
         matrices = self.function.jacobian(states, params)[:, : self.size, : self.size]
         diagonal = np.einsum("nii->ni", matrices)

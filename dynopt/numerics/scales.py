@@ -28,7 +28,9 @@ def rounding(states: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def own_scales(jacobian: Callable[[Array], Array], state: Array, spans: ArrayLike = 0.0) -> Array:
+def own_scales(
+    jacobian: Callable[[Array], Array], state: Array, spans: ArrayLike = 0.0, default: ArrayLike | None = None
+) -> Array:
     """A positive length for each state of a flow or map, near one state.
 
     It is the first of these that exists:
@@ -42,6 +44,7 @@ def own_scales(jacobian: Callable[[Array], Array], state: Array, spans: ArrayLik
         jacobian: from states `(N, n)` to the Jacobians `(N, n, n)` of the rate, or of a map's displacement.
         state: where the scales are taken, `(n,)`.
         spans: lengths that are known already, and 0 for the others.
+        default: what takes the place of the fourth.
     """
     scales = np.full(state.shape, spans, dtype=float)
     scales[~(scales > rounding(state)) | np.isinf(scales)] = np.nan
@@ -51,7 +54,7 @@ def own_scales(jacobian: Callable[[Array], Array], state: Array, spans: ArrayLik
             unknown = np.flatnonzero(np.isnan(scales))
             scales[unknown] = _bending_lengths(jacobian, state, matrix, unknown)
             scales = _passed_on(scales, np.abs(matrix))
-    return np.where(np.isnan(scales), np.maximum(np.abs(state), 1), scales)
+    return np.where(np.isnan(scales), np.maximum(np.abs(state), 1) if default is None else default, scales)
 
 
 def _bending_lengths(

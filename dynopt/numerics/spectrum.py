@@ -1,121 +1,180 @@
-"""Eigenvalues, the slowest to decay first: all of a dense matrix, or the leading few of a sparse one."""
+"""Eigenvalues with their errors, and what may be concluded from them, for many dense matrices at once."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from dynopt.core.checks import Array
+from dynopt.numerics.balancing import balance
+from dynopt.numerics.linear import regular_inverses
+from dynopt.numerics.scales import rounding
 
-_LEADING = 6
-_DENSE_RESCUE = 2500  # the largest sparse matrix that is made dense when the sparse solver fails
+Complex = NDArray[np.complex128]
+
+# Errors above this share of the spectral radius are worth a second, more careful computation.
+_ACCURATE = 1e-10
+_SHORT_CHAIN = 16  # states, up to which the balancing that LAPACK does itself keeps half the digits
+_NUDGES = (2, 16)  # times the doubt of an entry; the second serves where the first happens to split nothing
+_SAFETY = 2  # covers the higher orders that the estimate of an error leaves out
 
 
-def growth(eigenvalues: Any, continuous: bool) -> Array:
+class Spectrum(NamedTuple):
+    """The eigenvalues of a matrix. For a stack of matrices, each field has one more axis in front.
+
+    Attributes:
+        values: the eigenvalues.
+        errors: for each, the radius within which the true one lies. It is an estimate, and no proof.
+        vectors: the right eigenvectors as columns of length 1.
+    """
+
+    values: Complex
+    errors: Array
+    vectors: Complex
+
+    def taking(self, order: Any) -> "Spectrum":
+        """The eigenvalues of one matrix that `order` indexes."""
+        return Spectrum(self.values[order], self.errors[order], self.vectors[:, order])
+
+
+class Verdicts(NamedTuple):
+    """What linearisation says of several equilibria. One that is neither stable nor unstable is undecided.
+
+    Attributes:
+        stable: every mode decays, by more than its error.
+        unstable: some mode grows, by more than its error.
+        rate: minus the fastest growth. NaN where there is no Jacobian.
+    """
+
+    stable: NDArray[np.bool_]
+    unstable: NDArray[np.bool_]
+    rate: Array
+
+
+def growth(values: Any, continuous: bool) -> Array:
     """The exponential rate at which each mode grows: Re λ for a flow, and ln|λ| for a map."""
     with np.errstate(divide="ignore"):
-        return np.real(eigenvalues) if continuous else np.log(np.abs(eigenvalues))
+        return np.real(values) if continuous else np.log(np.abs(values))
 
 
-def leading_first(eigenvalues: Any, continuous: bool) -> Any:
+def leading_first(values: Any, continuous: bool) -> Any:
     """The order that puts the fastest growth first, and a conjugate pair's upper half before its lower."""
-    mantissas, exponents = np.frexp(growth(eigenvalues, continuous))
+    mantissas, exponents = np.frexp(growth(values, continuous))
     rates = np.ldexp(mantissas.round(9), exponents)  # so that rounding breaks no tie
-    return np.lexsort((-np.imag(eigenvalues), np.abs(np.imag(eigenvalues)), -rates))
+    return np.lexsort((-np.imag(values), np.abs(np.imag(values)), -rates))
 
 
-def dense_eigenvalues(matrix: Array) -> Any:
-    symmetric = np.array_equal(matrix, matrix.T)
-    return (np.linalg.eigvalsh(matrix) if symmetric else np.linalg.eigvals(matrix)).astype(complex)
+def sides(values: Complex, errors: Array, continuous: bool) -> NDArray[np.int_]:
+    """For each eigenvalue: −1 if its mode decays, 1 if it grows, and 0 if its error leaves that open."""
+    margins = values.real if continuous else np.abs(values) - 1
+    return np.where(np.abs(margins) > errors, np.sign(margins), 0).astype(int)
 
 
-def sparse_eigenvalues(matrix: Any, continuous: bool, positions: int) -> tuple[Any, bool]:
-    """Some eigenvalues of a large Jacobian, and whether the one that grows fastest is sure to be among them.
+def verdicts(matrices: Array, continuous: bool, uncertainty: ArrayLike = 0.0) -> Verdicts:
+    """The verdict on each Jacobian `(N, n, n)`, whose entries may be off by `uncertainty`."""
+    values, errors, _ = spectra(matrices, uncertainty)
+    found = sides(values, errors, continuous)
+    rates = -growth(values, continuous).max(axis=1) + 0.0
+    return Verdicts((found < 0).all(axis=1), (found > 0).any(axis=1), rates)
 
-    That is sure for a symmetric matrix, and for the blocks of a damped method, which commute with the
-    Hessian: its extreme eigenvalues then give the extremes of growth. `positions` is the Hessian's size.
+
+def spectrum(matrix: Array, uncertainty: ArrayLike = 0.0) -> Spectrum:
+    """As `spectra`, for one matrix."""
+    values, errors, vectors = spectra(matrix[None], uncertainty)
+    return Spectrum(values[0], errors[0], vectors[0])
+
+
+def dense_eigenvalues(matrix: Array) -> Complex:
+    """As `eigenvalues`, for one matrix. Those of a symmetric matrix are real."""
+    if np.array_equal(matrix, matrix.T):
+        return np.linalg.eigvalsh(matrix).astype(complex)
+    return np.array(eigenvalues(matrix[None])[0])
+
+
+def eigenvalues(matrices: Array) -> Complex:
+    """The values of `spectra` alone, for a search that needs many and no verdict."""
+    if matrices.shape[1] > _SHORT_CHAIN:
+        return spectra(matrices).values
+    values = np.full(matrices.shape[:2], np.nan, dtype=complex)
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    values[finite] = np.linalg.eigvals(matrices[finite])
+    return values
+
+
+@np.errstate(all="ignore")
+def spectra(matrices: Array, uncertainty: ArrayLike = 0.0) -> Spectrum:
+    """The spectrum of each matrix `(N, n, n)`, in no order. It is NaN for one that is not finite.
+
+    The errors cover rounding, the solver, and an `uncertainty` of each entry. They are taken entry by entry,
+    so that neither the units nor a far faster mode inflates them.
     """
-    if _is_symmetric(matrix):
-        ends = [_extreme(matrix, 1)] if continuous else [_extreme(matrix, 1), _extreme(matrix, -1)]
-        return np.concatenate(ends).astype(complex), True
-    if (
-        matrix.shape[0] == 2 * positions
-        and (found := _damped_eigenvalues(matrix.tocsr(), positions)) is not None
-    ):
-        return found, True
-    if matrix.shape[0] <= _DENSE_RESCUE:
-        return dense_eigenvalues(matrix.toarray()), True
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
-
-    try:
-        found = eigs(
-            matrix, _LEADING, which="LR" if continuous else "LM", ncv=60, maxiter=300, v0=_probe(matrix)
-        )[0]
-    except ArpackNoConvergence as partial:
-        found = partial.eigenvalues
-    return found, False
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    matrices = np.where(finite[:, None, None], matrices, 0.0)
+    doubts = rounding(matrices) + np.asarray(uncertainty)
+    found = _solved(matrices, doubts)
+    inaccurate = found.errors.max(axis=1) > _ACCURATE * np.abs(found.values).max(axis=1)
+    for row in np.flatnonzero(inaccurate & finite & np.isfinite(doubts).all(axis=(1, 2))):
+        found.values[row], found.errors[row], found.vectors[row] = _with_care(matrices[row], doubts[row])
+    for field in found:
+        field[~finite] = np.nan
+    return found
 
 
-def _probe(matrix: Any) -> Array:
-    return np.random.default_rng(0).standard_normal(matrix.shape[0])
+def paired(values: Complex, others: Complex) -> NDArray[np.intp]:
+    """The order that puts each of `others` beside the one of `values` that it stands for."""
+    from scipy.optimize import linear_sum_assignment
+
+    return np.asarray(linear_sum_assignment(np.abs(values[:, None] - others))[1])
 
 
-def _is_symmetric(matrix: Any) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= 1e-13 * abs(matrix).max())
+def _solved(matrices: Array, doubts: Array) -> Spectrum:
+    """LAPACK's eigenvalues, with errors from their residuals and condition numbers."""
+    values: Any
+    if np.array_equal(matrices, matrices.swapaxes(1, 2)):
+        values, right = np.linalg.eigh(matrices)
+        left = right.swapaxes(1, 2)
+    else:
+        values, right = np.linalg.eig(matrices)
+        left = regular_inverses(right)
+    # In the eigenvectors' coordinates the true matrix is diagonal, but for entries as large as these.
+    residuals = matrices @ right - right * values[:, None, :]
+    bounds = np.abs(left @ residuals) + np.abs(left) @ doubts @ np.abs(right)
+    # Two eigenvalues move each other by b²/gap while they are apart, and by b once they are close. The
+    # diagonal, where the gap is 0, is the first-order error.
+    mutual = np.sqrt(bounds) * np.sqrt(bounds.swapaxes(1, 2))
+    gaps = np.abs(values[:, :, None] - values[:, None, :])
+    errors = _SAFETY * (mutual * np.fmin(1, mutual / gaps)).sum(axis=2)
+    return Spectrum(values.astype(complex), np.where(np.isnan(errors), np.inf, errors), right.astype(complex))
 
 
-def _extreme(matrix: Any, side: int) -> Array:
-    """The highest few eigenvalues of a symmetric matrix, or the lowest for `side` −1.
+def _with_care(matrix: Array, doubts: Array) -> Spectrum:
+    """The spectrum of a matrix that is far from normal."""
+    logs, groups = balance(np.abs(matrix) + doubts)
+    powers = np.round(logs / np.log(2)).astype(int)  # powers of two add no rounding
+    shifts = powers - powers[:, None]
+    inside = groups == groups[:, None]
+    whole = np.ldexp(matrix, shifts)
+    blocks = np.where(inside, whole, 0)
+    doubts = np.where(inside, np.ldexp(doubts, shifts), 0)
+    values, errors, vectors = (field[0] for field in _solved(blocks[None], doubts[None]))
 
-    Bisection finds a shift just beyond the end of the spectrum, where the shifted matrix is still definite.
-    Inverting there separates eigenvalues that lie too close together for plain Lanczos iteration.
-    """
-    from scipy.sparse import identity
-    from scipy.sparse.linalg import ArpackNoConvergence, eigsh, splu
+    # The eigenvectors of a Jordan block coincide, and its condition numbers are infinite. Moving the entries
+    # by about their doubt splits the block by as much as its eigenvalue is really in doubt.
+    rng = np.random.default_rng(0)
+    for nudge in _NUDGES:
+        if errors.max() <= _ACCURATE * np.abs(values).max():
+            break
+        nudged = blocks + nudge * doubts * rng.uniform(-1, 1, matrix.shape)
+        moved = _solved(nudged[None], (1 + nudge) * doubts[None])
+        order = paired(values, moved.values[0])
+        errors = np.minimum(errors, np.abs(values - moved.values[0, order]) + moved.errors[0, order])
 
-    matrix, unit = (side * (matrix + matrix.T) / 2).tocsc(), identity(matrix.shape[0], format="csc")
-    norm = float(abs(matrix).sum(axis=1).max())
-    if norm == 0:
-        return np.zeros(1)
-    below, above = float(matrix.diagonal().max()), norm * (1 + 1e-9)
-    while above - below > 1e-13 * norm:
-        middle = (below + above) / 2
-        try:
-            factors = splu(
-                middle * unit - matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
-            definite = (factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all()
-        except RuntimeError:
-            definite = False
-        below, above = (below, middle) if definite else (middle, above)
-    try:
-        found = eigsh(matrix, _LEADING, sigma=above + 1e-8 * norm, maxiter=20, tol=1e-12, v0=_probe(matrix))[
-            0
-        ]
-    except ArpackNoConvergence as partial:
-        found = partial.eigenvalues
-    reaches_the_end = len(found) and found.max() >= below - 1e-10 * norm
-    return side * (found if reaches_the_end else np.append(found, below))
-
-
-def _damped_eigenvalues(matrix: Any, n: int) -> Any:
-    """For a Jacobian whose four blocks are each aI + bS with one symmetric S. None for any other."""
-    from scipy.sparse import identity
-
-    blocks = [matrix[i : i + n, j : j + n] for i in (0, n) for j in (0, n)]
-    unit = identity(n, format="csr")
-    means = np.array([block.diagonal().mean() for block in blocks])
-    centred = [block - mean * unit for block, mean in zip(blocks, means, strict=True)]
-    shared = centred[2]
-    if not _is_symmetric(shared):
-        return None
-    slopes = np.array([block.multiply(shared).sum() for block in centred]) / (
-        shared.multiply(shared).sum() or 1
-    )
-    if any(
-        abs(c - b * shared).max() > 1e-12 * abs(matrix).max() for c, b in zip(centred, slopes, strict=True)
-    ):
-        return None
-    if abs(slopes[0] * slopes[3] - slopes[1] * slopes[2]) > 1e-12 * np.abs(slopes).max() ** 2:
-        return None  # growth is highest at an end only when trace and determinant are both affine in S
-    ends = np.concatenate([_extreme(shared, 1), _extreme(shared, -1)])
-    return np.linalg.eigvals((means + ends[:, None] * slopes).reshape(-1, 2, 2)).astype(complex).ravel()
+    if not np.array_equal(blocks, whole):
+        if not np.isfinite(whole).all():
+            whole, powers = matrix, np.zeros_like(powers)
+        others, vectors = np.linalg.eig(whole)
+        vectors = vectors[:, paired(values, others.astype(complex))]
+    # Back to the given units, whose range may be wider than that of a double.
+    sizes = np.log2(np.abs(vectors)) + powers[:, None]
+    vectors = np.where(vectors == 0, 0, vectors / np.abs(vectors)) * np.exp2(sizes - sizes.max(axis=0))
+    return Spectrum(values, errors, vectors / np.linalg.norm(vectors, axis=0))

@@ -20,6 +20,7 @@ from dynopt.core.report import Result, text_table
 from dynopt.formula import graph
 from dynopt.formula.interval import arithmetic as ia
 from dynopt.numerics.newton import LARGEST_DENSE, Residual
+from dynopt.numerics.rest import settle
 from dynopt.numerics.roots import leftovers
 from dynopt.numerics.roots.bisection import Bisection
 from dynopt.numerics.roots.krawczyk import Tests
@@ -264,7 +265,7 @@ def _slides_at(system: Dynamics, state: Array, reach: float) -> bool:
     padded = np.ones(len(smoothed.function.variables))
     padded[: system.size] = state
     params = system.core.stepping_params(system.params.vector, (1e-7, 1e-7))
-    return smoothed.polish(padded, params, reach) is not None
+    return bool(settle(smoothed, padded[None], params, reach, reach=reach, tolerance=1e-6)[1][0])
 
 
 def _is_tip(system: Dynamics, state: Array, reach: float) -> bool:

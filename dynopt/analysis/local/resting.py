@@ -1,28 +1,28 @@
-"""Equilibria near given states, and their rates, for many sets of parameters at once."""
+"""Equilibria near given states, and the verdicts on them, for many sets of parameters at once."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
-from dynopt.engines.diagnosis import largest
-from dynopt.numerics.newton import LARGEST_DENSE, Residual
-from dynopt.numerics.spectrum import growth, sparse_eigenvalues
+from dynopt.numerics import rest
+from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE
+from dynopt.numerics.sparse_spectrum import sparse_spectrum
+from dynopt.numerics.spectrum import Verdicts, eigenvalues, growth, sides, verdicts
 from dynopt.systems.base import System, as_system
-from dynopt.systems.dynamics.base import Dynamics
-from dynopt.systems.dynamics.linearize import given_state
+from dynopt.systems.dynamics.base import Dynamics, has_equations
+from dynopt.systems.dynamics.linearize import given_state, motion_of
 
-_ITERATIONS = 60
-_BATCH_ENTRIES = 1 << 21
-_REACH = 0.25  # how far off, relative to its size, `at` may be from the equilibrium that it stands for
-_STAGES = 24
+_GUESS = 250  # a guess may be this many times as far off as a state that stands for the equilibrium
+_STAGES = 24  # in which an equilibrium is followed, so that none moves it far enough to change branch
 
 
 def as_dynamics(system: Any, analysis: str, params: Any = None) -> Dynamics:
     """A flow or map with these parameters. A search has no equations, and is refused."""
     system = as_system(system)
-    if not isinstance(system, Dynamics):
+    if not has_equations(system):
         raise InputError(
             f"{analysis} needs the equations of a flow or map, and {system.name} is a search. "
             "For searches there are stability, basins, sweep and compare."
@@ -31,78 +31,113 @@ def as_dynamics(system: Any, analysis: str, params: Any = None) -> Dynamics:
 
 
 def refuse_time(system: System, analysis: str) -> None:
-    if isinstance(system, Dynamics) and not system.core.autonomous:
+    if has_equations(system) and not system.core.autonomous:
         raise InputError(f"{analysis} needs equations that do not depend on time, and {system.name} does.")
 
 
-def rest_near(system: Dynamics, states: Array, params: Array, reach: Any = np.inf) -> Array:
+def scales_of(system: Dynamics, state: Array, params: Array | None = None, spans: ArrayLike = 0.0) -> Array:
+    """Each state's own scale near one state `(size,)`, as `numerics.scales.own_scales` defines it."""
+    params = system.params.vector if params is None else params
+    return rest.scales_at(motion_of(system), system.with_clock(state[None], 1.0)[0], params, spans)
+
+
+def rest_near(
+    system: Dynamics, states: Array, params: Array, reach: ArrayLike = np.inf, scale: Array | None = None
+) -> Array:
     """The equilibrium to which Newton's method goes straight from each state, with its row of `params`.
 
-    A row is NaN where a step fails to shrink, or where the end is further off than `reach` times the size.
+    A row is NaN where a step fails to shrink, or where the end is further off than `reach` times the
+    `scale`, which is `(size,)` or `(N, size)`. By default it is that of the equations at the first state.
     """
-    motion, size = Residual(system.function, system.continuous, system.size), system.size
-    current = system.with_clock(states, 1.0).copy()
-    last, arrived = np.full(len(states), np.inf), np.zeros(len(states), dtype=bool)
-    rows = np.flatnonzero(np.isfinite(states).all(axis=1))
-    with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
-            if not len(rows):
-                break
-            steps = motion.newton_steps(current[rows], params[rows], motion(current[rows], params[rows]))
-            length, extent = largest(steps), np.maximum(largest(current[rows, :size]), 1e-3)
-            shrinks = length < 0.9 * last[rows]
-            arrived[rows] = length <= 1e-9 * extent
-            current[rows[shrinks], :size] += steps[shrinks]
-            last[rows] = length
-            rows = rows[shrinks & (length > 1e-14 * extent)]
-        arrived &= largest(current[:, :size] - states) <= reach * np.maximum(largest(states), 1)
-    return np.where(arrived[:, None], current[:, :size], np.nan)
+    usable = np.flatnonzero(np.isfinite(states).all(axis=1))
+    if not len(usable):
+        return np.full_like(states, np.nan)
+    if scale is None:
+        scale = scales_of(system, states[usable[0]], params[usable[0]])
+    ends, found = rest.settle(motion_of(system), system.with_clock(states, 1.0), params, scale, damped=False)
+    ends = ends[:, : system.size]
+    found &= (np.abs(ends - states) <= np.multiply(reach, scale)).all(axis=1)
+    return np.where(found[:, None], ends, np.nan)
 
 
 def carried(system: Dynamics, state: Array, params: Array) -> Array:
     """One equilibrium of the system, followed in stages to each row of `params`. NaN where it is lost."""
     states, own = np.tile(state, (len(params), 1)), system.params.vector
+    scale = scales_of(system, state)
     # The stages are geometric where they can be, since a weight or a step acts through its logarithm.
     alike = params * own > 0
     ratio = np.divide(params, own, out=np.ones_like(params), where=alike)
     for share in np.linspace(0, 1, _STAGES + 1)[1:-1]:
         between = np.where(alike, own * ratio**share, own + share**2 * (params - own))
-        states = rest_near(system, states, between)
-    return rest_near(system, states, params)
+        states = rest_near(system, states, between, scale=np.fmax(scale, np.abs(states - state)))
+    return rest_near(system, states, params, scale=np.fmax(scale, np.abs(states - state)))
 
 
 def equilibrium_at(system: Dynamics, at: Any) -> Array:
-    """The equilibrium that `at` stands for, or an error."""
+    """The equilibrium for which `at` is a guess, or an error."""
     if at is None:
         raise InputError("at must be a run, an equilibrium, or positions shaped like a start.")
-    state = given_state(system, at)[0]
-    reach = _REACH * max(1, np.abs(state).max())
-    found = Residual(system.function, system.continuous, system.size).polish(
-        state, system.params.vector, reach
-    )
-    if found is None:
+    motion, params = motion_of(system), system.params.vector
+    given = given_state(system, at)[0]
+    place = rest.locate(motion, system.core.kinks, given, params, leeway=_GUESS)
+    if not place.at_rest:
         raise InputError(
             f"at is not near a smooth equilibrium of {system.name} with the parameters {system.params}. "
             "Pass a run that has settled, or one of equilibria(system)."
         )
-    return found[0]
+    return place.state
+
+
+def verdicts_at(system: Dynamics, states: Array, params: Array | None = None) -> Verdicts:
+    """The verdict of `stability` on each of the equilibria `(N, size)`, with its row of `params`.
+
+    The distance that Newton's method has still to go counts as an error, so polish the states first. There
+    is no verdict and no rate for a row that is NaN, at a kink, or where the equations depend on time.
+    """
+    count, motion = len(states), motion_of(system)
+    params = np.broadcast_to(system.params.vector if params is None else params, (count, len(system.params)))
+    found = Verdicts(np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.full(count, np.nan))
+    usable = np.flatnonzero(np.isfinite(states).all(axis=1) & system.core.autonomous)
+    batch = max(1, BATCH_ENTRIES // system.size**2)
+    for first in range(0, len(usable), batch):
+        rows = usable[first : first + batch]
+        errors = rest.rest_errors(motion, states[rows], params[rows])[1]
+        smooth = ~rest.at_kink(motion, system.core.kinks, states[rows], params[rows], errors)
+        if not len(rows := rows[smooth]):
+            continue
+        doubts = rest.jacobian_doubts(motion, states[rows], params[rows], errors[smooth])
+        if system.size <= LARGEST_DENSE:
+            matrices = system.function.jacobian(states[rows], params[rows], limits=True)
+            part = verdicts(matrices, system.continuous, np.asarray(doubts))
+            found.stable[rows], found.unstable[rows], found.rate[rows] = part
+            continue
+        for row, doubt in zip(rows, doubts, strict=True):
+            verdict = _sparse_verdict(system, motion.matrix(states[row], params[row]), doubt)
+            found.stable[row], found.unstable[row], found.rate[row] = verdict
+    return found
+
+
+def _sparse_verdict(system: Dynamics, matrix: Any, doubts: Any) -> tuple[bool, bool, float]:
+    if not np.isfinite(matrix.data).all():
+        return False, False, np.nan
+    positions = system.shape[0] * system.shape[1]
+    (values, errors, _), sure = sparse_spectrum(matrix, system.continuous, positions, doubts, vectors=False)
+    if not len(values):
+        return False, False, np.nan
+    found = sides(values, errors, system.continuous)
+    rate = -growth(values, system.continuous).max() + 0.0
+    return sure and bool((found < 0).all()), bool((found > 0).any()), rate
 
 
 def rates_at(system: Dynamics, states: Array, params: Array) -> Array:
-    """The rate of convergence at each state, as `stability` defines it. NaN where there is no Jacobian."""
+    """The rate of convergence at each state. It is quicker than `verdicts_at`, and looks for no kink."""
+    if system.size > LARGEST_DENSE or not system.core.autonomous:
+        return verdicts_at(system, states, params).rate
     rates = np.full(len(states), np.nan)
-    rows = np.flatnonzero(np.isfinite(states).all(axis=1) & system.core.autonomous)
-    if system.size > LARGEST_DENSE:
-        for row in rows:
-            matrix = system.function.sparse_jacobian(states[row], params[row])
-            if np.isfinite(matrix.data).all():
-                found = sparse_eigenvalues(matrix, system.continuous, system.shape[0] * system.shape[1])[0]
-                rates[row] = -growth(found, system.continuous).max() if len(found) else np.nan
-        return rates
-    count = _BATCH_ENTRIES // system.size**2
-    for first in range(0, len(rows), count):
-        part = rows[first : first + count]
-        matrices = system.function.jacobian(states[part], params[part])
-        sound = np.isfinite(matrices).all(axis=(1, 2))
-        rates[part[sound]] = -growth(np.linalg.eigvals(matrices[sound]), system.continuous).max(axis=1)
+    usable = np.flatnonzero(np.isfinite(states).all(axis=1))
+    batch = BATCH_ENTRIES // system.size**2
+    for first in range(0, len(usable), batch):
+        rows = usable[first : first + batch]
+        values = eigenvalues(system.function.jacobian(states[rows], params[rows]))
+        rates[rows] = -growth(values, system.continuous).max(axis=1)
     return rates + 0.0

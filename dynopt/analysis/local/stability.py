@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -13,13 +14,27 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import Result
-from dynopt.numerics.spectrum import dense_eigenvalues, growth, leading_first, sparse_eigenvalues
+from dynopt.core.types import Positions
+from dynopt.numerics.sparse_spectrum import sparse_spectrum
+from dynopt.numerics.spectrum import Complex, Spectrum, growth, leading_first, paired, sides, spectrum
+from dynopt.numerics.transients import peak_gain
 from dynopt.systems.base import Linearization, System, as_system, positions_in
-from dynopt.systems.dynamics.base import Dynamics
+from dynopt.systems.dynamics.base import has_equations
 from dynopt.systems.dynamics.remarks import stationary_kind
 from dynopt.systems.results import Trajectory
 
-_EPSILON = float(np.finfo(float).eps)
+_TURNING = 1e-6  # a mode whose eigenvalue has a smaller argument is gone long before it has turned once
+_LARGE_GAIN = 10  # transient growth from which the summary shows it
+
+
+class HasPoints(Protocol):
+    """A run, an equilibrium, or any other result that ends at some positions."""
+
+    @property
+    def points(self) -> Array | None: ...
+
+
+Place: TypeAlias = HasPoints | Positions
 
 
 @stored("stability")
@@ -28,6 +43,7 @@ class Stability(Result):
     """What linearisation says of a system at one state.
 
     Attributes:
+        system: what was linearised.
         eigenvalues: the slowest to decay first. Only the leading ones for a large system, and none where
             there is no Jacobian.
         continuous: whether they are exponents in time, or else multipliers for each step.
@@ -41,10 +57,18 @@ class Stability(Result):
         max_step: for a map with a step, the largest at which this equilibrium is stable.
         reached: "a minimum", "a saddle" and so on, for a method that all stationary points attract.
         details: figures that are particular to a search.
+        errors: for each eigenvalue, the estimated radius within which the true one lies.
+        eigenvectors: column k, of length 1, belongs to `eigenvalues[k]`. Those of a Jordan block coincide.
+        matrix: the Jacobian or transition matrix. None for a large system.
+
+    >>> import dynopt as dy
+    >>> local = dy.stability(dy.Flow({"x": "-x + 100*y", "y": "-2*y"}), [0, 0])
+    >>> local.kind, local.eigenvalues.real.tolist(), round(local.transient_growth)
+    ('stable node', [-1.0, -2.0], 25)
     """
 
     system: System
-    eigenvalues: Any
+    eigenvalues: Complex
     continuous: bool
     stable: bool | None
     kind: str
@@ -57,27 +81,61 @@ class Stability(Result):
     max_step: float | None = None
     reached: str | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
+    errors: Array | None = None
+    eigenvectors: Complex | None = None
+    matrix: Array | None = None
 
     @property
     def spectral_radius(self) -> float | None:
         """The factor by which a map's error shrinks in each step. None for a flow."""
         return None if self.continuous or self.rate is None else math.exp(-self.rate)
 
+    @cached_property
+    def transient_growth(self) -> float | None:
+        """The largest factor by which a small disturbance of a stable flow or map grows before it decays.
+
+        It compares Euclidean lengths, so it alone depends on the units of the states. None for a system
+        that is large, or not stable.
+        """
+        if not self.stable or self.matrix is None or self.state is None:
+            return None
+        return peak_gain(self.matrix, self.continuous, float(np.abs(self.eigenvalues).max()))
+
     def summary(self) -> dict[str, Any]:
-        rates = () if self.kind == "not an equilibrium" else ("rate", "measured_rate", "spectral_radius")
-        names = ("kind", "points", "eigenvalues", *rates, "max_step", "reached")
-        rows = {"stable": str(self.stable)} | {name: getattr(self, name) for name in names}
-        return rows | {"modes": self.modes and np.array(self.modes), "reason": self.reason or None}
+        rows = {"stable": str(self.stable), "kind": self.kind, "points": self.points}
+        figures: dict[str, Any] = {"eigenvalues": self.eigenvalues}
+        if self.errors is not None and len(self.errors):
+            figures["largest error"] = f"{self.errors.max():.1g}"
+        if self.kind != "not an equilibrium":
+            figures |= {name: getattr(self, name) for name in ("rate", "measured_rate", "spectral_radius")}
+        if self.transient_growth and self.transient_growth >= _LARGE_GAIN:
+            figures["transient_growth"] = f"{self.transient_growth:.3g}"
+        figures |= {"max_step": self.max_step, "reached": self.reached}
+        return rows | figures | {"modes": self.modes and np.array(self.modes), "reason": self.reason or None}
 
     def table(self) -> dict[str, Any]:
         columns = {"real": self.eigenvalues.real, "imaginary": self.eigenvalues.imag}
-        return columns | ({"mode": self.modes} if self.modes else {})
+        optional = {"mode": self.modes, "error": self.errors}
+        return columns | {name: column for name, column in optional.items() if column is not None}
 
 
-def stability(system: System | Trajectory, at: Any = None) -> Stability:
-    """Linearise at the end of a run, or at positions shaped like a start. `stability(run)` works too.
+def stability(system: System | Trajectory, at: Place | None = None) -> Stability:
+    """Linearise a system at the equilibrium beside a state, and say whether that is stable.
 
-    A flow or map is linearised at the equilibrium beside that state. Where there is none, `stable` is None.
+    There is no verdict where no equilibrium is near, at a kink, or where an eigenvalue is within its error
+    of the boundary. A system whose schedule has a limit is analysed in that limit.
+
+    Args:
+        system: any system, or a run, which stands for its system and its end.
+        at: a run, an equilibrium, a whole state, or positions shaped like a start.
+
+    Returns:
+        The eigenvalues with their errors and vectors, the verdict, and the rate of convergence.
+
+    >>> import dynopt as dy
+    >>> local = dy.stability(dy.gradient_descent("x^2 + 5*y^2", step=0.1), [0, 0])
+    >>> local.stable, round(local.spectral_radius, 6), round(local.max_step, 6)
+    (True, 0.8, 0.2)
     """
     if isinstance(system, Trajectory) and at is None:
         system, at = system.system, system
@@ -89,41 +147,38 @@ def stability(system: System | Trajectory, at: Any = None) -> Stability:
 
 def conclude(system: System, local: Linearization) -> Stability:
     """The verdict on a linearisation."""
-    facts: dict[str, Any] = {"system": system, "continuous": local.continuous, "details": local.details}
-    facts |= {"measured_rate": local.measured_rate, "state": local.state}
-    if local.state is not None:
-        facts["points"] = positions_in(system, local.state)
-    eigenvalues, modes, sure = _spectrum(system, local, local.matrix)
-    decisive = _decisive(eigenvalues, local)
-    rates = growth(decisive, local.continuous)
-    if not len(rates):
+    found, modes, sure = _spectrum(system, local)
+    facts: dict[str, Any] = {
+        "system": system,
+        "continuous": local.continuous,
+        "details": local.details,
+        "measured_rate": local.measured_rate,
+        "state": local.state,
+        "points": None if local.state is None else positions_in(system, local.state),
+        "eigenvalues": found.values,
+        "errors": found.errors,
+        "eigenvectors": found.vectors,
+        "matrix": local.matrix if isinstance(local.matrix, np.ndarray) else None,
+    }
+    decisive = _decisive(found, local)
+    if not len(decisive.values):
         reason = _sentences(local.obstacle, local.note) or "No eigenvalue was found."
-        return Stability(
-            eigenvalues=eigenvalues,
-            stable=None,
-            kind=local.kind or "no Jacobian",
-            rate=None,
-            reason=reason,
-            **facts,
-        )
+        return Stability(stable=None, kind=local.kind or "no Jacobian", rate=None, reason=reason, **facts)
 
-    doubt = _doubt(system, local, rates.max())
-    stable, kind, reason = _verdict(decisive, rates, doubt, local)
+    stable, kind, reason = _verdict(decisive, local.continuous)
     if stable and not sure:
-        stable, reason = (
-            None,
-            "The sparse solver's eigenvalues all decay, but it may have missed one that does not.",
-        )
+        stable = None
+        reason = "The sparse solver's eigenvalues all decay, but it may have missed one that does not."
     if local.obstacle:
         stable, reason = None, local.obstacle
-    elif isinstance(system, Dynamics):
+    elif has_equations(system) and local.state is not None:
         facts["reached"] = stationary_kind(system, facts["points"])
-        facts["max_step"] = largest_stable_step(system, local.state)
+        facts["max_step"] = largest_stable_step(system, local.state, stable)
+    rate = float(-growth(decisive.values, local.continuous).max()) + 0.0
     return Stability(
-        eigenvalues=eigenvalues,
         stable=stable,
         kind=local.kind or kind,
-        rate=None if local.kind == "kink" else float(-rates.max()) + 0.0,
+        rate=None if local.kind == "kink" else rate,
         reason=_sentences(reason, local.note),
         modes=modes,
         **facts,
@@ -134,54 +189,44 @@ def _sentences(*parts: str | None) -> str:
     return " ".join(filter(None, parts))
 
 
-def _spectrum(system: System, local: Linearization, matrix: Any) -> tuple[Any, tuple[str, ...] | None, bool]:
+def _spectrum(system: System, local: Linearization) -> tuple[Spectrum, tuple[str, ...] | None, bool]:
     """The sorted eigenvalues, their modes, and whether the leading one is sure to be among them."""
-    modes, sure = None, True
+    matrix, modes, sure = local.matrix, None, True
+    doubts = None if local.nearby is None else abs(local.nearby - matrix)
     if matrix is None:
-        eigenvalues = np.empty(0, dtype=complex)
+        found = Spectrum(np.empty(0, dtype=complex), np.empty(0), np.empty((0, 0), dtype=complex))
     elif not isinstance(matrix, np.ndarray):
-        eigenvalues, sure = sparse_eigenvalues(matrix, local.continuous, math.prod(system.shape))
-    elif isinstance(system, Dynamics) and (labelled := labelled_eigenvalues(system, local.state, matrix)):
-        eigenvalues, modes = labelled
+        found, sure = sparse_spectrum(matrix, local.continuous, math.prod(system.shape), doubts)
+    elif not np.isfinite(matrix).all() or matrix.shape != (len(matrix),) * 2:
+        raise InputError(
+            f"The matrix that {system.name} gives as its linearisation must be square and finite."
+        )
     else:
-        eigenvalues = dense_eigenvalues(matrix)
-    order = leading_first(eigenvalues, local.continuous)
-    return eigenvalues[order], modes and tuple(modes[k] for k in order), sure
+        found = spectrum(matrix, 0.0 if doubts is None else doubts)
+        if has_equations(system) and (labelled := labelled_eigenvalues(system, local.state, matrix)):
+            values, modes = labelled
+            found = found.taking(paired(values, found.values))
+            found = Spectrum(values, found.errors + np.abs(found.values - values), found.vectors)
+    order = leading_first(found.values, local.continuous)
+    return found.taking(order), modes and tuple(modes[k] for k in order), sure
 
 
-def _decisive(eigenvalues: Any, local: Linearization) -> Any:
+def _decisive(found: Spectrum, local: Linearization) -> Spectrum:
     """Without the eigenvalues that are neutral by construction."""
-    return np.delete(eigenvalues, np.argsort(np.abs(eigenvalues - (not local.continuous)))[: local.neutral])
+    neutral = 0 if local.continuous else 1
+    return found.taking(np.sort(np.argsort(np.abs(found.values - neutral))[local.neutral :]))
 
 
-def _doubt(system: System, local: Linearization, leading: float) -> float:
-    """How far the leading rate may be from the truth, through rounding or the equilibrium's own error."""
-    doubt = 16 * _EPSILON * max(float(abs(local.matrix).sum(axis=1).max()), 0 if local.continuous else 1)
-    nearby = local.nearby
-    if nearby is None or not np.isfinite(abs(nearby).sum()) or not math.isfinite(leading):
-        return doubt
-    if not isinstance(nearby, np.ndarray):
-        doubt *= 100
-        if abs(nearby - local.matrix).max() < 1e-3 * abs(leading) / max(1, abs(leading)):
-            return doubt
-    else:
-        nearby = nearby * (1 + 4 * _EPSILON * np.cos(np.arange(nearby.size) ** 2)).reshape(nearby.shape)
-    other = growth(_spectrum(system, local, nearby)[0], local.continuous).max(initial=-math.inf)
-    # A multiplier near 0 has a wild logarithm, and is in no doubt.
-    return doubt + 3 * abs(other - leading if local.continuous else math.exp(other) - math.exp(leading))
-
-
-def _verdict(
-    eigenvalues: Any, rates: Array, doubt: float, local: Linearization
-) -> tuple[bool | None, str, str]:
-    turns = np.abs(eigenvalues.imag) > 1e-6 * np.abs(eigenvalues)
-    shape = "focus" if turns[np.argmax(rates)] else "node"
-    if rates.max() < -doubt:
+def _verdict(found: Spectrum, continuous: bool) -> tuple[bool | None, str, str]:
+    """Whether it is stable, its kind, and the reason where that is open. The leading eigenvalue is first."""
+    values, errors, _ = found
+    side = sides(values, errors, continuous)
+    turns = np.abs(values.imag) > np.maximum(errors, _TURNING * np.abs(values))
+    shape = "focus" if turns[0] else "node"
+    if (side < 0).all():
         return True, f"stable {shape}", ""
-    if rates.max() > doubt:
-        return False, "saddle" if rates.min() < -doubt else f"unstable {shape}", ""
-    # An error in the matrix splits a double real eigenvalue by about its square root.
-    turns &= eigenvalues.imag**2 > doubt * abs(local.matrix).max()
-    edge = "the imaginary axis" if local.continuous else "the unit circle"
-    kind = "center" if turns.all() and rates.min() >= -doubt else "non-hyperbolic"
+    if (side > 0).any():
+        return False, "saddle" if (side < 0).any() else f"unstable {shape}", ""
+    edge = "the imaginary axis" if continuous else "the unit circle"
+    kind = "center" if turns.all() and not side.any() else "non-hyperbolic"
     return None, kind, f"An eigenvalue lies on {edge}, within its error, so higher-order terms decide."

@@ -1,36 +1,81 @@
 """The largest step at which a discretised flow keeps an equilibrium stable."""
 
-from typing import Any
-
 import numpy as np
 
+from dynopt.analysis.local.resting import verdicts_at
+from dynopt.core.checks import Array
 from dynopt.numerics.newton import LARGEST_DENSE
+from dynopt.numerics.spectrum import eigenvalues
 from dynopt.systems.dynamics.base import Dynamics
 
+_DOUBLINGS = 100  # of the system's own step, each way: further than any choice of units takes the limit
+_INSIDE = 1e-14  # a spectral radius nearer to 1 than this is 1, rounded
+_LOCATED = 1e-13  # relative: the accuracy of the limit
+_BATCH_ENTRIES = 2000  # of the Jacobians that are tried together
 
-def largest_stable_step(system: Dynamics, state: Any) -> float | None:
-    """The first step at which the spectral radius reaches 1. It is 0 when even small steps are unstable.
 
-    None for a system with no step, and for one so large that this would take many sparse eigenproblems.
+def largest_stable_step(system: Dynamics, state: Array, stable: bool | None) -> float | None:
+    """The upper end of the stable steps that lie nearest to the system's own, whose verdict is `stable`.
+
+    It is 0 where the equilibrium is unstable and no smaller step helps. It is None where no step has a
+    verdict of stable and the system's own has none at all, for a system with no step, and for one so large
+    that this would take many sparse eigenproblems.
     """
     if system.step_name is None or system.size > LARGEST_DENSE:
         return None
     from scipy.optimize import brentq
 
-    place, params = list(system.params).index(system.step_name), system.params.vector.copy()
+    steps = _Steps(system, state, system.step_name)
+    low: float | None = system.params[system.step_name]
+    if not stable:
+        low = steps.first_stable(0.5)
+    if low is None and stable is None:
+        low = steps.first_stable(2)  # the system's own step may be too short to move anything
+    if low is None:
+        return None if stable is None else 0.0
+    for _ in range(2 * _DOUBLINGS):
+        high = 2 * low
+        if (excess := steps.excess(high)) > 0:
+            return float(brentq(steps.excess, low, high, xtol=_LOCATED * low, rtol=_LOCATED))
+        if excess == 0:
+            return high
+        low = high
+    return np.inf
 
-    def excess(step: float) -> float:
-        params[place] = step
-        matrix = system.function.jacobian(state[None], params)[0]
-        return float(np.abs(np.linalg.eigvals(matrix)).max() - 1) if np.isfinite(matrix).all() else 1.0
 
-    # From the system's own step, which may lie on either side of the limit, to a pair that brackets it.
-    step = system.params[system.step_name]
-    rising = excess(step) < -1e-14
-    for _ in range(100 if rising else 50):
-        other = step * (2 if rising else 0.5)
-        if (excess(other) < -1e-14) != rising:
-            low, high = sorted((step, other))
-            return float(brentq(excess, low, high, xtol=1e-300, rtol=1e-13)) if excess(high) > 0 else high
-        step = other
-    return np.inf if rising else 0.0
+class _Steps:
+    """One equilibrium of a map, at other steps than the map's own."""
+
+    def __init__(self, system: Dynamics, state: Array, name: str) -> None:
+        self.system = system
+        self.state = state
+        self.column = list(system.params).index(name)
+
+    def excess(self, step: float) -> float:
+        """By how much the spectral radius is above 1."""
+        return float(self._radii(np.array([step]))[0] - 1)
+
+    def first_stable(self, factor: float) -> float | None:
+        """The first step with a verdict of stable, as the system's own is multiplied again and again."""
+        steps = self.system.params.vector[self.column] * factor ** np.arange(1.0, _DOUBLINGS)
+        batch = max(1, _BATCH_ENTRIES // self.system.size**2)
+        for first in range(0, len(steps), batch):
+            tried = steps[first : first + batch]
+            radii = self._radii(tried)
+            if len(hopeful := tried[radii < 1 - _INSIDE]):
+                stable = verdicts_at(self.system, *self._cases(hopeful)).stable
+                if stable.any():
+                    return float(hopeful[stable][0])
+            # The instability has sunk into rounding, or else has come out of it: no further step will do.
+            if abs(radii[-1] - 1) <= _INSIDE if factor < 1 else radii[-1] > 2:
+                break
+        return None
+
+    def _cases(self, steps: Array) -> tuple[Array, Array]:
+        params = np.tile(self.system.params.vector, (len(steps), 1))
+        params[:, self.column] = steps
+        return np.tile(self.state, (len(steps), 1)), params
+
+    def _radii(self, steps: Array) -> Array:
+        values = eigenvalues(self.system.function.jacobian(*self._cases(steps), limits=True))
+        return np.asarray(np.nan_to_num(np.abs(values).max(axis=1), nan=np.finfo(float).max ** 0.5))

@@ -9,7 +9,9 @@ from dynopt.core.endings import Status
 from dynopt.systems.results import Trajectory
 
 _FEWEST_STATES = 3
-_WORST_CONDITION = 1e5
+_WORST_CONDITION = 1e5  # of the eigenvectors; beyond it their coordinates magnify the run's own error
+_NOISE = 30  # resolutions, below which a distance is the integrator's error
+_HOVERING = 1e4  # resolutions, which a run that has arrived never exceeds again
 
 
 def measured_rate(run: Trajectory, equilibrium: Array, matrix: Any) -> float | None:
@@ -22,16 +24,17 @@ def measured_rate(run: Trajectory, equilibrium: Array, matrix: Any) -> float | N
     distances = np.abs(offsets).max(axis=1)
     # A run that has arrived may hover well above its tolerance, so the window closes on its first arrival.
     ceiling = np.maximum.accumulate(distances[::-1])[::-1]
-    arrived = np.flatnonzero((distances <= 30 * run.resolution) & (ceiling <= 1e4 * run.resolution))
+    arrived = np.flatnonzero((distances <= _NOISE * run.resolution) & (ceiling <= _HOVERING * run.resolution))
     kept = slice(arrived[0] if len(arrived) else None)
     if len(run.t[kept]) < _FEWEST_STATES or run.status == Status.DIVERGED:
         return None
     t, offsets = run.t[kept], offsets[kept]
     if isinstance(matrix, np.ndarray):
         vectors = np.linalg.eig(matrix).eigenvectors
-        if np.linalg.cond(vectors) < _WORST_CONDITION:
+        units = np.abs(vectors).max(axis=1, keepdims=True)
+        if units.all() and np.linalg.cond(vectors / units) < _WORST_CONDITION:
             offsets = np.linalg.solve(vectors, offsets.T).T
-    logs = np.log(np.maximum(np.linalg.norm(offsets, axis=1), 1e-300))
+    logs = np.log(np.maximum(np.linalg.norm(offsets, axis=1), np.finfo(float).tiny))
     above_half_way = np.flatnonzero(logs > (logs.max() + logs[-1]) / 2)
     if not len(above_half_way):
         return None

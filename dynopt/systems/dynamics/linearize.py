@@ -10,8 +10,8 @@ import numpy as np
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
-from dynopt.formula.interval.enclosure import enclose
-from dynopt.numerics.newton import LARGEST_DENSE, Residual
+from dynopt.numerics.newton import Residual
+from dynopt.numerics.rest import Location, jacobian_doubts, locate
 from dynopt.systems.base import Linearization
 from dynopt.systems.dynamics.decay import measured_rate
 from dynopt.systems.results import Trajectory
@@ -19,60 +19,67 @@ from dynopt.systems.results import Trajectory
 if TYPE_CHECKING:
     from dynopt.systems.dynamics.base import Dynamics
 
-_REACH_FROM_RUN = 0.05  # how far off, relative to its size, a state may be from the equilibrium it stands for
-_REACH_FROM_POSITIONS = 1e-3
-_KINK_WIDTH = 1e-7
-_KINKS_EXAMINED = 20
+_RUN_ERROR = 20  # resolutions by which the end of a run may miss the place where it rests
+_WORTH_NOTING = 1e-6  # the share of a state's size by which a move shows in print
+
+
+def motion_of(system: Dynamics) -> Residual:
+    """The rate of a flow, or the displacement of a map."""
+    return Residual(system.function, system.continuous, system.size)
 
 
 def linearize(system: Dynamics, at: Any) -> Linearization:
     given, run = given_state(system, at)
-    motion, params = Residual(system.function, system.continuous, system.size), system.params.vector
-    if not np.isfinite(motion.function(given[None], params, limits=True)).all() and not _has_value(
-        system, given
-    ):
+    motion, params = motion_of(system), system.params.vector
+    is_defined = np.isfinite(motion.function(given[None], params, limits=True)).all()
+    if not is_defined and not _has_value(system, given):
         raise InputError(
             f"at lies where {system.name} has no value: outside a barrier or the formula's domain."
         )
-    reach = (_REACH_FROM_RUN if run else _REACH_FROM_POSITIONS) * max(1, np.abs(given[: system.size]).max())
-    blur = np.maximum(_KINK_WIDTH * np.maximum(np.abs(given), 0.1), 20 * run.resolution if run else 0)
-    polished = None if _at_kink(system, motion, given, blur) else motion.polish(given, params, reach)
-    state, before = polished or (given, given)
-    matrix = motion.matrix(state, params)
-    finite = bool(np.isfinite(_entries(matrix)).all())
+    spans = np.ptp(at.states, axis=0) if run else 0.0
+    slack = _RUN_ERROR * run.resolution if run else 0.0
+    place = locate(motion, system.core.kinks, given, params, spans, slack)
+    matrix = motion.matrix(place.state, params)
+    if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
+        matrix, place = None, place._replace(kink=True)
 
-    kind = obstacle = None
-    if not finite or _at_kink(system, motion, state, blur):
-        kind, obstacle = (
-            "kink",
-            "The equations are not differentiable here: this is a kink or an edge of their domain.",
-        )
-    elif not system.core.autonomous:
-        kind, obstacle = (
-            "time-dependent",
-            "The system depends on time, so eigenvalues at one moment decide nothing.",
-        )
-    elif polished is None:
-        speed = np.abs(motion(given[None], params)).max()
-        kind = "not an equilibrium"
-        obstacle = (
-            f"No equilibrium was found within {reach:.2g} of this state, where the speed is {speed:.3g}."
-        )
-    nearby = None if obstacle else motion.matrix(_equally_good(motion, state, before, params), params)
-    offset = np.abs(state - given).max()
-    state = state[: system.size]
+    kind, obstacle = _obstacle(system, motion, place)
+    state = place.state[: system.size]
+    doubts = None
+    if matrix is not None:
+        doubts = jacobian_doubts(motion, place.state[None], params, place.errors[None])[0]
     return Linearization(
         continuous=system.continuous,
-        matrix=matrix if finite else None,
-        nearby=nearby,
+        matrix=matrix,
+        nearby=None if doubts is None else matrix + doubts,
         state=state,
         kind=kind,
         obstacle=obstacle,
-        measured_rate=measured_rate(run, state, matrix if finite else None) if run and polished else None,
-        note=f"Taken at the equilibrium {offset:.2g} away from the given state."
-        if offset > 1e-4 * reach
-        else "",
+        measured_rate=measured_rate(run, state, matrix) if run and place.at_rest else None,
+        note=_moved(given[: system.size], state, slack),
     )
+
+
+def _obstacle(system: Dynamics, motion: Residual, place: Location) -> tuple[str | None, str | None]:
+    """A name and a sentence for why the eigenvalues decide nothing here."""
+    if place.kink:
+        return "kink", "The equations are not differentiable here: this is a kink or an edge of their domain."
+    if not system.core.autonomous:
+        return "time-dependent", "The system depends on time, so eigenvalues at one moment decide nothing."
+    if not place.at_rest:
+        speed = np.abs(motion(place.state[None], system.params.vector)).max()
+        return (
+            "not an equilibrium",
+            f"No equilibrium was found near this state, where the speed is {speed:.3g}.",
+        )
+    return None, None
+
+
+def _moved(given: Array, state: Array, slack: float) -> str:
+    offset = np.abs(state - given).max()
+    if offset <= slack + _WORTH_NOTING * max(1, np.abs(given).max()):
+        return ""
+    return f"Taken at the equilibrium {offset:.2g} away from the given state."
 
 
 def given_state(system: Dynamics, at: Any) -> tuple[Array, Trajectory | None]:
@@ -111,45 +118,6 @@ def _with_multipliers(system: Dynamics, state: Array) -> Array:
     return whole(fit.x)[0]
 
 
-def _equally_good(motion: Residual, state: Array, before: Array, params: Array) -> Array:
-    """Newton's last iterate but one or, if further off, where rounding in the equations may put the root."""
-    if motion.size > LARGEST_DENSE:
-        return before
-    bounds = enclose(motion.function, state[None], state[None], params)
-    shift = motion.newton_steps(state[None], params, bounds.upper - bounds.lower)[0]
-    return (
-        state + shift
-        if np.abs(before - state).max() < np.abs(shift).max() < 1e-2 * max(1, *np.abs(state))
-        else before
-    )
-
-
 def _has_value(system: Dynamics, state: Array) -> bool:
     landscape = system.landscape
     return landscape is not None and math.isfinite(landscape.value(state[: len(landscape.variables)]))
-
-
-def _entries(matrix: Any) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.data
-
-
-def _at_kink(system: Dynamics, motion: Residual, state: Array, blur: Array) -> bool:
-    """Whether the equations or their Jacobian differ between the two sides of a switch that passes here."""
-    kinks, params = system.core.kinks, system.params.vector
-    if not kinks.outputs:
-        return False
-    pattern, slopes = kinks.pattern, kinks.derivative(state[None], params)[0]
-    spreads = np.bincount(pattern.rows, np.abs(slopes) * blur[pattern.columns], len(kinks.outputs))
-    near = np.flatnonzero(np.abs(kinks(state[None], params)[0]) <= spreads)
-    for index in near[: _KINKS_EXAMINED if system.size <= LARGEST_DENSE else 3]:
-        across, own = np.zeros_like(state), pattern.rows == index
-        across[pattern.columns[own]] = 3 * np.where(slopes[own] < 0, -1, 1) * blur[pattern.columns[own]]
-        sides = np.array([state + across, state - across, state])
-        values, matrices = motion.function(sides, params), motion.function.derivative(sides, params)
-        if not (np.isfinite(values).all() and np.isfinite(matrices).all()):
-            return True
-        steepest = np.abs(matrices[:2]).max(initial=0)
-        jump = np.abs(values[0] - values[1]).max() > 10 * steepest * np.abs(across).sum()
-        if jump or np.ptp(matrices, axis=0).max(initial=0) > 1e-3 * steepest:
-            return True
-    return False
