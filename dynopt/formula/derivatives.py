@@ -4,7 +4,6 @@ Differentiation runs forward, and each node keeps only the variables that it dep
 a `select` does not take therefore never reaches the result, even where it is undefined.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,34 +12,10 @@ from numpy.typing import NDArray
 
 from dynopt.core import limits
 from dynopt.formula.collector import collector_paused
-from dynopt.formula.graph import ONE, PI, ZERO, Node, add, call, guard, make, select, walk
+from dynopt.formula.graph import ONE, ZERO, Node, add, walk
+from dynopt.formula.table import OPERATIONS
 
 Partials = dict[int, Node]
-
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
-    "abs": lambda f, u: call("sign", u),
-    "sqrt": lambda f, u: ONE / (2 * f),
-    "exp": lambda f, u: f,
-    "log": lambda f, u: ONE / u,
-    "sin": lambda f, u: call("cos", u),
-    "cos": lambda f, u: -call("sin", u),
-    "tan": lambda f, u: 1 + f**2,
-    "asin": lambda f, u: ONE / call("sqrt", 1 - u**2),
-    "acos": lambda f, u: -(ONE / call("sqrt", 1 - u**2)),
-    "atan": lambda f, u: ONE / (1 + u**2),
-    "sinh": lambda f, u: call("cosh", u),
-    "cosh": lambda f, u: call("sinh", u),
-    "tanh": lambda f, u: 1 - f**2,
-    "asinh": lambda f, u: ONE / call("sqrt", u**2 + 1),
-    "acosh": lambda f, u: ONE / call("sqrt", u**2 - 1),
-    "atanh": lambda f, u: ONE / (1 - u**2),
-    "erf": lambda f, u: 2 / call("sqrt", PI) * call("exp", -(u**2)),
-    "sinc": lambda f, u: make("sinc", (u,), f.value + 1),
-    "powi": lambda f, u: f.value * u ** (f.value - 1),
-    "neg": lambda f, u: -ONE,
-    "sign": lambda f, u: ZERO,
-    "floor": lambda f, u: ZERO,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,29 +67,19 @@ def _all_partials(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> dic
 
 
 def _partials(node: Node, inner: list[Partials], known: dict[Node, Partials]) -> Partials:
-    op, args = node.op, node.args
-    if op == "add":
+    if node.op == "add":  # its slopes are all 1, and it may have thousands
         return _total(inner)
-    if op == "mul":
-        return _total([_scaled(inner[0], args[1]), _scaled(inner[1], args[0])])
-    if op == "div":
-        numerator = _total([inner[0], _scaled(inner[1], -node)])
-        return {index: entry / args[1] for index, entry in numerator.items()}
-    if op in ("pow", "powi"):
+    if node.op in ("pow", "powi"):
         inner = [_base_partials(node, known), *inner[1:]]
-    if op == "pow":
-        base, exponent = args
-        parts = [_scaled(inner[0], exponent * base ** (exponent - 1))]
-        return _total([*parts, _scaled(inner[1], node * call("log", base))] if inner[1] else parts)
-    if op == "select":
-        return _selected(args[0], inner[1], inner[2])
-    if op == "max":
-        return _selected(args[0] - args[1], inner[0], inner[1])
-    if op == "min":
-        return _selected(args[0] - args[1], inner[1], inner[0])
-    if op == "guard":
-        return {index: guard(args[0], entry) for index, entry in inner[1].items()}
-    return _scaled(inner[0], _SLOPES[op](node, args[0]))
+    operation = OPERATIONS[node.op]
+    if operation.branch:
+        indices = dict.fromkeys(index for part in inner for index in part)
+        return {i: operation.branch(node, *[part.get(i, ZERO) for part in inner]) for i in indices}
+    if operation.slopes is None:
+        raise KeyError(f"{node.op} declares no derivative")
+    slopes = operation.slopes(node, *node.args)
+    parts = [_scaled(part, slope) for part, slope in zip(inner, slopes, strict=True) if part]
+    return parts[0] if len(parts) == 1 else _total(parts)
 
 
 def _base_partials(node: Node, known: dict[Node, Partials]) -> Partials:
@@ -136,7 +101,3 @@ def _total(parts: list[Partials]) -> Partials:
         for index, entry in part.items():
             terms.setdefault(index, []).append(entry)
     return {index: add(entries) for index, entries in terms.items()}
-
-
-def _selected(switch: Node, above: Partials, otherwise: Partials) -> Partials:
-    return {i: select(switch, above.get(i, ZERO), otherwise.get(i, ZERO)) for i in above | otherwise}

@@ -4,45 +4,18 @@ Equal expressions are the same object, so subexpressions are shared and any cach
 The constructors simplify only where that is exact: `2*3` folds and `1/3` does not, so that interval
 code sees every rounding.
 
-Operations: const, pi, symbol; add (any number of terms), neg, mul, div, pow, powi (whole exponent in
-`value`); min, max; the keys of UNARY; sinc (the derivative of sin(u)/u whose order is in `value`);
-select and guard.
+The leaves are const, pi and symbol. Every other operation is a record of `table.OPERATIONS`.
 """
 
 from __future__ import annotations
 
 import math
-import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from fractions import Fraction
 from typing import Any
 
-UNARY: dict[str, Callable[[float], float]] = {
-    "abs": abs,
-    "sign": lambda x: float((x > 0) - (x < 0)),
-    "floor": lambda x: float(math.floor(x)),
-    **{
-        name: getattr(math, name)
-        for name in (
-            *("sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan"),
-            *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf"),
-        )
-    },
-}
-ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "add": lambda *terms: sum(terms),
-    "sub": operator.sub,
-    "neg": operator.neg,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "min": min,
-    "max": max,
-    "select": lambda switch, above, otherwise: above if switch > 0 else otherwise,
-    "guard": lambda margin, inside: inside if margin > 0 else math.nan,
-}
-_NUMERIC: dict[str, Callable[..., float]] = {**ARITHMETIC, **UNARY, "pow": math.pow}
+from dynopt.formula.table import OPERATIONS, with_order
 
 
 class Node:
@@ -109,8 +82,8 @@ def _forget(entry: _Entry, nodes: dict[Any, _Entry] = _nodes, lock: Any = _regis
             del nodes[entry.key]
 
 
-def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
-    """The one node with this operation, not simplified."""
+def make(op: str, args: tuple[Node, ...] = (), value: Any = None, number: float | None = None) -> Node:
+    """The one node with this operation, not simplified. `number` is worked out, unless it is given."""
     key = (op, args, value)
     with _registering:  # two threads must not each keep a node of their own
         entry = _nodes.get(key)
@@ -118,7 +91,9 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None) -> Node:
         if node is None:
             node = Node()
             node.op, node.args, node.value = key
-            node.number = None if args and args[0].number is None else _rounded_value(op, args, value)
+            if number is None and (not args or args[0].number is not None):
+                number = _rounded_value(op, args, value)
+            node.number = number
             entry = _Entry(node, _forget)
             entry.key = key
             _nodes[key] = entry
@@ -133,12 +108,15 @@ def _rounded_value(op: str, args: tuple[Node, ...], value: Any) -> float | None:
         if arg.number is None:
             return None
         numbers.append(arg.number)
-    if op == "sinc":
-        return None  # lowering expands it, and the expansion folds
+    operation = OPERATIONS[op]
+    if op != "select" and any(map(math.isnan, numbers)):
+        return math.nan
+    if operation.value is None:
+        return operation.lowering(*with_order(args, value)).number if operation.lowering else None
     try:
-        if any(map(math.isnan, numbers)):
-            return math.nan
-        return math.pow(numbers[0], value) if op == "powi" else _NUMERIC[op](*numbers)
+        return (
+            operation.value(*numbers) if value is None or op == "select" else operation.value(*numbers, value)
+        )
     except OverflowError:
         return math.inf
     except (ValueError, ZeroDivisionError):
@@ -172,6 +150,7 @@ def as_node(value: Node | float) -> Node:
 
 ZERO, ONE, MINUS_ONE, NAN = const(0), const(1), const(-1), const(math.nan)
 PI = make("pi", (), math.pi)
+E = make("exp", (ONE,), number=math.e)  # the table is still empty here
 
 
 def _folded(op: str, args: tuple[Node, ...], value: Any = None) -> Node:
@@ -180,17 +159,10 @@ def _folded(op: str, args: tuple[Node, ...], value: Any = None) -> Node:
     result = node.number
     if result is None or not math.isfinite(result) or any(arg.op != "const" for arg in args):
         return node
-    if op in ("abs", "sign", "floor", "min", "max"):
-        exact = True
-    elif op == "powi":
-        exact = abs(value) <= 1100 and Fraction(args[0].value) ** value == result
-    elif op in ("add", "mul") and all(arg.value.is_integer() and abs(arg.value) < 2**26 for arg in args):
-        exact = True
-    elif op == "sqrt":
-        exact = Fraction(result) ** 2 == args[0].value
-    else:
-        exact = op in ARITHMETIC and ARITHMETIC[op](*(Fraction(arg.value) for arg in args)) == result
-    return const(result) if exact else node
+    is_exact = OPERATIONS[op].is_exact
+    if is_exact and is_exact(result, *with_order([arg.value for arg in args], value)):
+        return const(result)
+    return node
 
 
 def add(terms: Iterable[Node]) -> Node:
@@ -206,9 +178,10 @@ def neg(node: Node) -> Node:
     return node.args[0] if node.op == "neg" else make("neg", (node,))
 
 
-def mul(left: Node, right: Node) -> Node:
+def mul(left: Node, right: Node, *, keep_domain: bool = False) -> Node:
+    """With `keep_domain`, 0·√x stays undefined where √x is, as a user's formula must."""
     if left is ZERO or right is ZERO:
-        return ZERO
+        return zero_on_domain(right if left is ZERO else left) if keep_domain else ZERO
     if left is ONE or right is ONE:
         return right if left is ONE else left
     if left is MINUS_ONE or right is MINUS_ONE:
@@ -222,11 +195,12 @@ def div(numerator: Node, denominator: Node) -> Node:
     return numerator if denominator is ONE else _folded("div", (numerator, denominator))
 
 
-def power(base: Node, exponent: Node) -> Node:
+def power(base: Node, exponent: Node, *, keep_domain: bool = False) -> Node:
     if exponent.op == "const":
+        if exponent is ZERO:
+            return ONE + zero_on_domain(base) if keep_domain else ONE
         if exponent.value.is_integer():
-            whole = int(exponent.value)
-            return ONE if whole == 0 else base if whole == 1 else _folded("powi", (base,), whole)
+            return base if exponent is ONE else _folded("powi", (base,), int(exponent.value))
         if exponent.value == 0.5:
             return call("sqrt", base)
     if base is E:
@@ -235,11 +209,24 @@ def power(base: Node, exponent: Node) -> Node:
 
 
 def call(op: str, *args: Node) -> Node:
-    """A function of UNARY, or `min` or `max` of two arguments."""
+    """An operation of the table that has no constructor of its own, and no order."""
     return _folded(op, args)
 
 
-E = call("exp", ONE)
+def zero_on_domain(node: Node) -> Node:
+    """0 where `node` is defined, and undefined elsewhere."""
+    return make("zero", (node,)) if any(map(_may_be_undefined, walk([node]))) else ZERO
+
+
+def _may_be_undefined(node: Node) -> bool:
+    """Whether this operation itself can fail, for some value of the symbols."""
+    if node.number is not None or not node.args:
+        return node is NAN
+    if node.op == "powi":
+        return bool(node.value < 0)
+    if node.op == "div":
+        return not node.args[1].number
+    return not OPERATIONS[node.op].is_total
 
 
 def select(switch: Node, above: Node, otherwise: Node) -> Node:
@@ -252,6 +239,11 @@ def select(switch: Node, above: Node, otherwise: Node) -> Node:
 def guard(margin: Node, inside: Node) -> Node:
     """`inside` where margin > 0, and undefined elsewhere."""
     return make("guard", (margin, inside))
+
+
+def unspecified(name: str, args: tuple[Node, ...], orders: tuple[int, ...] | None = None) -> Node:
+    """A function that has no formula, differentiated `orders` times in each argument."""
+    return make("unspecified", args, (name, orders or (0,) * len(args)))
 
 
 def balanced(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
@@ -321,6 +313,19 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
     return constructor(*args) if constructor else _folded(node.op, args, node.value)
 
 
+def with_arguments(node: Node, args: tuple[Node, ...]) -> Node:
+    """As `rebuild`, but not simplified."""
+    return node if args == node.args else make(node.op, args, node.value)
+
+
+def _rebuild_on_domain(node: Node, args: tuple[Node, ...]) -> Node:
+    if node.op == "mul":
+        return mul(*args, keep_domain=True)
+    if node.op == "pow":
+        return power(*args, keep_domain=True)
+    return rebuild(node, args)
+
+
 def rewrite(roots: Sequence[Node], rule: Callable[[Node, tuple[Node, ...]], Node]) -> tuple[Node, ...]:
     """Replace each node, from the leaves up, by `rule(node, its rewritten arguments)`."""
     new: dict[Node, Node] = {}
@@ -329,5 +334,9 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node, tuple[Node, ...]], Node
     return tuple(new[root] for root in roots)
 
 
-def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> tuple[Node, ...]:
-    return rewrite(roots, lambda node, args: replacements.get(node) or rebuild(node, args))
+def substitute(
+    roots: Sequence[Node], replacements: Mapping[Node, Node], *, keep_domain: bool = False
+) -> tuple[Node, ...]:
+    """With `keep_domain`, c·√x at c = 0 stays undefined where √x is."""
+    build = _rebuild_on_domain if keep_domain else rebuild
+    return rewrite(roots, lambda node, args: replacements.get(node) or build(node, args))

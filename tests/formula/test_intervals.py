@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import dynopt as dy
-from dynopt.formula import graph
+from dynopt.formula import graph, table
+from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.evaluate.function import VectorFunction
-from dynopt.formula.interval import arithmetic as ia
 from dynopt.formula.interval.contraction import Contractor
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.formula.interval.planes import PlaneProgram
@@ -38,6 +38,10 @@ mp = mpmath.mp.clone()
 mp.prec = 2200  # enough to add any two doubles exactly
 
 
+EXPONENTIAL = ("exp", "sinh", "cosh", "pow", "erf")
+ELEMENTARY = "abs sign floor sqrt exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf"
+
+
 class OutOfReach(Exception):
     pass
 
@@ -49,19 +53,10 @@ def operation(node, args):
         return None
     if node.op in ("const", "pi"):
         return +mp.pi if node.op == "pi" else mp.mpf(node.value)
-    if node.op in graph.ARITHMETIC:
-        return graph.ARITHMETIC[node.op](*args)
-    if node.op == "powi":
-        return args[0] ** node.value
-    if abs(args[-1]) > (1e4 if node.op in ("exp", "sinh", "cosh", "pow", "erf") else mp.mpf(10) ** 400):
+    reach = 1e4 if node.op in EXPONENTIAL else mp.mpf(10) ** 400
+    if node.op not in ("add", "sub", "neg", "mul", "div", "powi") and abs(args[-1]) > reach:
         raise OutOfReach
-    if node.op == "pow":
-        return args[0] ** args[1]
-    if node.op == "sinc":
-        return mp.diff(mp.sinc, args[0], node.value)
-    if node.op == "xlogx":
-        return args[0] * mp.log(args[0])
-    return getattr(mp, "fabs" if node.op == "abs" else node.op)(*args)
+    return table.OPERATIONS[node.op].in_mpmath(mp, *table.with_order(args, node.value))
 
 
 def exact(formula, point):
@@ -131,7 +126,7 @@ def check_planes(formula, box, point, value):
 
 
 OPERATIONS = {
-    **{name: lambda a, b, name=name: graph.call(name, a) for name in graph.UNARY},
+    **{name: lambda a, b, name=name: graph.call(name, a) for name in ELEMENTARY.split()},
     **{name: lambda a, b, name=name: graph.make(name, (a, b)) for name in ("add", "mul", "div", "pow")},
     **{name: lambda a, b, name=name: graph.call(name, a, b) for name in ("min", "max")},
     **{f"power {k}": lambda a, b, k=k: a**k for k in (2, 3, 6, -1, -2, 1.5, -0.3)},

@@ -12,10 +12,11 @@ from dynopt.core.errors import InputError
 from dynopt.formula import derivatives
 from dynopt.formula.derivatives import SparseMatrix
 from dynopt.formula.evaluate.kernel import Kernel, kernel
+from dynopt.formula.evaluate.precise import limit_at
 from dynopt.formula.graph import Node
-from dynopt.formula.rewrite.singularities import limit_at
 
 _LIMIT_WORK = 20_000  # operations in 400 digits that one call may spend on limits, about a second
+_NUDGE = 1e-7  # a relative step off a 0/0 point that survives the rounding of a squared difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class VectorFunction:
         rows = np.flatnonzero(np.isnan(values).any(axis=1) & np.isfinite(points).all(axis=1))
         params = np.broadcast_to(params, (len(points), len(self.params)))
         # Outside the domain the neighbours are undefined as well, and NumPy shows that far sooner.
-        nudge = 1e-7 * (np.abs(points[rows]) + 1) * np.linspace(0.6, 1, points.shape[1])
+        nudge = _NUDGE * (np.abs(points[rows]) + 1) * np.linspace(0.6, 1, points.shape[1])
         beside = [self(points[rows] + side * nudge, params[rows]) for side in (1, -1)]
         hopeful = np.isnan(values[rows]) & (np.isfinite(beside[0]) | np.isfinite(beside[1]))
         for place, column in np.argwhere(hopeful)[: 1 + _LIMIT_WORK // self.kernel.tape.size]:

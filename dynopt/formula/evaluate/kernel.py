@@ -13,41 +13,16 @@ from dynopt.core.checks import Array
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.evaluate import half_angle, point_code
 from dynopt.formula.evaluate.tape import Tape
-from dynopt.formula.graph import UNARY, Node
-from dynopt.formula.rewrite.lowering import lower
+from dynopt.formula.graph import Node
+from dynopt.formula.lowering import lower
+from dynopt.formula.table import OPERATIONS
 
 _WORKSPACE_ENTRIES = 1 << 18  # two megabytes, to stay in the cache
 _OPERATIONS_PER_ARRAY_CALL = 60  # what plain Python does in the time of one NumPy call
+_NARROWEST_BATCH = 256  # in points; below it the calls cost more than the cache saves
+_CALLS_OF_OVERHEAD = 20  # what setting up a batch costs, in NumPy calls
 
-
-def _select(switch: Array, above: Array, otherwise: Array, out: Array) -> None:
-    out[...] = np.where(switch > 0, above, np.where(switch <= 0, otherwise, np.nan))
-
-
-def _guard(margin: Array, inside: Array, out: Array) -> None:
-    out[...] = np.where(margin > 0, inside, np.nan)
-
-
-def _erf(x: Array, out: Array) -> None:
-    from scipy.special import erf
-
-    erf(x, out=out)
-
-
-_ARRAY_OPS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in UNARY if name != "erf"},
-    "add": np.add,
-    "sub": np.subtract,
-    "neg": np.negative,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-    "min": np.minimum,
-    "max": np.maximum,
-    "select": _select,
-    "guard": _guard,
-    "erf": _erf,
-}
+_ARRAY_OPS = {name: operation.array for name, operation in OPERATIONS.items() if operation.array}
 _QUICK_OPS = _ARRAY_OPS | ({"sin": half_angle.sin, "cos": half_angle.cos} if half_angle.pays_off() else {})
 
 
@@ -65,7 +40,7 @@ class Kernel:
         `quick` gives up the last bits of sines and cosines, which no integrator needs.
         """
         tape, total = self.tape, variables.shape[1]
-        width = max(1, min(total, max(256, _WORKSPACE_ENTRIES // max(1, tape.size))))
+        width = max(1, min(total, max(_NARROWEST_BATCH, _WORKSPACE_ENTRIES // max(1, tape.size))))
         workspace = np.empty((tape.size, width))
         workspace[tape.inputs : tape.inputs + len(self.constants)] = self.constants[:, None]
         if params.ndim == 1:
@@ -90,7 +65,7 @@ class Kernel:
     @property
     def is_wide(self) -> bool:
         """Whether NumPy beats plain Python even at a single point."""
-        return self.tape.size > _OPERATIONS_PER_ARRAY_CALL * (len(self.tape.groups) + 20)
+        return self.tape.size > _OPERATIONS_PER_ARRAY_CALL * (len(self.tape.groups) + _CALLS_OF_OVERHEAD)
 
     def bound(self, params: Array) -> Callable[[Array], Any]:
         """The quickest function from one point's array to its outputs, for a solver's callback."""
@@ -121,7 +96,9 @@ class Kernel:
         return point_code.binder(self.tape, self.variable_count, self._by_numpy)
 
     def _by_numpy(self, variables: Sequence[float], params: Sequence[float]) -> list[float]:
-        return self.batch(np.array(variables, dtype=float)[:, None], np.array(params)).ravel().tolist()
+        outputs = self.batch(np.array(variables, dtype=float)[:, None], np.array(params))
+        values: list[float] = outputs.ravel().tolist()
+        return values
 
 
 @lru_cache(maxsize=128)

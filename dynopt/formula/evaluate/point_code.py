@@ -9,26 +9,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dynopt.formula.evaluate.tape import Tape
-from dynopt.formula.graph import UNARY
+from dynopt.formula.table import OPERATIONS
 
 Floats = Sequence[float]
 AtPoint = Callable[[Floats, Floats], list[float]]
+Binder = Callable[[Floats], Callable[[Any], Any]]
 
 _LONGEST_EXPRESSION = 150  # in characters, which keeps brackets within Python's limit on nesting
 _TEMPLATES = {
-    **{name: name + "({0})" for name in UNARY},
-    "add": "{0} + {1}",
-    "sub": "{0} - {1}",
-    "neg": "-{0}",
-    "mul": "{0} * {1}",
-    "div": "{0} / {1}",
-    "pow": "pow({0}, {1})",
-    "sign": "1.0 if {0} > 0 else -1.0 if {0} < 0 else {0}",
-    "min": "{0} if {0} < {1} else {1} if {0} >= {1} else nan",
-    "max": "{0} if {0} > {1} else {1} if {0} <= {1} else nan",
-    "select": "{1} if {0} > 0 else {2} if {0} <= 0 else nan",
-    "guard": "{1} if {0} > 0 else nan",
+    name: operation.source or name + ("({0})" if operation.arity == 1 else "({0}, {1})")
+    for name, operation in OPERATIONS.items()
 }
+_FUNCTIONS = {name: operation.value for name, operation in OPERATIONS.items()}
 _AT_POINT = """
 def made(variables, params):
     [{variables}] = variables
@@ -55,12 +47,14 @@ def made(params):
 
 def at_point(tape: Tape, variable_count: int, fallback: AtPoint) -> AtPoint:
     """`function(variables, params)` on lists. It calls `fallback` where Python raises and NumPy would not."""
-    return _function(_AT_POINT, tape, variable_count, fallback)
+    function: AtPoint = _function(_AT_POINT, tape, variable_count, fallback)
+    return function
 
 
-def binder(tape: Tape, variable_count: int, fallback: AtPoint) -> Callable[[Floats], Callable[[Any], Any]]:
+def binder(tape: Tape, variable_count: int, fallback: AtPoint) -> Binder:
     """The same as `function(params)(array)`, which has the least overhead for a solver's callback."""
-    return _function(_BOUND, tape, variable_count, fallback)
+    function: Binder = _function(_BOUND, tape, variable_count, fallback)
+    return function
 
 
 def _function(template: str, tape: Tape, variable_count: int, fallback: AtPoint) -> Any:
@@ -83,6 +77,6 @@ def _function(template: str, tape: Tape, variable_count: int, fallback: AtPoint)
         statements="; ".join(statements),
         outputs=", ".join(texts[slot] for slot in tape.outputs),
     )
-    scope: dict[str, Any] = {**UNARY, "pow": math.pow, "nan": math.nan, "inf": math.inf, "fallback": fallback}
+    scope: dict[str, Any] = {**_FUNCTIONS, "nan": math.nan, "inf": math.inf, "fallback": fallback}
     exec(source, scope)
     return scope["made"]

@@ -12,67 +12,11 @@ from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.formula.graph import Node
-from dynopt.formula.interval import arithmetic as ia
-from dynopt.formula.interval.arithmetic import Mask
 from dynopt.formula.interval.enclosure import IntervalProgram
-from dynopt.formula.interval.functions import RULES
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.formula.table import OPERATIONS
 
 Indices = NDArray[np.intp]
-_ROOT_ULPS = 1024  # the rounding of the exponent 1/k costs up to |log z| ulps
-
-
-def _factor(product: Array, other: Array) -> Array:
-    return ia.emptied(ia.divide(product, other), ia.holds_zero(product) & ia.holds_zero(other))
-
-
-def _either_sign(size: Array, a: Array) -> Array:
-    """The hull of the points of `a` whose absolute value is in `size`."""
-    return ia.pair(np.where(a[0] > -size[0], size[0], -size[1]), np.where(a[1] < size[0], -size[0], size[1]))
-
-
-def _whole_root(z: Array, a: Array, exponent: int) -> Array:
-    if exponent < 0:
-        z, exponent = ia.reciprocal(z), -exponent
-    if exponent == 2:
-        return _either_sign(ia.outward(np.sqrt(np.maximum(z, 0))), a)
-    root = ia.outward(np.copysign(np.abs(z) ** (1 / exponent), z), _ROOT_ULPS)
-    return root if exponent % 2 else _either_sign(np.maximum(root, 0), a)
-
-
-def _base(z: Array, a: Array, exponent: Array) -> Array:
-    may_be_negative = (a[0] < 0) & (np.ceil(exponent[0]) <= exponent[1])
-    root = RULES["pow"](np.maximum(z, 0), ia.reciprocal(exponent))[0]
-    return ia.emptied(root, may_be_negative | ia.holds_zero(exponent))
-
-
-def _through(op: str) -> tuple[Callable[..., Array]]:
-    return (lambda z, a: RULES[op](z)[0],)
-
-
-# For each argument of an operation, what its result z implies for it. NaN implies nothing.
-_INVERSES: dict[str, tuple[Callable[..., Array], ...]] = {
-    "add": (lambda z, a, b: ia.subtract(z, b), lambda z, a, b: ia.subtract(z, a)),
-    "sub": (lambda z, a, b: ia.add(z, b), lambda z, a, b: ia.subtract(a, z)),
-    "neg": (lambda z, a: ia.negate(z),),
-    "mul": (lambda z, a, b: _factor(z, b), lambda z, a, b: _factor(z, a)),
-    "div": (lambda z, a, b: ia.multiply(z, b), lambda z, a, b: _factor(a, z)),
-    "min": (lambda z, a, b: ia.pair(z[0], np.inf),) * 2,
-    "max": (lambda z, a, b: ia.pair(-np.inf, z[1]),) * 2,
-    "abs": (_either_sign,),
-    "sqrt": (lambda z, a: ia.whole_power(z, 2),),
-    "powi": (_whole_root,),
-    "pow": (_base,),
-    "exp": _through("log"),
-    "log": _through("exp"),
-    "sinh": _through("asinh"),
-    "asinh": _through("sinh"),
-    "tanh": _through("atanh"),
-    "atanh": _through("tanh"),
-    "atan": _through("tan"),
-    "asin": _through("sin"),
-    "acos": _through("cos"),
-    "acosh": _through("cosh"),
-}
 
 
 class _Narrowing(NamedTuple):
@@ -102,7 +46,7 @@ class Contractor(IntervalProgram):
             rows = np.column_stack([np.arange(group.out.start, group.out.stop), group.table])
             rows = rows[needed[group.out]]
             needed[rows[:, 1] if group.op == "select" else rows] = True
-            for place, inverse in enumerate(_INVERSES.get(group.op, ()), 1):
+            for place, inverse in enumerate(OPERATIONS[group.op].inverses, 1):
                 chosen = rows[varies[rows[:, place]]]
                 if len(chosen):
                     self._plan.append(_narrowing(inverse, chosen, place, group.value))

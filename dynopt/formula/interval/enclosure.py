@@ -15,11 +15,12 @@ from dynopt.formula import graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.evaluate.tape import Group, Tape
 from dynopt.formula.graph import Node
-from dynopt.formula.interval.arithmetic import Mask
-from dynopt.formula.interval.functions import RULES, Outcome, select
-from dynopt.formula.rewrite.lowering import binary_sums
+from dynopt.formula.interval_arithmetic import Enclosed, Mask
+from dynopt.formula.lowering import for_intervals
+from dynopt.formula.operations.enclosures import enclosed
 
-_WORKSPACE_ENTRIES = 1 << 18
+_WORKSPACE_ENTRIES = 1 << 18  # four megabytes of intervals, to stay in the cache
+_NARROWEST_BATCH = 128  # in boxes; below it the calls cost more than the cache saves
 # The `value` of a select whose branches are slopes. Where a slope's formula is undefined the function
 # may still have a slope, so such a branch stands for any number, and not for none.
 _SLOPE = "slope"
@@ -46,47 +47,47 @@ class IntervalProgram:
     """Encloses every subexpression of `outputs`, in the conventions of `interval_arithmetic`."""
 
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
-        self.tape = Tape(inputs, binary_sums(outputs), fold=False)
+        self.tape = Tape(inputs, for_intervals(outputs), fold=False)
         ends = [
             (node.value, math.nextafter(node.value, 4) if node is graph.PI else node.value)
             for node in self.tape.constants
         ]
         self._constants = np.array(ends, dtype=float).reshape(-1, 2).T[:, :, None]
-        self.width = max(128, _WORKSPACE_ENTRIES // max(1, self.tape.size))
+        self.width = max(_NARROWEST_BATCH, _WORKSPACE_ENTRIES // max(1, self.tape.size))
 
     def run(self, boxes: Array) -> tuple[Array, Mask]:
         """From boxes `(2, inputs, N)`, the slots `(2, size, N)` and where each may be undefined or jump."""
         tape, count = self.tape, boxes.shape[2]
         slots = np.empty((2, tape.size, count))
-        rough = np.zeros((tape.size, count), dtype=bool)
+        irregular = np.zeros((tape.size, count), dtype=bool)
         constants = slice(tape.inputs, tape.inputs + len(tape.constants))
         slots[:, : tape.inputs], slots[:, constants] = boxes, self._constants
-        rough[constants] = np.isnan(self._constants[0])
-        any_rough = graph.NAN in tape.constants
+        irregular[constants] = np.isnan(self._constants[0])
+        any_irregular = graph.NAN in tape.constants
         with np.errstate(all="ignore"):
             for group in tape.groups:
                 args = [slots[:, rows] for rows in group.args]
                 if group.op == "select":
-                    slots[:, group.out], edge = _selected(group, args, rough)
+                    slots[:, group.out], edge = _selected(group, args, irregular)
                 else:
                     extra = () if group.value is None else (group.value,)
-                    slots[:, group.out], edge = RULES[group.op](*args, *extra)
-                    for rows in group.args if any_rough else ():
-                        rough[group.out] |= rough[rows]
+                    slots[:, group.out], edge = enclosed(group.op, *args, *extra)
+                    for rows in group.args if any_irregular else ():
+                        irregular[group.out] |= irregular[rows]
                 if edge is not None and edge.any():
-                    rough[group.out] |= edge
-                    any_rough = True
-        return slots, rough
+                    irregular[group.out] |= edge
+                    any_irregular = True
+        return slots, irregular
 
     def __call__(self, boxes: Array) -> tuple[Array, Mask]:
         """As `run`, for the outputs only and in bounded memory."""
         outputs, count = self.tape.outputs, boxes.shape[2]
-        values, rough = np.empty((2, len(outputs), count)), np.empty((len(outputs), count), dtype=bool)
+        values, irregular = np.empty((2, len(outputs), count)), np.empty((len(outputs), count), dtype=bool)
         for first in range(0, count, self.width):
             part = slice(first, first + self.width)
             slots, flags = self.run(boxes[:, :, part])
-            values[:, :, part], rough[:, part] = slots[:, outputs], flags[outputs]
-        return values, rough
+            values[:, :, part], irregular[:, part] = slots[:, outputs], flags[outputs]
+        return values, irregular
 
 
 def as_slopes(entries: Sequence[Node]) -> Sequence[Node]:
@@ -98,14 +99,14 @@ def as_slopes(entries: Sequence[Node]) -> Sequence[Node]:
     )
 
 
-def _selected(group: Group, args: list[Array], rough: Mask) -> Outcome:
+def _selected(group: Group, args: list[Array], irregular: Mask) -> Enclosed:
     switch, *branches = args
     if group.value == _SLOPE:
         anything = np.array([-np.inf, np.inf])[:, None, None]
         branches = [np.where(np.isnan(branch), anything, branch) for branch in branches]
-    at_switch, above, otherwise = (rough[rows] for rows in group.args)
+    at_switch, above, otherwise = (irregular[rows] for rows in group.args)
     edge = at_switch | np.where(switch[0] > 0, above, np.where(switch[1] <= 0, otherwise, True))
-    return select(switch, *branches), edge
+    return enclosed("select", switch, *branches)[0], edge
 
 
 @lru_cache(maxsize=64)
@@ -119,7 +120,7 @@ def with_exponents(outputs: Sequence[Node], values: dict[Node, Node]) -> tuple[N
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
         if node.op == "pow":
             return graph.power(args[0], graph.substitute([args[1]], values)[0])
-        return node if args == node.args else graph.make(node.op, args, node.value)
+        return graph.with_arguments(node, args)
 
     return graph.rewrite(outputs, rule)
 
@@ -135,8 +136,8 @@ def enclose(function: VectorFunction, lower: Array, upper: Array, params: Array)
     n = len(function.variables)
     boxes = np.empty((2, len(inputs), len(lower)))
     boxes[0, :n], boxes[1, :n], boxes[:, n:] = lower.T, upper.T, np.atleast_2d(params).T
-    (low, high), rough = program(boxes)
+    (low, high), irregular = program(boxes)
     empty = np.isnan(low)
     return Enclosure(
-        np.where(empty, np.inf, low).T, np.where(empty, -np.inf, high).T, empty.T, ~(rough | empty).T
+        np.where(empty, np.inf, low).T, np.where(empty, -np.inf, high).T, empty.T, ~(irregular | empty).T
     )

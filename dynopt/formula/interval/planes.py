@@ -12,12 +12,11 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula import derivatives, graph
+from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.evaluate.tape import Group
-from dynopt.formula.interval import arithmetic as ia
 from dynopt.formula.interval.enclosure import IntervalProgram
-from dynopt.formula.interval.functions import RULES, select
-
-_FLAT = ("sign", "floor", "guard", "xlogx")  # these keep only their interval
+from dynopt.formula.operations.enclosures import enclosed
+from dynopt.formula.table import OPERATIONS
 
 
 class Planes(NamedTuple):
@@ -33,11 +32,13 @@ class Planes(NamedTuple):
     @property
     def reach(self) -> Array:
         """How far it can be from its level."""
-        return np.abs(self.terms[1:]).sum(axis=0) + self.error
+        reach: Array = np.abs(self.terms[1:]).sum(axis=0) + self.error
+        return reach
 
     @property
     def size(self) -> Array:
-        return np.abs(self.terms).sum(axis=0) + self.error
+        size: Array = np.abs(self.terms).sum(axis=0) + self.error
+        return size
 
 
 class PlaneProgram(IntervalProgram):
@@ -68,14 +69,15 @@ def _applied(group: Group, args: list[Planes]) -> Planes:
         return Planes(ia.negate(a.ends), -a.terms, a.error)
     if op in ("add", "sub"):
         terms = a.terms + b.terms if op == "add" else a.terms - b.terms
-        return _finished(RULES[op](a.ends, b.ends)[0], terms, a.error + b.error, a.size + b.size)
+        return _finished(enclosed(op, a.ends, b.ends)[0], terms, a.error + b.error, a.size + b.size)
     if op in ("mul", "div"):
         return _product(a, b if op == "mul" else _function("powi", -1, b))
     if op == "select":
-        return _either(select(*(arg.ends for arg in args)), a.ends[0] > 0, args[1], a.ends[1] <= 0, b)
-    if len(args) == 1 and op not in _FLAT:
+        ends = enclosed(op, *(arg.ends for arg in args))[0]
+        return _either(ends, a.ends[0] > 0, args[1], a.ends[1] <= 0, b)
+    if len(args) == 1 and OPERATIONS[op].slopes and not OPERATIONS[op].jumps:
         return _function(op, group.value, a)
-    ends = RULES[op](*(arg.ends for arg in args))[0]
+    ends = enclosed(op, *(arg.ends for arg in args))[0]
     if op in ("min", "max"):
         above, below = a.ends[0] >= b.ends[1], a.ends[1] <= b.ends[0]
         return _either(ends, above, a, below, b) if op == "max" else _either(ends, below, a, above, b)
@@ -126,7 +128,7 @@ def _function(op: str, value: Any, a: Planes) -> Planes:
     middle = ia.midpoint(a.ends)
     radius = ia.magnitude(a.ends - middle) * (1 + 2 * ia.EPSILON)
     over, at = _taylor_programs(op, value)
-    whole, rough = over(a.ends.reshape(2, 1, -1))
+    whole, irregular = over(a.ends.reshape(2, 1, -1))
     ends, _, bend = whole.reshape(2, 3, *middle.shape).swapaxes(0, 1)
     point = np.array([middle, middle]).reshape(2, 1, -1)
     level, slope = at(point)[0].reshape(2, 2, *middle.shape).swapaxes(0, 1)
@@ -134,7 +136,7 @@ def _function(op: str, value: Any, a: Planes) -> Planes:
         remainder = ia.pair(0, 2 * np.maximum(radius - np.abs(middle), 0))
     else:
         remainder = ia.pair(np.minimum(bend[0], 0), np.maximum(bend[1], 0)) * radius * radius / 2
-        remainder[:, rough.any(axis=0).reshape(middle.shape)] = np.nan
+        remainder[:, irregular.any(axis=0).reshape(middle.shape)] = np.nan
     offset = level + remainder
     terms = a.terms * slope[0]
     terms[0] = (a.terms[0] - middle) * slope[0] + offset.mean(axis=0)

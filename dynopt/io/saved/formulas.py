@@ -4,17 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from dynopt.core import limits
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
+from dynopt.formula.table import DERIVATIVE_ORDERS, OPERATIONS
 
-_HIGHEST_SINC_ORDER = 20
-_ARGUMENTS = {
-    **dict.fromkeys(("const", "pi", "symbol"), 0),
-    **dict.fromkeys((*graph.UNARY, "neg", "powi", "sinc"), 1),
-    **dict.fromkeys(("sub", "mul", "div", "pow", "min", "max", "guard"), 2),
-    "select": 3,
-}
+_LEAVES = ("const", "pi", "symbol")
 
 
 class FormulaTable:
@@ -43,7 +37,9 @@ def formulas_from(rows: Sequence[Any]) -> list[Node]:
     """The formula of each row. Only known operations pass, since numeric code is generated from them."""
     nodes: list[Node] = []
     for op, places, value in rows:
-        if not (len(places) > 1 if op == "add" else len(places) == _ARGUMENTS.get(op)):
+        if op == "unspecified":
+            value = _function_label(value, len(places))
+        elif not _takes(op, len(places)):
             raise ValueError(f"there is no operation {op!r:.30} with {len(places)} arguments")
         if min(places, default=0) < 0 or not _suits(op, value):
             raise ValueError(f"the operation {op} is malformed")
@@ -54,9 +50,25 @@ def formulas_from(rows: Sequence[Any]) -> list[Node]:
     return nodes
 
 
+def _function_label(value: Any, count: int) -> tuple[str, tuple[int, ...]]:
+    name, orders = value
+    whole = all(type(order) is int and order in DERIVATIVE_ORDERS for order in orders)
+    if not (isinstance(name, str) and whole and len(orders) == count > 0):
+        raise ValueError("an unspecified function is malformed")
+    return name, tuple(orders)
+
+
+def _takes(op: str, count: int) -> bool:
+    if op not in OPERATIONS:
+        return op in _LEAVES and count == 0
+    arity = OPERATIONS[op].arity
+    return count > 1 if arity is None else count == arity
+
+
 def _suits(op: str, value: Any) -> bool:
-    if op == "powi":
-        return type(value) is int and abs(value) <= limits.EXPONENT**2
-    if op == "sinc":
-        return type(value) is int and 0 <= value <= _HIGHEST_SINC_ORDER
-    return isinstance(value, str) if op in ("const", "symbol") else value is None
+    if op == "unspecified":
+        return True
+    if op in ("const", "symbol"):
+        return isinstance(value, str)
+    orders = OPERATIONS[op].orders if op in OPERATIONS else None
+    return value is None if orders is None else type(value) is int and value in orders

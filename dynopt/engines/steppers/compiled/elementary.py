@@ -1,4 +1,4 @@
-"""Elementary functions on packs. The common four are polynomials, and the rest call the C library."""
+"""Elementary functions on packs. The common ones are polynomials, and the rest call the C library."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,15 @@ from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
 from dynopt.engines.steppers.compiled.packs import DOUBLES, WIDTH, Pack, any_lane, declared
+from dynopt.formula.table import OPERATIONS
 
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, and leaves that number in the lowest bits
 _PI = (math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33)  # each part is what the ones before it miss
 _LN2 = (math.log(2), 2.3190468138462996e-17)
-_LARGEST_ANGLE = 1e9
+_LARGEST_ANGLE = 1e9  # up to here three parts of π reduce an angle to full precision
+_LARGEST_EXPONENT = 750  # beyond it exp is 0 or infinite
+_UNREDUCED_EXPONENT = 0.346  # just below ½ ln 2
+_SMALLEST_NORMAL = 2.0**-1022
 _BITS_OF_ONE, _BITS_OF_ROOT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
 
 
@@ -78,18 +82,28 @@ def _wave(name: str, x: Pack) -> Pack:
     return _unless(x.call("fabs").compare(">", _LARGEST_ANGLE), fast, name, x)
 
 
-def _exp(x: Pack) -> Pack:
-    """exp(r + n·ln 2) = 2ⁿ·exp r, with |r| ≤ ½ ln 2."""
-    x = x.clamped(-750, 750)
+def _exp_parts(x: Pack) -> tuple[Pack, Pack, Pack]:
+    """exp(r + n·ln 2) = 2ⁿ·exp r, with |r| ≤ ½ ln 2. Gives exp(r) − 1, and two factors of 2ⁿ."""
     shifted = x * (1 / math.log(2)) + _ROUNDER
     whole = shifted - _ROUNDER
     r = _reduced(x, whole, _LN2)
-    result = (r * r * r.polynomial(_EXPONENTIAL) + r) + 1
     # 2ⁿ comes in two halves, so that overflow and gradual underflow happen in the last product.
     half = whole * 0.5 + _ROUNDER
-    for exponent in (half, shifted.bitwise("sub", half)):
-        result = result * exponent.bitwise("shl", 52).bitwise("add", _BITS_OF_ONE)
-    return result
+    first, second = (
+        n.bitwise("shl", 52).bitwise("add", _BITS_OF_ONE) for n in (half, shifted.bitwise("sub", half))
+    )
+    return r * r * r.polynomial(_EXPONENTIAL) + r, first, second
+
+
+def _exp(x: Pack) -> Pack:
+    excess, first, second = _exp_parts(x.clamped(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    return (excess + 1) * first * second
+
+
+def _expm1(x: Pack) -> Pack:
+    excess, first, second = _exp_parts(x.clamped(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    unreduced = x.call("fabs").compare("<", _UNREDUCED_EXPONENT)
+    return excess.where(unreduced, (excess + 1) * first * second - 1)
 
 
 def _log(x: Pack) -> Pack:
@@ -101,38 +115,48 @@ def _log(x: Pack) -> Pack:
     square = s * s
     fraction = excess - s * (excess - square * square.polynomial(_LOGARITHM))
     fast = whole * _LN2[0] + (whole * _LN2[1] + fraction)
-    normal = x.builder.and_(x.compare(">", 1e-300), x.compare("<", math.inf))
+    normal = x.builder.and_(x.compare(">", _SMALLEST_NORMAL), x.compare("<", math.inf))
     return _unless(x.builder.not_(normal), fast, "log", x)
 
 
-def _select(switch: Pack, above: Pack, otherwise: Pack) -> Pack:
-    return above.where(switch.compare(">", 0), otherwise.where(switch.compare("<=", 0), math.nan))
+def _log1p(x: Pack) -> Pack:
+    """ln(1 + x), corrected to first order for what the sum rounds away."""
+    total = x + 1
+    correction = (x - (total - 1)) / total
+    return _log(total) + correction.where(correction.compare("==", correction), 0)
 
 
-def _sign(x: Pack) -> Pack:
-    return x.like(1).where(x.compare(">", 0), x.like(-1).where(x.compare("<", 0), x))
-
-
-OPERATIONS: dict[str, Callable[..., Pack]] = {
-    "add": Pack.__add__,
-    "sub": Pack.__sub__,
-    "mul": Pack.__mul__,
-    "div": Pack.__truediv__,
-    "neg": Pack.__neg__,
-    "abs": lambda x: x.call("fabs"),
-    "sqrt": lambda x: x.call("sqrt"),
-    "floor": lambda x: x.call("floor"),
-    "sign": _sign,
-    "min": lambda a, b: a.where(a.compare("<", b), b.where(a.compare(">=", b), math.nan)),
-    "max": lambda a, b: a.where(a.compare(">", b), b.where(a.compare("<=", b), math.nan)),
-    "select": _select,
-    "guard": lambda margin, inside: inside.where(margin.compare(">", 0), math.nan),
+_POLYNOMIALS: dict[str, Callable[..., Pack]] = {
     "sin": lambda x: _wave("sin", x),
     "cos": lambda x: _wave("cos", x),
     "exp": _exp,
+    "expm1": _expm1,
     "log": _log,
+    "log1p": _log1p,
 }
 
 
+def _c_function(name: str, *args: Pack) -> Pack:
+    return _POLYNOMIALS[name](*args) if name in _POLYNOMIALS else library(name, *args)
+
+
+class _Operand(Pack):
+    """What the `compiled` form of an operation gets: a pack that can also call the C library's functions."""
+
+    def function(self, name: str) -> "_Operand":
+        return _operand(_c_function(name, self))
+
+    def _binary(self, name: str, other: Pack | float) -> Pack:
+        return _operand(super()._binary(name, other))
+
+    def call(self, name: str, *others: Pack | float) -> Pack:
+        return _operand(super().call(name, *others))
+
+
+def _operand(pack: Pack) -> _Operand:
+    return _Operand(pack.builder, pack.value)
+
+
 def apply(op: str, args: list[Pack]) -> Pack:
-    return OPERATIONS[op](*args) if op in OPERATIONS else library(op, *args)
+    compiled: Callable[..., Pack] | None = OPERATIONS[op].compiled
+    return compiled(*map(_operand, args)) if compiled else _c_function(op, *args)

@@ -10,7 +10,7 @@ from typing import Any
 
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
-from dynopt.formula.rewrite.lowering import lower
+from dynopt.formula.lowering import lower
 
 _LARGEST_TREE = 32  # in leaves
 

@@ -1,0 +1,32 @@
+"""How an operation, or a shorthand for a formula in others, enters the table."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+
+from dynopt.formula import graph
+from dynopt.formula.graph import Node
+from dynopt.formula.operations import enclosures
+from dynopt.formula.table import ALIASES, FUNCTIONS, OPERATIONS, Builtin, Operation
+
+
+def declare(*operations: Operation) -> None:
+    for operation in operations:
+        if operation.monotone and operation.enclosure is None:
+            operation = dataclasses.replace(operation, enclosure=partial(enclosures.monotone, operation))
+        OPERATIONS[operation.name] = operation
+        if operation.spellings:
+            build = partial(graph.call, operation.name)
+            shorthand(*operation.spellings, build=build)
+
+
+def shorthand(
+    name: str,
+    *aliases: str,
+    build: Callable[..., Node],
+    least: int = 1,
+    most: float = 1,
+) -> None:
+    """Let formulas call `build` by these names."""
+    FUNCTIONS[name] = Builtin(build, least, most)
+    ALIASES.update(dict.fromkeys(aliases, name))
