@@ -38,10 +38,14 @@ _PERIODS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0
 
 
 class Recurrence:
-    """Watches the one run of a job. The driver calls it between segments, and `period` keeps the answer."""
+    """Watches the one run of a job. The driver calls it between segments, and `period` keeps the answer.
 
-    def __init__(self, job: Job) -> None:
+    With `turns`, as `angle_turns` gives them, a flow that returns after whole turns is periodic too.
+    """
+
+    def __init__(self, job: Job, turns: Array | float = 0.0) -> None:
         self.job = job
+        self.turns = turns
         self.period: float | None = None
         self._due = float(_FIRST_LOOK)
 
@@ -52,17 +56,23 @@ class Recurrence:
         self._due = _NEXT_LOOK * steps
         rows = log.rows()
         later = rows[len(rows) // 4 :]
-        self.period = period_of(self.job, later[:, 0], later[:, 1 : 1 + len(self.job.core.states)])
+        states = later[:, 1 : 1 + len(self.job.core.states)]
+        self.period = period_of(self.job, later[:, 0], states, self.turns)
         return self.period is not None
 
 
 @np.errstate(all="ignore")
-def period_of(job: Job, t: Array, states: Array) -> float | None:
+def period_of(job: Job, t: Array, states: Array, turns: Array | float = 0.0) -> float | None:
     """The least period at the end of a run of the job, from its steps. None unless it is established."""
     forcing = forcing_period(job.core, job.params)
     if forcing is None or len(t) <= _RETURNS or t[-1] <= t[0]:
         return None
     earlier, extent = (np.ptp(np.asfortranarray(half), axis=0) for half in np.array_split(states, 2))
+    if np.any(turns):
+        earlier, extent = np.minimum([earlier, extent], np.where(turns, turns, np.inf))
+        states = states - (
+            states[-1] - wrapped(states[-1], turns)
+        )  # a large angle would loosen the tolerance
     size = np.abs(states[-1]) + extent
     # A state that stays within the run's tolerance is still, and takes no part in the cycle.
     blur = _TOLERANCES * (job.settings.atol + job.settings.rtol * size)
@@ -72,15 +82,23 @@ def period_of(job: Job, t: Array, states: Array) -> float | None:
     near = np.where(moving, np.maximum(_NEAR * extent, blur), _CLEAR * blur)
     band = np.where(moving, np.clip(blur, _SETTLED * extent, _NEAR * extent), blur)
     if job.core.continuous:
-        noise = _FLOW_NOISE * (size + extent.max() * ~moving)
-        return _flow_period(job, t, states, forcing, near, band, np.minimum(noise, band / _CLEAR))
+        guess = _likely_period(job, t, states, forcing, near, turns)
+        if guess is None:
+            return None
+        noise = np.minimum(_FLOW_NOISE * (size + extent.max() * ~moving), band / _CLEAR)
+        atol = max(_TIGHT / _FLOW_NOISE * noise.min(), _TIGHT**2 * near.max())
+        tight = dataclasses.replace(job.settings, until=guess, rtol=_TIGHT, atol=atol)
+        exact = Job(job.core, tight, states[-1:], job.params, t[-1], t[-1] + guess)
+        normal = None if forcing else _rates(job, t[-1:], states[-1:])[0] / near**2
+        lags = [lag for lag in _MULTIPLES if lag * guess * _RETURNS <= t[-1] - t[0]]
+        return _confirmed_period(exact, normal, lags, band, noise, turns)
     if t[-1] - t[0] >= len(t):  # the log has been thinned
         return None
     stride = int(forcing) or 1
     returns = states[::-stride]
-    lags = 1 + np.flatnonzero((np.abs(returns[1:] - returns[0]) <= band).all(axis=1))
-    if len(lags) and (forcing or lags[0] > 1) and _repeats(returns, lags[0], band, _MAP_NOISE * size):
-        return int(lags[0]) * stride
+    alike = 1 + np.flatnonzero((np.abs(returns[1:] - returns[0]) <= band).all(axis=1))
+    if len(alike) and (forcing or alike[0] > 1) and _repeats(returns, alike[0], band, _MAP_NOISE * size):
+        return int(alike[0]) * stride
     return None
 
 
@@ -105,29 +123,22 @@ def _repeats(returns: Array, lag: int, band: Array, noise: Array) -> bool:
     return bool((gaps > _CLEAR).all())
 
 
-def _flow_period(
-    job: Job, t: Array, states: Array, forcing: float, near: Array, band: Array, noise: Array
+def _confirmed_period(
+    job: Job, normal: Array | None, lags: list[int], band: Array, noise: Array, turns: Array | float
 ) -> float | None:
-    """Find a likely period in the steps, and then follow the returns at a far tighter tolerance."""
-    guess = _likely_period(job, t, states, forcing, near)
-    if guess is None:
-        return None
-    atol = max(_TIGHT / _FLOW_NOISE * noise.min(), _TIGHT**2 * near.max())
-    tight = dataclasses.replace(job.settings, until=guess, rtol=_TIGHT, atol=atol)
-    exact = Job(job.core, tight, states[-1:], job.params, t[-1], t[-1])
-    normal = None if forcing else _rates(job, t[-1:], states[-1:])[0] / near**2
-    returns, durations = [states[-1]], []
+    """Follow the returns of a flow at the job's tight tolerance. Its duration is the likely period."""
+    returns = [job.states[0]]
+    durations: list[float] = []
 
     def extend(count: int) -> Array:
         while len(durations) < count and np.isfinite(returns[-1]).all():
-            state, duration = _next_return(exact, returns[-1], durations[-1] if durations else guess, normal)
+            guess = durations[-1] if durations else job.settings.until
+            state, duration = _next_return(job, returns[-1], guess, normal, turns)
             returns.append(state)
             durations.append(duration)
         return np.array(returns[::-1])
 
-    for lag in _MULTIPLES:
-        if lag * guess * _RETURNS > t[-1] - t[0]:
-            break
+    for lag in lags:
         latest = extend(lag)
         if len(latest) <= lag or not (np.abs(latest[0] - latest[lag]) <= _CLEAR * band).all():
             continue
@@ -136,9 +147,11 @@ def _flow_period(
     return None
 
 
-def _likely_period(job: Job, t: Array, states: Array, forcing: float, near: Array) -> float | None:
+def _likely_period(
+    job: Job, t: Array, states: Array, forcing: float, near: Array, turns: Array | float
+) -> float | None:
     """The shortest time ago at which the run was where it is now, and was there twice as long ago too."""
-    offsets = (states - states[-1]) / near
+    offsets = wrapped(states - states[-1], turns) / near
     if forcing:
         times = t[-1] - forcing * np.arange(1, min((t[-1] - t[0]) // forcing, len(t)))
         steps = np.searchsorted(t, times, side="right") - 1
@@ -151,7 +164,7 @@ def _likely_period(job: Job, t: Array, states: Array, forcing: float, near: Arra
     # Hermite's cubic over each of those steps, in the share s of the step.
     widths = t[steps + 1] - t[steps]
     first, last = (_rates(job, t[k], states[k]) * widths[:, None] / near for k in (steps, steps + 1))
-    chord = offsets[steps + 1] - offsets[steps]
+    chord = (states[steps + 1] - states[steps]) / near
     cubic = np.array([first + last - 2 * chord, 3 * chord - 2 * first - last, first, offsets[steps]])
     if forcing:
         shares = (times - t[steps]) / widths
@@ -168,12 +181,16 @@ def _likely_period(job: Job, t: Array, states: Array, forcing: float, near: Arra
     return forcing * round(ago[0] / forcing) if forcing else float(ago[0])
 
 
-def _next_return(job: Job, state: Array, duration: float, normal: Array | None) -> tuple[Array, float]:
+def _next_return(
+    job: Job, state: Array, duration: float, normal: Array | None, turns: Array | float
+) -> tuple[Array, float]:
     """The state after `duration`, or where it meets the plane through the job's state at about that time."""
 
     def after(start: Array, time: float) -> Array:
         ends = drive(dataclasses.replace(job, states=start[None], until=job.t + time))
-        return ends.states[0] if ends.t[0] >= job.t + time else np.full_like(start, np.nan)
+        if ends.t[0] < job.t + time:
+            return np.full_like(start, np.nan)
+        return wrapped(ends.states[0], turns, job.states[0])
 
     if normal is None:
         return after(state, duration), duration
@@ -197,19 +214,35 @@ def _rates(job: Job, t: Array, states: Array) -> Array:
     return job.core.function(points, job.params)[:, : states.shape[1]]
 
 
-def forcing_period(core: Equations, params: Array) -> float | None:
-    """A time after which the equations repeat: 0 if they do not depend on time, and None if none is found.
+def wrapped(states: Array, turns: Array | float, centre: Array | float = 0.0) -> Array:
+    """The states with each angle moved by whole turns to within half a turn of the centre."""
+    if not np.any(turns):
+        return states
+    moved: Array = states - turns * np.round((states - centre) / np.where(turns, turns, np.inf))
+    return moved
 
-    Each operation that depends on time must be slope·t plus something periodic. A sine takes the slope away.
-    """
-    if core.autonomous:
-        return 0.0
+
+def angle_turns(core: Equations, params: Array) -> Array:
+    """For each state of a flow, the shift after which the equations repeat. It is 0 for one that is no angle."""
+    turns = np.zeros(len(core.states))
+    if core.continuous and any(node.op in _PERIODS for node in graph.walk(core.outputs)):
+        turns[:] = [_period_in(state, core, params) or 0.0 for state in core.states]
+    return turns
+
+
+def forcing_period(core: Equations, params: Array) -> float | None:
+    """A time after which the equations repeat: 0 if they do not depend on time, and None if none is found."""
+    return 0.0 if core.autonomous else _period_in(core.time, core, params)
+
+
+def _period_in(variable: Node, core: Equations, params: Array) -> float | None:
+    """Each operation must be a slope times the variable, plus something periodic. A sine ends the slope."""
     varying = {*core.states, core.time, *graph.dependents(core.outputs, (*core.states, core.time))}
-    timed = graph.dependents(core.outputs, [core.time])
+    timed = graph.dependents(core.outputs, [variable])
     fixed = tuple({arg: None for node in timed for arg in node.args if arg not in varying})
     numbers = VectorFunction(core.params, (), fixed)(params[None], np.empty(0))[0] if fixed else ()
     constants = dict(zip(fixed, map(float, numbers), strict=True))
-    slopes: dict[Node, float] = {core.time: 1.0}
+    slopes: dict[Node, float] = {variable: 1.0}
     periods = [] if core.continuous else [1.0]
     for node in timed:
         inner = [slopes.get(arg, 0.0) for arg in node.args]
@@ -226,7 +259,7 @@ def forcing_period(core: Equations, params: Array) -> float | None:
 
 
 def _slope(node: Node, inner: list[float], constants: list[float]) -> float:
-    """How fast an operation grows with time, from the slopes of its arguments. NaN if not steadily."""
+    """How fast an operation grows with the variable, from the slopes of its arguments. NaN if not steadily."""
     if node.op in _PERIODS:
         return inner[0] if node.op == "floor" else 0.0
     if node.op == "add":

@@ -6,26 +6,29 @@ import numpy as np
 
 from dynopt.core.checks import Array
 
+_CELLS = 8  # to a tolerance, so that a cell adds little to it
+_OFFSET = 0.31  # keeps round numbers, where equilibria often lie, off the edges of the cells
 
-def gather(ends: Array, known: Array, tolerance: float) -> tuple[Any, Array]:
+
+def gather(ends: Array, known: Array, tolerance: Array | float) -> tuple[Any, Array]:
     """The place of each end among `known`, and `known` with the places that were new added to it.
 
-    Two states are one place when no coordinate differs by more than `tolerance`.
+    Two states are one place when no coordinate differs by more than `tolerance`, which may be one for each.
     """
     from scipy.spatial import cKDTree
 
     if not len(ends):
         return np.empty(0, dtype=int), known
     # Ends in one small cell of a grid are alike, so only one from each cell need be compared.
-    cells = np.floor(ends / (tolerance / 8) + 0.31)
+    cells = np.floor(ends / (tolerance / _CELLS) + _OFFSET)
     keys = cells @ np.random.default_rng(0).uniform(1, 2, ends.shape[1])
     _, samples, cell_of = np.unique(keys, return_index=True, return_inverse=True)
     candidates = np.vstack([known, ends[samples]])
-    tree, places = cKDTree(candidates), np.full(len(candidates), -1)
+    tree, places = cKDTree(candidates / tolerance), np.full(len(candidates), -1)
     kept: list[int] = []
     for k, candidate in enumerate(candidates):
         if k < len(known) or places[k] < 0:
-            near = np.array(tree.query_ball_point(candidate, tolerance, p=np.inf))
+            near = np.array(tree.query_ball_point(candidate / tolerance, 1, p=np.inf))
             places[near[places[near] < 0]] = len(kept)
             kept.append(k)
     return places[len(known) :][cell_of], candidates[kept]

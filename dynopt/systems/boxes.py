@@ -71,6 +71,7 @@ def range_of(system: System, given: Mapping[int, tuple[float, float]], index: in
         f"This analysis needs a box, since {name} has no bounds.",
         advice=f"Pass box={{{name!r}: (low, high)}}.",
         missing="box",
+        subject=name,
     )
 
 

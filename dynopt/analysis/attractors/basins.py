@@ -1,36 +1,34 @@
 """Basins of attraction: which start leads where."""
 
+import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dynopt.analysis.attractors.capture import traps_around
+from dynopt.analysis.attractors.results import Attractor, Kind, slice_note
+from dynopt.analysis.attractors.starts import is_invariant, origin_of
+from dynopt.analysis.attractors.survey import survey
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import STATUS_CODES, Reason, Status, statuses, tally
+from dynopt.core.endings import Status, statuses, tally
 from dynopt.core.errors import InputError, listing
 from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
-from dynopt.engines.diagnosis import largest
+from dynopt.core.types import Box, Name, ParameterValues, Pool, Positions, Seed
 from dynopt.engines.dispatch import Workers
-from dynopt.engines.many import run_many
-from dynopt.engines.settings import ATOL, RTOL, RunOptions, Settings, settings_for
-from dynopt.numerics.clusters import gather
-from dynopt.numerics.newton import LARGEST_DENSE
-from dynopt.numerics.spectrum import growth
+from dynopt.engines.settings import ATOL, RTOL, RunOptions
+from dynopt.numerics.scales import rounding
 from dynopt.systems import boxes
 from dynopt.systems.base import System, as_system, positions_in
-from dynopt.systems.dynamics.base import Dynamics
-from dynopt.systems.search.base import Search
-from dynopt.systems.stepper import run_each
+from dynopt.systems.dynamics.base import has_equations
 
-NO_ATTRACTOR = -1
-_SCOUTS = 1024
-_MOST_TRAPS = 200
-_STEPS_TO_SETTLE = 20_000
+_RESOLUTION = {True: 200, False: 25}  # with equations, whose runs go side by side, and without
+_LEVEL = 1e-9  # of the spread of the objectives: attractors that differ by less are ordered by place
+_PLACE_DIGITS = 6  # of a scale, so that rounding breaks no tie
+_VALUED_STATES = 500  # of a cycle or chaotic set, for its mean objective
 
 
 @stored("basins")
@@ -41,11 +39,20 @@ class Basins(Result):
     Attributes:
         axes, grid: the names of the states that vary, and their values.
         labels: the index of the attractor reached, or −1 where none was.
-        status: how each run ended. A run that converged with the label −1 rests on no attractor.
-        attractors: the positions of each attractor, `(K, points, n)`, the lowest objective first.
-        values: the problem's objective at the best point of each. None without a problem.
+        status: how each run ended. A run that converged with the label −1 rests on no attractor, and one that
+            reached a cycle, a torus or chaos is "unsettled".
+        attractors: the positions of each attractor, `(K, points, n)`, the lowest objective first. For one
+            that is no point, they are those of one state on it.
+        values: the problem's objective at the best point of each, or its mean over time. None without one.
         fractions: the share of all starts that reach each.
         origin: the whole first state, in which the grid replaces the axes.
+        sets: each attractor that is no point as an `Attractor`, and None for a point. Empty if all are points.
+        invariant: whether runs never leave the slice that the grid lies in. None if that is the whole space.
+
+    >>> import dynopt as dy
+    >>> found = dy.basins(dy.Map({"x": "x - 1.1*(x^3 - x)"}), {"x": (-1.2, 1.2)}, 6)
+    >>> found.kinds, found.fractions
+    (('cycle', 'cycle'), array([0.5, 0.5]))
     """
 
     system: System
@@ -58,13 +65,22 @@ class Basins(Result):
     fractions: Array
     origin: Array
     engine: str
+    sets: tuple[Attractor | None, ...] = ()
+    invariant: bool | None = None
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """Of each attractor: "point", "cycle", "torus" or "chaos"."""
+        sets = self.sets or (None,) * len(self.fractions)
+        return tuple("point" if item is None else item.kind for item in sets)
 
     @property
     def starts(self) -> Array:
         """The first positions, `(*labels.shape, points, n)`."""
         indices = [boxes.coordinate_names(self.system).index(name) for name in self.axes]
-        states = _grid_states(self.origin, indices, self.grid)[:, : math.prod(self.system.shape)]
-        return states.reshape(*self.labels.shape, *self.system.shape)
+        shape = self.system.start_shape
+        states = _grid_states(self.origin, indices, self.grid)[:, : math.prod(shape)]
+        return states.reshape(*self.labels.shape, *shape)
 
     @property
     def counts(self) -> dict[Status, int]:
@@ -72,10 +88,20 @@ class Basins(Result):
         return tally(self.status)
 
     def summary(self) -> dict[str, Any]:
-        columns = {"label": range(len(self.fractions)), "points": self.attractors, "fraction": self.fractions}
-        table = text_table(columns | ({} if self.values is None else {"value": self.values}), most=12)
+        columns: dict[str, Any] = {"label": range(len(self.fractions))}
+        if self.sets:
+            columns["kind"] = self.kinds
+        columns |= {"points": self.attractors, "fraction": self.fractions}
+        if self.values is not None:
+            columns["value"] = self.values
         size = " × ".join(f"{len(values)} {name}" for name, values in zip(self.axes, self.grid, strict=True))
-        return {"grid": size, "counts": self.counts, "attractors": table, "engine": self.engine}
+        return {
+            "grid": size,
+            "counts": self.counts,
+            "attractors": text_table(columns, most=12),
+            "engine": self.engine,
+            "note": slice_note(self.invariant),
+        }
 
     def table(self) -> dict[str, Any]:
         mesh = np.meshgrid(*self.grid, indexing="ij")
@@ -85,93 +111,92 @@ class Basins(Result):
 
 def basins(
     system: System,
-    box: Any = None,
-    resolution: Any = None,
+    box: Box | None = None,
+    resolution: int | Sequence[int] | None = None,
     *,
-    axes: Any = None,
-    start: Any = None,
+    axes: Name | int | Sequence[Name | int] | None = None,
+    start: Positions | None = None,
     until: float | None = None,
-    params: Mapping[Any, float] | None = None,
+    params: ParameterValues | None = None,
     rtol: float = RTOL,
     atol: float = ATOL,
     engine: str = "auto",
     max_steps: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Pool | None = None,
     progress: bool | None = None,
 ) -> Basins:
-    """Run from a grid of starts over two coordinates, and find the equilibria that attract them.
+    """Run from a grid of starts over two coordinates, and find what attracts them.
 
     Args:
+        system: any system. For a flow or map the attractors are those of `attractors`, and else points.
         box: ranges by name, or a pair for each variable. By default, the bounds.
         resolution: the starts along each axis, or a pair of counts. By default 200, or 25 for a search.
         axes: the two states to vary. By default those that `box` names, or else the first two positions.
         start: the positions from which the other coordinates come. By default, the middle of their ranges.
-        until: the longest that a run may go on. One stops earlier where it is proved to be captured.
+        until: the longest that a run may go on. One stops earlier where an attractor captures it.
+        params, rtol, atol, engine, max_steps, seed, threads, executor, progress: as for `ensemble`.
 
-    The other options are those of `ensemble`.
+    Returns:
+        The attractors, and the label of the one that each start reaches.
+
+    >>> import dynopt as dy
+    >>> dy.basins(dy.gradient_flow("(x^2 - 1)^2"), {"x": (-2, 2)}, 5).labels
+    array([ 0,  0, -1,  1,  1])
     """
     system = as_system(system, params)
+    if until is not None:
+        checks.positive("until", until)
     given = boxes.ranges(system, box)
-    indices = _axes(system, given, axes, named=isinstance(box, Mapping))
-    counts = _counts(resolution, len(indices), 200 if isinstance(system, Dynamics) else 25)
+    width = system.size if has_equations(system) else math.prod(system.start_shape)
+    indices = _axes(system, given, axes, width, named=isinstance(box, Mapping))
+    counts = _counts(resolution, len(indices), _RESOLUTION[has_equations(system)])
     grid = tuple(
         np.linspace(*boxes.range_of(system, given, i), k) for i, k in zip(indices, counts, strict=True)
     )
-    origin = _origin(system, given, start)
+    origin = origin_of(system, given, start)
     limits.enforce("Entries of the states", math.prod(counts) * len(origin), limits.ARRAY_ENTRIES)
     states = _grid_states(origin, indices, grid)
-    span = max(np.ptp(values) for values in grid) or 1.0
-    workers = Workers(threads, executor, progress)
+    options = RunOptions(until=until, rtol=rtol, atol=atol, engine=engine, max_steps=max_steps, seed=seed)
+    found = survey(system, states, options, Workers(threads, executor, progress))
 
-    if isinstance(system, Dynamics):
-        steps = _STEPS_TO_SETTLE if max_steps is None and until is None and system.continuous else max_steps
-        settings = settings_for(
-            system.core, RunOptions(until=until, rtol=rtol, atol=atol, engine=engine, max_steps=steps)
-        )
-        labels, codes, places = _of_dynamics(system, states, settings, span, workers)
-        engine = settings.engine
-    else:
-        assert isinstance(system, Search)
-        labels, codes, places = _of_searches(
-            system, states, RunOptions(until=until, seed=seed, max_steps=max_steps), span, workers
-        )
-        engine = "search"
-
-    attractors = positions_in(system, places)
-    shares = np.bincount(labels[labels >= 0], minlength=len(places)) / len(labels)
-    values = _values(system, attractors)
-    ties = np.round(places.T[::-1] / span, 6)
-    order = np.lexsort(
-        (*ties, -shares if values is None else np.round(values / (np.abs(values).max(initial=0) + 1), 12))
-    )
+    shares = found.shares
+    places = np.vstack([found.points, *(item.states[:1] for item in found.sets)])
+    values = _values(system, found.points, found.sets)
+    ties = np.round(places / found.scale, _PLACE_DIGITS).T[::-1]
+    order = np.lexsort((*ties, -shares if values is None else _levels(values)))
     order = order[shares[order] > 0]
-    renumbered = np.full(len(places) + 1, NO_ATTRACTOR)
-    renumbered[order] = np.arange(len(order))
+    sets = [None] * len(found.points) + [
+        dataclasses.replace(item, fraction=float(share))
+        for item, share in zip(found.sets, shares[len(found.points) :], strict=True)
+    ]
     return Basins(
         system=system,
         axes=tuple(boxes.coordinate_names(system)[index] for index in indices),
         grid=tuple(map(checks.frozen, grid)),
-        labels=renumbered[labels].reshape(counts),
-        status=statuses(codes).reshape(counts),
-        attractors=attractors[order],
+        labels=found.relabelled(order).reshape(counts),
+        status=statuses(found.codes).reshape(counts),
+        attractors=positions_in(system, places[order]),
         values=None if values is None else values[order],
         fractions=shares[order],
         origin=origin,
-        engine=engine,
+        engine=found.engine,
+        sets=tuple(sets[label] for label in order) if (order >= len(found.points)).any() else (),
+        invariant=is_invariant(system, states, indices),
     )
 
 
-def _axes(system: System, given: Mapping[int, Any], axes: Any, *, named: bool) -> list[int]:
-    positions = math.prod(system.shape) if isinstance(system, Dynamics) else system.shape[1]
+def _axes(system: System, given: Mapping[int, Any], axes: Any, width: int, *, named: bool) -> list[int]:
     if axes is None:
-        first = list(given) if named else []
-        return list(dict.fromkeys([*first, *range(positions)]))[:2]
-    names, chosen = boxes.coordinate_names(system), []
+        first = [index for index in given if index < width] if named else []
+        return list(dict.fromkeys([*first, *range(math.prod(system.start_shape))]))[:2]
+    names = boxes.coordinate_names(system)
+    chosen: list[int] = []
     for axis in [axes] if isinstance(axes, str) or not isinstance(axes, Iterable) else axes:
         is_index = isinstance(axis, int | np.integer) and 0 <= axis < len(names)
         chosen += [int(axis)] if is_index else boxes.coordinates(system, axis, "axes")
+    chosen = [index for index in chosen if index < width]
     if len(set(chosen)) != len(chosen) or len(chosen) not in (1, 2):
         raise InputError(f"axes must name one or two different states among {listing(names)}.")
     return chosen
@@ -187,20 +212,6 @@ def _counts(resolution: Any, dimension: int, default: int) -> tuple[int, ...]:
     return counts
 
 
-def _origin(system: System, given: Mapping[int, tuple[float, float]], start: Any) -> Array:
-    if isinstance(system, Search):
-        if start is not None:
-            return system.start_point(start)
-        return np.array([np.mean(boxes.range_of(system, given, i)) for i in range(system.shape[1])])
-    assert isinstance(system, Dynamics)
-    if start is not None:
-        return system.states_from(system.positions(start)[None])[0]
-    middle = boxes.central_point(system.region)
-    origin = system.states_from(np.tile(middle, (1, system.shape[0], 1)))[0]
-    origin[list(given)] = [np.mean(pair) for pair in given.values()]
-    return origin
-
-
 def _grid_states(origin: Array, indices: list[int], grid: tuple[Array, ...]) -> Array:
     states = np.tile(origin, (math.prod(map(len, grid)), 1))
     for index, values in zip(indices, np.meshgrid(*grid, indexing="ij"), strict=True):
@@ -208,70 +219,26 @@ def _grid_states(origin: Array, indices: list[int], grid: tuple[Array, ...]) -> 
     return states
 
 
-def _of_dynamics(
-    system: Dynamics, states: Array, settings: Settings, span: float, workers: Workers
-) -> tuple[Any, Any, Array]:
-    """Scouts find the attractors. The other runs then stop as soon as they enter the trap around one."""
-    labels, codes = np.full(len(states), NO_ATTRACTOR), np.zeros(len(states), dtype=np.int8)
-    places, traps, visited = np.empty((0, system.size)), None, set[int]()
-    scouts = np.zeros(len(states), dtype=bool)
-    scouts[(np.arange(_SCOUTS) * (math.sqrt(5) - 1) / 2 % 1 * len(states)).astype(int)] = True
-    for rows in map(np.flatnonzero, (scouts, ~scouts)):
-        if not len(rows):
-            break
-        ends, complete = run_many(system.core, states[rows], system.params.vector, settings, workers, traps)
-        if not complete:
-            raise KeyboardInterrupt
-        captured, settled = ends.ending == Reason.CAPTURED.code, ends.ending == Reason.AT_REST.code
-        codes[rows], labels[rows[captured]] = STATUS_CODES[ends.ending], ends.marks[captured]
-        extent = np.abs(ends.states[settled]).max(initial=0)
-        tolerance = max(1e-5 * span, 100 * (settings.atol + settings.rtol * min(extent, 1e4 * span)))
-        labels[rows[settled]], places = gather(ends.states[settled], places, tolerance)
-        if traps is None and len(places) <= _MOST_TRAPS:
-            traps = traps_around(system, places)
-        arrived = (labels[rows] >= 0) & (largest(ends.states - states[rows]) > tolerance)
-        visited.update(np.unique(labels[rows[arrived]]).tolist())
-    # Only starts exactly on a separatrix rest on an unstable equilibrium, or a neutral one that none reach.
-    signs = _growth_signs(system, places)
-    attracts = (signs < 0) | ((signs == 0) & np.isin(np.arange(len(places)), list(visited)))
-    labels[np.isin(labels, np.flatnonzero(~attracts))] = NO_ATTRACTOR
-    return labels, codes, places
-
-
-def _growth_signs(system: Dynamics, places: Array) -> Any:
-    """1 for each equilibrium that is clearly unstable, −1 for each that is clearly stable, and else 0."""
-    signs = np.zeros(len(places))
-    if system.core.autonomous and system.size <= LARGEST_DENSE:
-        matrices = system.function.jacobian(places, system.params.vector)
-        sound = np.isfinite(matrices).all(axis=(1, 2))
-        rates = growth(np.linalg.eigvals(matrices[sound]), system.continuous).max(axis=1)
-        clear = np.abs(rates) > 1e-5 * np.abs(matrices[sound]).max(axis=(1, 2)) + 1e-12
-        signs[sound] = np.sign(rates) * clear
-    return signs
-
-
-def _of_searches(
-    system: Search[Any], states: Array, options: RunOptions, span: float, workers: Workers
-) -> tuple[Any, Any, Array]:
-    assert system.problem is not None
-    labels, codes = np.full(len(states), NO_ATTRACTOR), np.full(len(states), Status.LEFT_DOMAIN.code)
-    allowed = system.problem.violation(states) == 0
-    if not system.problem.is_black_box and not system.problem.random:
-        allowed &= np.isfinite(system.problem.value(states))
-    runs = [run for run in run_each([(system, state) for state in states[allowed]], options, workers) if run]
-    if len(runs) < np.count_nonzero(allowed):
-        raise KeyboardInterrupt
-    codes[allowed] = [run.status.code for run in runs]
-    ends = np.array([run.x for run in runs if run.status == Status.CONVERGED]).reshape(-1, system.shape[1])
-    labels[codes == Status.CONVERGED.code], places = gather(ends, ends[:0], 2e-3 * span)
-    return labels, codes, np.tile(places, system.shape[0])
-
-
-def _values(system: System, attractors: Array) -> Array | None:
-    if system.problem is None or system.problem.noisy:
+def _values(system: System, points: Array, sets: Sequence[Attractor]) -> Array | None:
+    problem = system.problem
+    if problem is None or problem.noisy:
         return None
-    return (
-        system.problem.value(attractors.reshape(-1, system.shape[1]))
-        .reshape(attractors.shape[:2])
-        .min(axis=1)
-    )
+
+    def best(states: Array) -> Array:
+        positions = positions_in(system, states)
+        values: Array = problem.value(positions.reshape(-1, system.shape[1]))
+        least: Array = values.reshape(positions.shape[:2]).min(axis=1)
+        return least
+
+    means = [best(item.states[:: 1 + len(item.states) // _VALUED_STATES]).mean() for item in sets]
+    return np.append(best(points), means)
+
+
+def _levels(values: Array) -> Any:
+    """The rank of each objective. Those that differ by little more than rounding share one."""
+    order = np.argsort(values)
+    finite = values[np.isfinite(values)]
+    slack = _LEVEL * np.ptp(finite) + rounding(finite).max() / np.sqrt(_LEVEL) if len(finite) else 0
+    ranks = np.empty(len(values), dtype=int)
+    ranks[order] = np.cumsum(np.diff(values[order], prepend=-np.inf) > slack)
+    return ranks

@@ -8,9 +8,13 @@ from dynopt.core.checks import Array
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.numerics.spectrum import growth
 from dynopt.systems.dynamics.base import Dynamics
+from dynopt.systems.dynamics.tangent import tangent_obstacle
 
 _LARGEST_SYSTEM = 60
-_HALVINGS, _BISECTIONS = 24, 6  # the radii tried go down to 2⁻²⁴ of the state's size
+_HALVINGS, _BISECTIONS = 24, 6  # the radii tried go down to 2⁻²⁴ of the states' scales
+_MARGIN = 0.99  # leaves room for the rounding of the matrix products, which are not enclosed
+_NEUTRAL = 1e-10  # of the Jacobian's size: a slower decay gives too thin an ellipsoid to be of use
+_SLOWER = 0.8  # solving for a system that decays more slowly gives a norm with a margin to spare
 
 
 class Traps:
@@ -19,11 +23,15 @@ class Traps:
     `delay` is the time in which the quickest trap shrinks a distance by e. Looking more often gains nothing.
     """
 
-    def __init__(self, centres: Array, metrics: Array, labels: Any, delay: float) -> None:
+    def __init__(self, centres: Array, metrics: Array, labels: Any, delay: float, scale: Array) -> None:
         from scipy.spatial import cKDTree
 
-        self._centres, self._metrics, self._labels, self._delay = centres, metrics, labels, delay
-        self._tree = cKDTree(centres)
+        self._centres = centres
+        self._metrics = metrics
+        self._labels = labels
+        self._delay = delay
+        self._scale = scale
+        self._tree = cKDTree(centres / scale)
         extents = np.linalg.norm(np.linalg.inv(metrics), axis=2)
         self._hull = (centres - extents).min(axis=0), (centres + extents).max(axis=0)
 
@@ -34,7 +42,7 @@ class Traps:
         columns, (low, high) = np.asfortranarray(states), self._hull
         inside = ((low <= columns) & (columns <= high)).all(axis=1)
         candidates = states[inside]
-        nearest = self._tree.query(candidates)[1]
+        nearest = self._tree.query(candidates / self._scale)[1]
         images = np.einsum("nij,nj->ni", self._metrics[nearest], candidates - self._centres[nearest])
         caught = np.einsum("ni,ni->n", images, images) <= 1
         inside[np.flatnonzero(inside)] = caught
@@ -42,21 +50,21 @@ class Traps:
         return inside
 
 
-def traps_around(system: Dynamics, centres: Array) -> Traps | None:
+def traps_around(system: Dynamics, centres: Array, scale: Array) -> Traps | None:
     """Traps for those of these equilibria that have one. A trap's label is its equilibrium's place.
 
     Each is about the largest ellipsoid on which the system contracts, in a norm fitted to its Jacobian.
     """
-    if system.size > _LARGEST_SYSTEM or not system.core.autonomous or system.core.slides:
+    if system.size > _LARGEST_SYSTEM or not system.core.autonomous or tangent_obstacle(system):
         return None
-    jacobians = system.function.jacobian(centres, system.params.vector)
+    jacobians = system.function.jacobian(centres, system.params.vector) * scale / scale[:, None]
     fitted = [_contracting_metric(jacobian, system.continuous) for jacobian in jacobians]
     labels = np.flatnonzero([metric is not None for metric in fitted])
     if not len(labels):
         return None
     centres, metrics = centres[labels], np.array([fitted[k] for k in labels])
     reach = np.linalg.norm(np.linalg.inv(metrics), axis=2).max(axis=1)
-    metrics *= (reach / np.maximum(1, np.abs(centres).max(axis=1)))[:, None, None]
+    metrics *= reach[:, None, None] / scale
 
     failed, proved = np.zeros(len(labels)), np.full(len(labels), float(_HALVINGS))
     for _ in range(_BISECTIONS):
@@ -67,7 +75,8 @@ def traps_around(system: Dynamics, centres: Array) -> Traps | None:
     if not kept.any():
         return None
     rates = -growth(np.linalg.eigvals(jacobians[labels[kept]]), system.continuous).max(axis=1)
-    return Traps(centres[kept], (metrics * 2 ** proved[:, None, None])[kept], labels[kept], 1 / rates.max())
+    metrics *= 2 ** proved[:, None, None]
+    return Traps(centres[kept], metrics[kept], labels[kept], 1 / rates.max(), scale)
 
 
 def _contracts(system: Dynamics, centres: Array, metrics: Array) -> Any:
@@ -90,7 +99,7 @@ def _contracts(system: Dynamics, centres: Array, metrics: Array) -> Any:
         margins = -np.linalg.eigvalsh(middles + middles.transpose(0, 2, 1))[:, -1] / 2
     else:
         margins = 1 - np.linalg.norm(middles, 2, axis=(1, 2))
-    usable[np.flatnonzero(usable)] = 0.99 * margins > slack
+    usable[np.flatnonzero(usable)] = _MARGIN * margins > slack
     return usable
 
 
@@ -101,14 +110,15 @@ def _contracting_metric(jacobian: Array, continuous: bool) -> Array | None:
     if not np.isfinite(jacobian).all():
         return None
     unit, eigenvalues = np.eye(len(jacobian)), np.linalg.eigvals(jacobian)
-    if growth(eigenvalues, continuous).max() >= -1e-10 * np.abs(jacobian).max():
+    if growth(eigenvalues, continuous).max() >= -_NEUTRAL * np.abs(jacobian).max():
         return None
-    # Solving for a system that decays more slowly gives a norm in which this one has a margin to spare.
     try:
         if continuous:
-            form = solve_continuous_lyapunov((jacobian - 0.8 * eigenvalues.real.max() * unit).T, -unit)
+            form = solve_continuous_lyapunov((jacobian - _SLOWER * eigenvalues.real.max() * unit).T, -unit)
         else:
-            form = solve_discrete_lyapunov(jacobian.T / (0.2 + 0.8 * np.abs(eigenvalues).max()), unit)
+            form = solve_discrete_lyapunov(
+                jacobian.T / (1 - _SLOWER + _SLOWER * np.abs(eigenvalues).max()), unit
+            )
         return np.linalg.cholesky((form + form.T) / 2).T
     except np.linalg.LinAlgError:
         return None

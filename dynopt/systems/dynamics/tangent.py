@@ -99,7 +99,15 @@ def tangent_obstacle(system: Dynamics) -> str | None:
     """Why the Jacobian does not tell how offsets move, as the rest of a sentence about the caller."""
     if system.core.slides:
         return f"needs continuous equations, and those of this {system.name} jump"
+    if has_events(system):
+        return (
+            f"follows small offsets by the Jacobian, which says nothing of the events of this {system.name}"
+        )
     return None
+
+
+def has_events(system: Dynamics) -> bool:
+    return bool(getattr(system.core, "events", ()))
 
 
 @lru_cache(maxsize=16)
