@@ -1,8 +1,9 @@
 """A flow as a map, by a scheme with a fixed step."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 from dynopt.core import checks
 from dynopt.core.errors import InputError
@@ -10,71 +11,111 @@ from dynopt.engines.equations import Equations
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.scope import substituted
-from dynopt.problems.landscapes.coefficients import Coefficients
+from dynopt.problems.landscapes.coefficients import Coefficient, Coefficients
 from dynopt.systems.declaration import declared
 from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.dynamics.map import Map
 
+_INHERITED = ("landscape", "problem", "region", "extras", "starts", "seeks_stationary_points")
+
+
+class _Field(NamedTuple):
+    """The rates of states, of which the first `width` are positions. A state may be a whole vector."""
+
+    states: Sequence[Node]
+    rates: Sequence[Node]
+    time: Node
+    width: int
+
 
 @declared("flow")
-def discretize(flow: Flow, scheme: str, step: Any) -> Map:
-    """One step of "euler", "semi_implicit_euler" or "rk4", as a map.
+def discretize(flow: Flow, scheme: str, step: Coefficient) -> Map:
+    """One step of a scheme, as a map.
 
-    The semi-implicit scheme moves the velocities first, and then the positions with the new velocities.
-    In a flow without velocities it moves the states one by one, from the last to the first.
+    Args:
+        flow: any flow.
+        scheme: "euler", "semi_implicit_euler" or "rk4". The semi-implicit scheme moves the velocities first,
+            and then the positions with the new velocities. In a flow without velocities it moves the states
+            one by one, from the last to the first.
+        step: a number or the name of a parameter. If the flow does not depend on time, also a schedule.
+
+    Returns:
+        The map, with the same states. Its time counts steps.
+
+    >>> import dynopt as dy
+    >>> dy.discretize(dy.Flow({"x": "-x"}), "euler", step=0.1).rhs
+    Matrix([[-step*x + x]])
     """
     if not isinstance(flow, Flow):
         raise InputError(f"discretize needs a flow, not {getattr(flow, 'name', type(flow).__name__)}.")
     scheme = checks.choice("scheme", scheme, _SCHEMES)
-    core = flow.core
+    advance, core = _SCHEMES[scheme], flow.core
     coefficients = Coefficients(flow.params, (*flow.variables, *flow.state_names, core.time.value))
-    h = coefficients.scalar("step", step)
+    coefficients.clock = core.time
+    h = coefficients.scheduled("step", step)
+    elapsed = {core.time: core.time * h}
+    definitions, recipe = flow.definitions, flow.recipe
+    if core.time in graph.walk([h]):
+        if not core.autonomous:
+            raise InputError(f"{flow.name} depends on time, so the step of its scheme cannot be a schedule.")
+        # The flow's time is now a sum of steps, for which there is no formula.
+        definitions = {
+            k: item for k, item in definitions.items() if core.time not in graph.walk([item.formula])
+        }
+        recipe = recipe and dataclasses.replace(recipe, defined={})
+    if advance is _semi_implicit_euler and not flow.extras:
+        recipe = None  # it moves the coordinates one by one, which whole vectors cannot express
+    if recipe:
+        outputs = advance(_Field(recipe.states, recipe.outputs, core.time, 1), h)
+        recipe = dataclasses.replace(recipe.substituted(elapsed), continuous=False, outputs=tuple(outputs))
+
     params = coefficients.params
-    stepped = Equations(
-        False, core.states, graph.symbols(params), core.time, tuple(_SCHEMES[scheme](flow, h))
+    outputs = advance(_Field(core.states, core.outputs, core.time, math.prod(flow.shape)), h)
+    return Map.assemble(
+        f"{scheme}({flow.name})",
+        params,
+        Equations(False, core.states, graph.symbols(params), core.time, tuple(outputs)),
+        step_name=h.value if h.op == "symbol" else None,
+        definitions=substituted(definitions, elapsed),
+        recipe=recipe,
+        **{name: getattr(flow, name) for name in _INHERITED},
     )
-    inherited = {name: getattr(flow, name) for name in ("landscape", "problem", "region", "extras")}
-    inherited["definitions"] = substituted(flow.definitions, {core.time: core.time * h})
-    return Map.assemble(f"{scheme}({flow.name})", params, stepped, step_name=h.value, **inherited)
 
 
-def _rates(core: Equations, h: Node, fraction: float, direction: Sequence[Node]) -> tuple[Node, ...]:
+def _rates(field: _Field, h: Node, fraction: float, direction: Sequence[Node]) -> tuple[Node, ...]:
     """The flow's rates a fraction of a step along `direction`. The map's clock counts steps."""
-    moved = {x: x + fraction * h * rate for x, rate in zip(core.states, direction, strict=True)}
-    return graph.substitute(core.outputs, moved | {core.time: (core.time + fraction) * h})
+    moved = {x: x + fraction * h * rate for x, rate in zip(field.states, direction, strict=True)}
+    return graph.substitute(field.rates, moved | {field.time: (field.time + fraction) * h})
 
 
-def _euler(flow: Flow, h: Node) -> list[Node]:
-    core = flow.core
-    return [x + h * rate for x, rate in zip(core.states, _rates(core, h, 0, core.outputs), strict=True)]
+def _euler(field: _Field, h: Node) -> list[Node]:
+    return [x + h * rate for x, rate in zip(field.states, _rates(field, h, 0, field.rates), strict=True)]
 
 
-def _semi_implicit_euler(flow: Flow, h: Node) -> list[Node]:
-    core, width = flow.core, math.prod(flow.shape)
-    rates = _rates(core, h, 0, core.outputs)
-    turns = (
-        [slice(width, None), slice(width)] if flow.extras else [slice(i, i + 1) for i in range(width)][::-1]
-    )
+def _semi_implicit_euler(field: _Field, h: Node) -> list[Node]:
+    rates = _rates(field, h, 0, field.rates)
+    if len(field.states) > field.width:
+        turns = [slice(field.width, None), slice(field.width)]
+    else:
+        turns = [slice(place, place + 1) for place in reversed(range(field.width))]
     new: dict[Node, Node] = {}
     for turn in turns:
-        new |= {
-            x: x + h * rate
-            for x, rate in zip(core.states[turn], graph.substitute(rates[turn], new), strict=True)
-        }
-    return [new[x] for x in core.states]
+        present = graph.substitute(rates[turn], new)
+        new |= {x: x + h * rate for x, rate in zip(field.states[turn], present, strict=True)}
+    return [new[x] for x in field.states]
 
 
-def _rk4(flow: Flow, h: Node) -> list[Node]:
-    stages = [flow.core.outputs]
+def _rk4(field: _Field, h: Node) -> list[Node]:
+    stages = [field.rates]
     for fraction in (0, 0.5, 0.5, 1):
-        stages.append(_rates(flow.core, h, fraction, stages[-1]))
+        stages.append(_rates(field, h, fraction, stages[-1]))
     return [
         x + h / 6 * graph.add((k1, 2 * k2, 2 * k3, k4))
-        for x, k1, k2, k3, k4 in zip(flow.core.states, *stages[1:], strict=True)
+        for x, k1, k2, k3, k4 in zip(field.states, *stages[1:], strict=True)
     ]
 
 
-_SCHEMES: dict[str, Callable[[Flow, Node], list[Node]]] = {
+_SCHEMES: dict[str, Callable[[_Field, Node], list[Node]]] = {
     "euler": _euler,
     "explicit_euler": _euler,
     "semi_implicit_euler": _semi_implicit_euler,

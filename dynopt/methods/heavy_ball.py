@@ -1,21 +1,36 @@
 """Polyak's heavy ball; on a symmetric landscape, the two heavy balls of Korsun and Zhikharev."""
 
-from typing import Any
-
 from dynopt.core import checks
-from dynopt.problems.landscapes.base import as_landscape
+from dynopt.methods.method import method
+from dynopt.problems.landscapes.base import LandscapeLike
+from dynopt.problems.landscapes.coefficients import Coefficient
 from dynopt.systems.declaration import declared, light_friction
-from dynopt.systems.dynamics.base import velocities
 from dynopt.systems.dynamics.flow import Flow
+
+_METHOD = method(
+    "heavy_ball", flow={"x''": "-(friction*x' + grad(x))/mass"}, params={"mass": None, "friction": None}
+)
 
 
 @declared(mass=1.0, friction=light_friction)
-def heavy_ball(landscape: Any, mass: Any, friction: Any) -> Flow:
-    """mass·u″ + friction·u′ + ∇F(u) = 0. A Hessian eigenvalue h gives the roots of mλ² + νλ + h = 0."""
-    landscape = as_landscape(landscape)
-    coefficients = landscape.coefficients()
-    m = coefficients.scalar("mass", mass)
-    nu = coefficients.scalar("friction", friction, checks.nonnegative)
-    v = velocities(landscape, coefficients)
-    accelerations = [-(nu * speed + slope) / m for speed, slope in zip(v, landscape.slopes, strict=True)]
-    return Flow.descending("heavy_ball", landscape, coefficients, [*v, *accelerations], velocities=v)
+def heavy_ball(landscape: LandscapeLike, mass: Coefficient, friction: Coefficient) -> Flow:
+    """mass·u″ + friction·u′ + ∇F(u) = 0. A Hessian eigenvalue h gives the roots of mλ² + νλ + h = 0.
+
+    Args:
+        landscape: the function F: a formula, a Problem or a landscape.
+        mass: m, as a number, the name of a parameter, or a schedule in t.
+        friction: ν, likewise.
+
+    Returns:
+        The flow, with a velocity v_x for each variable x.
+
+    >>> import dynopt as dy
+    >>> dy.stability(dy.heavy_ball("x^2", mass=1, friction=2), at=[0]).kind
+    'stable focus'
+    """
+    return _METHOD.build(
+        Flow,
+        landscape,
+        {"mass": (mass, checks.positive), "friction": (friction, checks.nonnegative)},
+        descends=True,
+    )

@@ -1,26 +1,30 @@
 """Newton's method in continuous time."""
 
-from typing import Any
-
-from dynopt.core.errors import InputError
-from dynopt.formula import derivatives
-from dynopt.formula.rewrite.linear import solve
-from dynopt.problems.landscapes.base import as_landscape
+from dynopt.core import checks
+from dynopt.methods.method import method
+from dynopt.problems.landscapes.base import LandscapeLike
+from dynopt.problems.landscapes.coefficients import Coefficient
 from dynopt.systems.declaration import declared
 from dynopt.systems.dynamics.flow import Flow
 
+_METHOD = method("newton_flow", flow={"x": "-gain*solve(hess(x), grad(x))"}, params={"gain": None})
+
 
 @declared()
-def newton_flow(landscape: Any, gain: Any = 1) -> Flow:
+def newton_flow(landscape: LandscapeLike, gain: Coefficient = 1) -> Flow:
     """u′ = −gain·H⁻¹∇F(u), along which the gradient decays exactly as exp(−gain·t).
 
     Every regular stationary point attracts it, a maximum too. It ends where the Hessian H is singular.
+
+    Args:
+        landscape: the function F: a formula, a Problem or a landscape.
+        gain: a number, the name of a parameter, or a schedule in t.
+
+    Returns:
+        The flow, whose states are the landscape's variables.
+
+    >>> import dynopt as dy
+    >>> dy.newton_flow("exp(x)").rhs
+    Matrix([[-gain]])
     """
-    landscape = as_landscape(landscape)
-    coefficients = landscape.coefficients()
-    k = coefficients.scalar("gain", gain)
-    slopes = landscape.slopes
-    steps = solve(derivatives.jacobian(slopes, landscape.symbols), slopes)
-    if steps is None:
-        raise InputError("newton_flow needs an invertible Hessian, and this one is singular everywhere.")
-    return Flow.descending("newton_flow", landscape, coefficients, [-k * step for step in steps])
+    return _METHOD.build(Flow, landscape, {"gain": (gain, checks.positive)}, descends=True)

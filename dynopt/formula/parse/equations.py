@@ -3,7 +3,8 @@
 While they are read, x′ and x″ are names like any other: "x'" and "x''". In a map, x′ is the next value.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 from dynopt.core import limits
@@ -34,9 +35,12 @@ def read_equations(
     equations: Any,
     define: Mapping[Any, Any] | None,
     scope: Scope,
-    velocity_name: Callable[[str], str] = "v_{}".format,
+    velocity: str | None = None,
 ) -> FirstOrder:
-    """Read a dictionary or a list of equations. The scope gains their states and their definitions."""
+    """Read a dictionary or a list of equations. The scope gains their states and their definitions.
+
+    The derivative of a state x is the state v_x, or for the first state, `velocity` if that is given.
+    """
     keys, sources = _keys_and_sources(equations)
     scope.meet([*keys, *sources, *sources_in(define)])
     defined = defined_names(define, scope)
@@ -48,7 +52,7 @@ def read_equations(
     if time in scope.declared:
         raise InputError(f"{time!r} cannot be both the time and a state or parameter.")
     scope.time = time or fresh_name("t", taken)
-    rates = _reduced(orders, {*taken, scope.time}, scope, velocity_name)
+    rates = _reduced(orders, {*taken, scope.time}, scope, velocity)
     scope.states = rates.keys()
     scope.declared |= rates.keys()
     read_definitions(define, scope)
@@ -62,8 +66,10 @@ def read_equations(
 
     unknowns = graph.symbols(highest)
     explicit = dict(sides)
-    if explicit.keys() != set(unknowns) or not used.isdisjoint(highest):
+    if explicit.keys() != set(unknowns):
         explicit = _solved(sides, unknowns)
+    elif not used.isdisjoint(highest):
+        explicit = _in_turn(explicit) or _solved(sides, unknowns)
     scope.definitions = substituted(scope.definitions, explicit) if scope.definitions else {}
     return FirstOrder(tuple(rates), tuple(explicit.get(rate, rate) for rate in rates.values()), scope.time)
 
@@ -166,7 +172,7 @@ def _check_states(orders: Mapping[str, int], count: int, scope: Scope) -> None:
 
 
 def _reduced(
-    orders: Mapping[str, int], taken: set[str], scope: Scope, velocity_name: Callable[[str], str]
+    orders: Mapping[str, int], taken: set[str], scope: Scope, velocity: str | None
 ) -> dict[str, Node]:
     """The symbol for the rate of each state: the next state, or else the highest derivative."""
     rates: dict[str, Node] = {}
@@ -178,7 +184,8 @@ def _reduced(
                 rates[holder] = graph.symbol(derivative)
                 del holders[name]
                 continue
-            holders[name] = fresh_name(velocity_name(holder), taken)
+            is_first = holder == next(iter(orders))
+            holders[name] = fresh_name(velocity if velocity and is_first else f"v_{holder}", taken)
             taken.add(holders[name])
             rates[holder] = graph.symbol(holders[name])
             scope.definitions[derivative] = Definition(rates[holder], (), (holders[name],))
@@ -203,6 +210,21 @@ def _sides(
             sides.append((left, finished(right)))
         scope.refuse_unknown(reader.names, subject)
     return sides, used
+
+
+def _in_turn(explicit: Mapping[Node, Node]) -> dict[Node, Node] | None:
+    """Right sides that use other left sides, with those written out. None if they go round in a circle."""
+    uses = {
+        left: [node for node in graph.walk([right]) if node in explicit] for left, right in explicit.items()
+    }
+    try:
+        order = list(TopologicalSorter(uses).static_order())
+    except CycleError:
+        return None
+    known: dict[Node, Node] = {}
+    for left in order:
+        (known[left],) = graph.substitute([explicit[left]], known)
+    return known
 
 
 def _solved(sides: Sequence[tuple[Node, Node]], unknowns: tuple[Node, ...]) -> dict[Node, Node]:

@@ -10,7 +10,7 @@ from dynopt.core.errors import FormulaError, LimitError
 from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse import vocabulary
-from dynopt.formula.parse.from_text import NotWholeError
+from dynopt.formula.parse.from_text import NotWholeError, written_product
 from dynopt.formula.parse.scope import Scope, is_undefined_function, placeholders, sympy_parts
 from dynopt.formula.parse.vocabulary import ALIASES, FUNCTIONS, Condition
 
@@ -89,7 +89,7 @@ class SympyReader:
         if isinstance(expr, sympy.Mul):
             above = [self.value(arg, indices, depth) for arg in expr.args if not _is_divisor(arg)]
             below = [self.value(arg.base**-arg.exp, indices, depth) for arg in expr.args if _is_divisor(arg)]
-            return graph.product(above) / graph.product(below)
+            return written_product(above) / written_product(below)
         name = type(expr).__name__.lower()
         name = ALIASES.get(name, name)
         if name not in FUNCTIONS and name not in ("add", "conjugate", "unevaluatedexpr"):
@@ -194,7 +194,7 @@ class SympyReader:
                 limits.enforce("Operations in a sum written out", forecast, limits.OPERATIONS)
         if isinstance(expr, sympy.Sum):
             return -graph.add(terms) if backward else graph.add(terms)
-        return 1 / graph.product(terms) if backward else graph.product(terms)
+        return 1 / written_product(terms) if backward else written_product(terms)
 
     def condition(self, expr: Any, indices: Indices, depth: int) -> Condition:
         expr = _against_infinity(expr)

@@ -1,6 +1,7 @@
 """Turn a syntax tree into an expression graph, unrolling indexed sums and products."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 from dynopt.core import limits
 from dynopt.core.errors import FormulaError
@@ -13,6 +14,7 @@ from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition
 
 Indices = dict[str, int]
 _CONDITIONS = ("compare", "and", "or", "not")
+_LONGEST_CHAIN = 16  # factors that are multiplied one after another
 _ALWAYS = ("true", "otherwise")
 
 
@@ -146,7 +148,7 @@ class TextReader:
         if _is_series(tree):
             body, index, first, last = self.series(tree, indices)
             terms = [self.value(body, indices | {index: value}) for value in range(first, last + 1)]
-            return graph.add(terms) if tree.value == "sum" else graph.product(terms)
+            return graph.add(terms) if tree.value == "sum" else written_product(terms)
         if tree.value == "piecewise":
             return self.piecewise(tree, indices)
         function, given = FUNCTIONS[tree.value], len(tree.children)
@@ -219,11 +221,16 @@ def _limits_use(tree: Tree, index: str, in_limits: bool = False) -> bool:
     )
 
 
+def written_product(factors: Sequence[Node]) -> Node:
+    """A product that a user wrote, in which a zero does not cancel the domain of another factor."""
+    return graph.balanced(partial(graph.mul, keep_domain=True), factors) if factors else graph.ONE
+
+
 def _product(factors: list[Node], divides: list[bool]) -> Node:
     """Left to right as written; a long chain pairwise, to keep the graph shallow."""
-    if len(factors) > 16:
-        return graph.product([1 / f if divide else f for f, divide in zip(factors, divides, strict=True)])
+    if len(factors) > _LONGEST_CHAIN:
+        return written_product([1 / f if divide else f for f, divide in zip(factors, divides, strict=True)])
     result = factors[0]
     for factor, divide in zip(factors[1:], divides[1:], strict=True):
-        result = result / factor if divide else result * factor
+        result = result / factor if divide else graph.mul(result, factor, keep_domain=True)
     return result

@@ -143,7 +143,8 @@ class Scope(Collection[str]):
         formula, arguments, names = self.definitions[function]
         for _ in range(order):
             formula = derivatives.gradient(formula, arguments)[0]
-        return graph.substitute([formula], dict(zip(arguments, args, strict=True)))[0], names
+        values = dict(zip(arguments, args, strict=True))
+        return graph.substitute([formula], values, keep_domain=True)[0], names
 
     def refuse_unknown(self, names: Iterable[str], subject: str) -> None:
         """Raise an error if `subject`, such as "The equation of x", uses a name that means nothing here."""

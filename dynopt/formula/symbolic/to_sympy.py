@@ -7,8 +7,7 @@ from typing import Any
 import sympy
 
 from dynopt.formula.graph import Node, walk
-
-_RENAMED = {"abs": "Abs", "min": "Min", "max": "Max", "add": "Add", "mul": "Mul"}
+from dynopt.formula.table import OPERATIONS, with_order
 
 
 def to_sympy(roots: Sequence[Node], symbols: Mapping[str, Any] | None = None) -> list[Any]:
@@ -77,33 +76,4 @@ def _convert(node: Node, args: Sequence[Any]) -> Any:
             return sympy.pi
         case "symbol":
             return sympy.Symbol(node.value)
-        case "neg":
-            return -args[0]
-        case "div":
-            return args[0] / args[1]
-        case "pow" | "powi":
-            return _power(args[0], args[1] if node.op == "pow" else sympy.Integer(node.value))
-        case "select":
-            if args[0].is_number and not (args[0].is_real and args[0].is_finite):
-                return sympy.nan
-            return sympy.Piecewise((args[1], sympy.Gt(args[0], 0)), (args[2], True))
-        case "guard":
-            return args[1]
-        case "sinc" if args[0] == 0:
-            return sympy.cos(sympy.pi * node.value / 2) / (node.value + 1)
-        case "sinc":
-            u = sympy.Dummy()
-            return (sympy.diff(sympy.sin(u) / u, u, node.value) if node.value else sympy.sinc(u)).subs(
-                u, args[0]
-            )
-        case "abs":
-            return sympy.Abs(args[0], evaluate=args[0].is_number)  # evaluating would assume complex symbols
-    return getattr(sympy, _RENAMED.get(node.op, node.op))(*args)
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    # SymPy raises a rational coefficient exactly, which for nested powers has no end.
-    coefficient, rest = base.as_coeff_Mul(rational=True)
-    if exponent.is_Number and max(abs(coefficient.p), coefficient.q).bit_length() * abs(exponent) > 4096:
-        return (sympy.Float(coefficient) * rest) ** exponent if abs(coefficient) != 1 else base**exponent
-    return base**exponent
+    return OPERATIONS[node.op].in_sympy(sympy, *with_order(args, node.value))

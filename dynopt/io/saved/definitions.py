@@ -11,7 +11,7 @@ from dynopt.core.errors import InputError
 from dynopt.core.parameters import Parameters, Rule
 from dynopt.engines.equations import Equations
 from dynopt.formula import graph
-from dynopt.problems.landscapes.coefficients import positive_definite, positive_weight
+from dynopt.problems.landscapes.coefficients import decay_rate, positive_definite, positive_weight
 from dynopt.problems.problem import Problem
 from dynopt.systems.dynamics.base import Dynamics
 
@@ -20,10 +20,22 @@ Fields = dict[str, Any]
 _CHECKS: dict[str, Callable[..., object]] = {
     "positive": checks.positive,
     "nonnegative": checks.nonnegative,
+    "decay rate": decay_rate,
     "positive weight": positive_weight,
     "positive definite": positive_definite,
 }
-_OF_A_METHOD = ("landscape", "problem", "region", "extras", "step_name", "definitions")
+_OF_A_METHOD = (
+    "landscape",
+    "problem",
+    "region",
+    "extras",
+    "step_name",
+    "definitions",
+    "starts",
+    "recipe",
+    "dissipative",
+    "seeks_stationary_points",
+)
 
 
 class AbsentObjective:
@@ -148,6 +160,12 @@ def dynamics_from(kind: type[Dynamics], fields: Fields) -> Dynamics:
     if len(states) != len(fields["outputs"]):
         raise ValueError("a system has not one equation for each state")
     core = Equations(kind.continuous, states, graph.symbols(params), time, fields["outputs"], fields["walls"])
+    if "recipe" not in fields:  # version 1 had only built-in methods, and told them apart by name
+        descends = kind.continuous and fields["landscape"] is not None and fields["extras"] != "multipliers"
+        fields = fields | {
+            "dissipative": descends,
+            "seeks_stationary_points": "newton_flow" in fields["name"],
+        }
     return kind.assemble(
         fields["name"], params, core, **{name: fields[name] for name in _OF_A_METHOD if name in fields}
     )

@@ -1,18 +1,20 @@
 """A landscape: the function that a method descends, over one or more copies of a problem's variables."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError, listing
 from dynopt.core.parameters import Parameters
 from dynopt.core.records import stored
+from dynopt.core.types import Formula, ParameterValues
 from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import ScalarFunction
 from dynopt.formula.graph import Node
@@ -25,7 +27,7 @@ from dynopt.problems.problem import Problem
 @stored("landscape")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Landscape:
-    """Made by `penalize`, `symmetric`, `double_penalty`, `parallel_space` and `coupled`.
+    """What a flow or map descends: what `symmetric`, `penalize` or `auxiliary` makes of a problem.
 
     Attributes:
         problem: the problem underneath.
@@ -33,6 +35,13 @@ class Landscape:
         params: the problem's parameters and the landscape's own.
         barriers: the constraints, on each point, outside which the landscape has no value.
         descends_slope: in the gradient form, the landscape whose squared slope this one descends.
+        maximized: in a game, the problem's variables that climb the `payoff`.
+        payoff: in a game, the part of the formula over which the players are opposed. Both descend the rest.
+
+    >>> import dynopt as dy
+    >>> landscape = dy.symmetric("x^2", q=2)
+    >>> landscape.shape, landscape.value([1, 3])
+    ((2, 1), 9.0)
     """
 
     name: str
@@ -42,6 +51,8 @@ class Landscape:
     params: Parameters
     barriers: tuple[Constraint, ...] = ()
     descends_slope: "Landscape | None" = None
+    maximized: tuple[str, ...] = ()
+    payoff: Node | None = None
 
     def __repr__(self) -> str:
         return f"Landscape({self.name}, variables=({listing(self.variables, 8)}), params={self.params})"
@@ -64,19 +75,23 @@ class Landscape:
 
         return to_sympy([self.formula], {**self.problem.sympy_symbols, **self.params.symbols})[0]
 
-    def with_params(self, params: Mapping[Any, float] | None = None, /, **changes: float) -> "Landscape":
+    def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> "Landscape":
         """The same landscape with other parameter values."""
         return self.taking(self.params.updated(params or {}).updated(changes))
 
-    def value(self, x: Any) -> Any:
+    def value(self, x: ArrayLike) -> Any:
         """The value at positions `(points, n)` or flat `(points * n,)`, or at a batch of either."""
         return self.function.value(self._flat(x), self.params.vector)
 
-    def gradient(self, x: Any) -> Array:
-        return self.function.gradient(self._flat(x), self.params.vector)
+    def gradient(self, x: ArrayLike) -> Array:
+        """The slope that a method descends. In a game it is reversed for the player who maximises."""
+        own = self.function.gradient(self._flat(x), self.params.vector)
+        return np.where(self._climbs, self._opposed.gradient(x), own) if self.maximized else own
 
-    def hessian(self, x: Any) -> Array:
-        return self.function.hessian(self._flat(x), self.params.vector)
+    def hessian(self, x: ArrayLike) -> Array:
+        """The derivative of `gradient`."""
+        own = self.function.hessian(self._flat(x), self.params.vector)
+        return np.where(np.c_[self._climbs], self._opposed.hessian(x), own) if self.maximized else own
 
     # The rest serves the other parts of dynopt.
 
@@ -90,8 +105,23 @@ class Landscape:
 
     @property
     def slopes(self) -> tuple[Node, ...]:
-        """The gradient, which is undefined wherever the landscape is."""
-        return derivatives.gradient(with_domain(self.formula), self.symbols)
+        """`gradient` as formulas, which are undefined wherever the landscape is."""
+        own = derivatives.gradient(with_domain(self.formula), self.symbols)
+        if not self.maximized:
+            return own
+        return tuple(b if up else a for a, b, up in zip(own, self._opposed.slopes, self._climbs, strict=True))
+
+    @cached_property
+    def _climbs(self) -> list[bool]:
+        maximized = set(self.maximized)
+        return [name in maximized for name in self.problem.variables] * self.shape[0]
+
+    @cached_property
+    def _opposed(self) -> "Landscape":
+        """What the player who maximises descends: the same, with the sign of the payoff reversed."""
+        payoff = self.payoff or graph.ZERO
+        formula = -payoff if self.formula is payoff else self.formula - 2 * payoff
+        return dataclasses.replace(self, formula=formula, maximized=(), payoff=None)
 
     def coefficients(self) -> Coefficients:
         return Coefficients(self.params, (*self.problem.variables, *self.variables, *self.problem.random))
@@ -99,6 +129,10 @@ class Landscape:
     def at(self, formulas: Sequence[Node], positions: Sequence[Node]) -> tuple[Node, ...]:
         """Formulas in this landscape's coordinates, moved to other positions."""
         return graph.substitute(formulas, dict(zip(self.symbols, positions, strict=True)))
+
+    def barriers_at(self, positions: Sequence[Node]) -> list[Constraint]:
+        margins = self.at([barrier.formula for barrier in self.barriers], positions)
+        return [dataclasses.replace(b, formula=g) for b, g in zip(self.barriers, margins, strict=True)]
 
     def on_each_point(self, constraints: Sequence[Constraint]) -> list[Constraint]:
         """The problem's constraints, once for each point."""
@@ -122,6 +156,9 @@ class Landscape:
         given = checks.array("x", x, finite=False)
         stacked = given.shape[-2:] == self.shape and (given.ndim == 3 or self.shape[0] > 1)
         return np.reshape(given, (*given.shape[:-2], -1)) if stacked else given
+
+
+LandscapeLike: TypeAlias = Landscape | Problem | Formula
 
 
 def as_landscape(source: Any) -> Landscape:

@@ -2,25 +2,36 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynopt.core import checks
 from dynopt.core.errors import InputError
-from dynopt.core.parameters import Parameters, Rule, fresh_name, name_of
+from dynopt.core.parameters import Parameters, Rule, fresh_name, name_of, natural_order
+from dynopt.core.types import Formula
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
+from dynopt.formula.parse.reading import blaming, read_formula
+from dynopt.formula.parse.scope import Scope
 
-Entries = dict[tuple[int, int], Node]
+Coefficient: TypeAlias = Formula | Mapping[Any, float]
+Weights: TypeAlias = Coefficient | ArrayLike
+Check: TypeAlias = Callable[[str, Any], float]
+Entries: TypeAlias = dict[tuple[int, int], Node]
+
+# A schedule may break its coefficient's rule for a while, as a warm-up from 0 does, but not at all of these.
+_SAMPLE_TIMES = (0.0, 1.0, 10.0, 1000.0)
+_ASYMMETRY = 1e-12  # what rounding leaves of a matrix that was computed to be symmetric
 
 
 class Coefficients:
     """Adds parameters to `params`, under names that no variable or other parameter has.
 
     A coefficient is a number; a name or SymPy symbol, which is an existing parameter or one with no value
-    yet; or `{"mu": 0.1}`, a name and a value together.
+    yet; or `{"mu": 0.1}`, a name and a value together. A method's coefficient may also be a schedule.
     """
 
     def __init__(self, params: Parameters, variables: Iterable[str]) -> None:
@@ -41,10 +52,71 @@ class Coefficients:
         self._variables.add(name)
         return name
 
-    def scalar(self, name: str, value: Any, check: Callable[[str, Any], float] = checks.positive) -> Node:
+    def scalar(self, name: str, value: Any, check: Check = checks.positive) -> Node:
         key = self._declare(name, name, value)
-        self._rules.append(Rule(name, (key,), check))
+        if check is not checks.number:
+            self._rules.append(Rule(name, (key,), check))
         return graph.symbol(key)
+
+    @cached_property
+    def clock(self) -> Node:
+        """The time of a method. It is called t, unless the problem has that name."""
+        return graph.symbol(self.new_variable("t"))
+
+    def scheduled(self, name: str, value: Coefficient, check: Check = checks.positive) -> Node:
+        """As `scalar`, but a formula in t and in parameters is a schedule."""
+        if not _is_formula(value):
+            return self.scalar(name, value, check)
+        scope = Scope({*self._values, "t"}, symbols=self._symbols)
+        scope.meet([value])
+        with blaming(f"The schedule of {name}"):
+            formula, names = read_formula(value, scope)
+        if not names:
+            raise InputError(
+                f"{name} must be a number, the name of a parameter or a schedule, not {value!r:.60}."
+            )
+        for used in natural_order(names - {"t"}):
+            if used in self._variables:
+                raise InputError(
+                    f"The schedule of {name} may use t and parameters, and {used} is a variable."
+                )
+            self._values.setdefault(used, math.nan)
+            if used in scope.symbols:
+                self.remember(used, scope.symbols[used])
+        if "t" in scope.symbols and "t" in names:
+            self.remember(self.clock.value, scope.symbols["t"])
+        self._check_schedule(name, formula, check)
+        return graph.substitute([formula], {graph.symbol("t"): self.clock})[0]
+
+    def _check_schedule(self, name: str, formula: Node, check: Check) -> None:
+        known = {key: value for key, value in self._values.items() if not math.isnan(value)}
+        for time in _SAMPLE_TIMES:
+            numbers = {graph.symbol(key): graph.const(value) for key, value in (known | {"t": time}).items()}
+            value = graph.substitute([formula], numbers)[0].number
+            try:
+                if value is not None:
+                    check(f"{name} at t = {time:g}", value)
+                return
+            except InputError:
+                if time == _SAMPLE_TIMES[-1]:
+                    raise
+
+    def local(self, key: object, value: float | None) -> tuple[Node, Node]:
+        """The symbol of a formula's own parameter, and the parameter that it becomes."""
+        name = name_of(key)
+        if value is None and name not in self._variables:
+            chosen = self._declare(name, name, key)
+        else:
+            chosen = fresh_name(name, self)
+            self._values[chosen] = math.nan if value is None else checks.number(f"params: {name}", value)
+            if chosen == name and not isinstance(key, str):
+                self.remember(name, key)
+        return graph.symbol(name), graph.symbol(chosen)
+
+    def remember(self, name: str, symbol: object) -> None:
+        """Note the user's SymPy symbol for a name, unless another name has it."""
+        if name == getattr(symbol, "name", name) or getattr(symbol, "is_Dummy", False):
+            self._symbols.setdefault(name, symbol)
 
     def matrix(self, name: str, value: Any, sizes: tuple[int, ...]) -> tuple[Entries, int]:
         """The upper triangle of a positive definite matrix, and which of `sizes` it has.
@@ -81,6 +153,11 @@ class Coefficients:
                     f"{argument}: the parameter {key} already has the value {self._values[key]:g}."
                 )
             self._values[key] = number
+        elif _is_formula(value):
+            raise InputError(
+                f"{argument} must be a number or the name of a parameter, not {value!r:.60}.",
+                advice="A landscape stands still: only the coefficients of a method can be schedules.",
+            )
         elif isinstance(value, str) or getattr(value, "is_symbol", False):
             key = self._chosen_name(argument, value)
             self._values.setdefault(key, math.nan)
@@ -102,14 +179,28 @@ class Coefficients:
         return name
 
 
+def _is_formula(value: object) -> bool:
+    """Whether a coefficient is more than a number or a bare name."""
+    if isinstance(value, str):
+        return not value.isidentifier()
+    return bool(getattr(value, "free_symbols", None)) and not getattr(value, "is_symbol", False)
+
+
 def _couples(name: str, cells: Any, i: int, j: int) -> bool:
     """Whether an entry off the diagonal is other than zero. It must equal its mirror image."""
     above, below = cells[i, j], cells[j, i]
     if above != below:
         difference = abs(checks.number(name, above) - checks.number(name, below))
-        if difference > 1e-12 * max(abs(above), abs(below), abs(checks.number(name, cells[i, i]))):
+        if difference > _ASYMMETRY * max(abs(above), abs(below), abs(checks.number(name, cells[i, i]))):
             raise InputError(f"{name} must be symmetric, but has {above} and {below} across its diagonal.")
     return bool(above != 0)
+
+
+def decay_rate(name: str, value: float) -> float:
+    """The share of the past that a running mean keeps."""
+    if not 0 <= checks.number(name, value) < 1:
+        raise InputError(f"{name} must be at least 0 and below 1, not {value:g}.")
+    return value
 
 
 def positive_weight(name: str, value: float) -> float:

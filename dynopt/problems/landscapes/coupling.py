@@ -10,33 +10,94 @@ from dynopt.core.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import Node
-from dynopt.problems.landscapes.base import Landscape, as_landscape
-from dynopt.problems.landscapes.coefficients import Entries
+from dynopt.problems.landscapes.base import Landscape, LandscapeLike, as_landscape
+from dynopt.problems.landscapes.coefficients import Coefficients, Entries, Weights
 
-Edge = tuple[int, int, Any]
+Edge = tuple[int, int, Weights]
 
 
-def symmetric(landscape: Any, q: Any = 1) -> Landscape:
+def symmetric(landscape: LandscapeLike, q: Weights = 1) -> Landscape:
     """F(y, z) = ½[(y − z)ᵀQ(y − z) + f(y) + f(z)], the symmetric function of Korsun and Zhikharev.
 
-    `q` is a number, a diagonal or a positive definite matrix. Applied again, it doubles the points again.
+    Args:
+        landscape: the function f: a formula, a Problem or a landscape, whose points are then doubled again.
+        q: the spring Q: a number, a diagonal or a positive definite matrix.
+
+    Returns:
+        The landscape, in which the copies of x are x_a and x_b.
+
+    >>> import dynopt as dy
+    >>> dy.symmetric("x^2").expr
+    q*(x_a - x_b)**2/2 + x_a**2/2 + x_b**2/2
     """
     return _couple("symmetric", as_landscape(landscape), [(0, 1, q)], 0.5)
 
 
-def parallel_space(landscape: Any, q1: Any = 1, q2: Any = 1, q3: Any = 1, q4: Any = 1) -> Landscape:
-    """f(a) + f(b) + f(c) + f(d), with the springs Q₁ on a–b, Q₂ on c–d, Q₃ on a–c and Q₄ on b–d."""
-    edges = [(0, 1, q1), (2, 3, q2), (0, 2, q3), (1, 3, q4)]
+def parallel_space(
+    landscape: LandscapeLike, q1: Weights = 1, q2: Weights = 1, q3: Weights = 1, q4: Weights = 1
+) -> Landscape:
+    """f(a) + f(b) + f(c) + f(d), with a spring (y − z)ᵀQ(y − z) on each side of a square.
+
+    Args:
+        landscape: the function f.
+        q1: the spring on a–b: a number, a diagonal or a positive definite matrix.
+        q2: the spring on c–d.
+        q3: the spring on a–c.
+        q4: the spring on b–d.
+
+    Returns:
+        The landscape over four points.
+
+    >>> import dynopt as dy
+    >>> dy.parallel_space("x^2").variables
+    ('x_a', 'x_b', 'x_c', 'x_d')
+    """
+    edges: list[Edge] = [(0, 1, q1), (2, 3, q2), (0, 2, q3), (1, 3, q4)]
     return _couple("parallel_space", as_landscape(landscape), edges, 1.0)
 
 
-def coupled(landscape: Any, edges: Any, *, scale: float = 0.5) -> Landscape:
+def coupled(
+    landscape: LandscapeLike,
+    edges: Iterable[tuple[int, int] | Edge] | Mapping[tuple[int, int], Weights],
+    *,
+    scale: float = 0.5,
+) -> Landscape:
     """scale·[Σ f(xᵢ) + Σ (xᵢ − xⱼ)ᵀQᵢⱼ(xᵢ − xⱼ)], over any weighted graph.
 
-    `edges` holds `(i, j)` or `(i, j, q)`, or maps `(i, j)` to `q`; copies are numbered from 0. The weights
-    become the parameters q1, q2, ... in that order. `symmetric` has the scale ½, and `parallel_space` 1.
+    Args:
+        landscape: the function f.
+        edges: holds `(i, j)` or `(i, j, q)`, or maps `(i, j)` to `q`. Copies are numbered from 0. The
+            weights become the parameters q1, q2, ... in that order.
+        scale: `symmetric` has ½, and `parallel_space` 1.
+
+    Returns:
+        The landscape, with a point for each copy.
+
+    >>> import dynopt as dy
+    >>> dy.coupled("x^2", [(0, 1), (1, 2, 5)]).params
+    {'q1': 1.0, 'q2': 5.0}
     """
     return _couple("coupled", as_landscape(landscape), _edges(edges), checks.positive("scale", scale))
+
+
+def copies_of(inner: Landscape, copies: int) -> tuple[Coefficients, tuple[str, ...], list[tuple[Node, ...]]]:
+    """For a landscape over copies of `inner`: its coefficients, its variables, and those of each copy."""
+    width, points = len(inner.variables), copies * inner.shape[0]
+    limits.enforce("Points of a landscape", points, limits.POINTS)
+    limits.enforce("Operations in a landscape", copies * len(graph.walk([inner.formula])), limits.OPERATIONS)
+    if copies == 1:
+        return inner.coefficients(), inner.variables, [inner.symbols]
+    # The inner landscape's coordinates vanish here, so their names are free again.
+    coefficients = dataclasses.replace(inner, variables=()).coefficients()
+    labels = (
+        ascii_lowercase[:points] if points <= len(ascii_lowercase) else [f"p{k + 1}" for k in range(points)]
+    )
+    names = [coefficients.new_variable(f"{x}_{label}") for label in labels for x in inner.problem.variables]
+    return (
+        coefficients,
+        tuple(names),
+        [graph.symbols(names[k * width : (k + 1) * width]) for k in range(copies)],
+    )
 
 
 def _edges(edges: Any) -> list[Edge]:
@@ -56,22 +117,9 @@ def _edges(edges: Any) -> list[Edge]:
 
 @collector_paused()
 def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) -> Landscape:
-    copies = 1 + max(max(i, j) for i, j, _ in edges)
-    width, points = len(inner.variables), copies * inner.shape[0]
-    limits.enforce("Points of a landscape", points, limits.POINTS)
-    limits.enforce("Operations in a landscape", copies * len(graph.walk([inner.formula])), limits.OPERATIONS)
-
-    # The inner landscape's coordinates vanish here, so their names are free again.
-    coefficients = dataclasses.replace(inner, variables=()).coefficients()
-    labels = ascii_lowercase[:points] if points <= 26 else [f"p{k + 1}" for k in range(points)]
-    names = [coefficients.new_variable(f"{x}_{label}") for label in labels for x in inner.problem.variables]
-    positions = [graph.symbols(names[k * width : (k + 1) * width]) for k in range(copies)]
-
-    terms, barriers = [], []
-    for copy in positions:
-        value, *margins = inner.at([inner.formula, *(barrier.formula for barrier in inner.barriers)], copy)
-        terms.append(value)
-        barriers += [dataclasses.replace(b, formula=g) for b, g in zip(inner.barriers, margins, strict=True)]
+    coefficients, names, positions = copies_of(inner, 1 + max(max(i, j) for i, j, _ in edges))
+    width = len(inner.variables)
+    terms = [inner.at([inner.formula], copy)[0] for copy in positions]
     for number, (i, j, q) in enumerate(edges, 1):
         entries, size = coefficients.matrix(
             f"q{number}" if len(edges) > 1 else "q", q, (inner.shape[1], width)
@@ -80,14 +128,18 @@ def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) ->
         for first in range(0, width, size):
             terms += _quadratic_form(entries, gaps[first : first + size])
 
-    total = graph.add(terms)
+    def scaled(parts: Iterable[Node]) -> Node:
+        return graph.add(parts) / 2 if scale == 0.5 else scale * graph.add(parts)
+
+    payoff = inner.payoff
     return dataclasses.replace(
         inner,
         name=name,
-        formula=total / 2 if scale == 0.5 else scale * total,
-        variables=tuple(names),
+        formula=scaled(terms),
+        variables=names,
         params=coefficients.params,
-        barriers=tuple(barriers),
+        barriers=tuple(barrier for copy in positions for barrier in inner.barriers_at(copy)),
+        payoff=payoff and scaled(inner.at([payoff], copy)[0] for copy in positions),
     )
 
 

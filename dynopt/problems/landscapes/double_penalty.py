@@ -1,20 +1,20 @@
 """The double penalty: one penalty for the constraints, and another for the distance between two points."""
 
 import dataclasses
-from typing import Any
 
 from dynopt.core import checks
 from dynopt.formula import graph
-from dynopt.problems.landscapes.base import Landscape
+from dynopt.problems.landscapes.base import Landscape, LandscapeLike
+from dynopt.problems.landscapes.coefficients import Coefficient, Weights
 from dynopt.problems.landscapes.coupling import symmetric
 from dynopt.problems.landscapes.penalty import penalize
 
 
 def double_penalty(
-    problem: Any,
-    weight: Any,
-    barrier: Any = None,
-    q: Any = 1,
+    problem: LandscapeLike,
+    weight: Coefficient,
+    barrier: Coefficient | None = None,
+    q: Weights = 1,
     form: str = "value",
     *,
     power: float = 2,
@@ -22,12 +22,28 @@ def double_penalty(
 ) -> Landscape:
     """Φ(a, b) = ½[(a − b)ᵀQ(a − b) + P(a) + P(b)], where P is `penalize(problem, weight, power, barrier)`.
 
-    With `form="gradient"`, |∇P|² stands in place of P. Maxima and saddles of P then minimise Φ too, so a
-    run and its `stability` say which kind of point they reached.
+    Args:
+        problem: the objective, with its constraints and bounds.
+        weight: that of the exterior penalty.
+        barrier: the weight of a barrier on the inequalities, if they are to have one.
+        q: the spring Q: a number, a diagonal or a positive definite matrix.
+        form: "value", or "gradient" for |∇P|² in place of P. Maxima and saddles of P then minimise Φ too, so
+            a run and its `stability` say which kind of point they reached.
+        power: that of the exterior penalty.
+        barrier_kind: "inverse" or "log".
+
+    Returns:
+        The landscape over two points.
+
+    >>> import dynopt as dy
+    >>> problem = dy.Problem("x^2", constraints="x == 1")
+    >>> run = dy.simulate(dy.gradient_flow(dy.double_penalty(problem, weight=9)), [0, 2])
+    >>> run.x.round(4).tolist()
+    [0.9]
     """
     form = checks.choice("form", form, ("value", "gradient"))
     inner = penalize(problem, weight, power, barrier, barrier_kind=barrier_kind)
     if form == "gradient":
         steepness = graph.add(slope**2 for slope in inner.slopes)
-        inner = dataclasses.replace(inner, formula=steepness, descends_slope=inner)
+        inner = dataclasses.replace(inner, formula=steepness, descends_slope=inner, maximized=(), payoff=None)
     return dataclasses.replace(symmetric(inner, q), name="double_penalty")

@@ -1,22 +1,39 @@
 """Constraints folded into the objective, as exterior penalties or as barriers."""
 
 import dataclasses
-from typing import Any
 
 from dynopt.core import checks, limits
 from dynopt.formula import graph
 from dynopt.formula.graph import Node, call
 from dynopt.formula.parse.reading import Constraint
-from dynopt.problems.landscapes.base import Landscape, as_landscape
+from dynopt.problems.landscapes.base import Landscape, LandscapeLike, as_landscape
+from dynopt.problems.landscapes.coefficients import Coefficient
 
 
 def penalize(
-    problem: Any, weight: Any, power: float = 2, barrier: Any = None, *, barrier_kind: str = "inverse"
+    problem: LandscapeLike,
+    weight: Coefficient,
+    power: float = 2,
+    barrier: Coefficient | None = None,
+    *,
+    barrier_kind: str = "inverse",
 ) -> Landscape:
     """f + weight·(Σ max(g, 0)ᵖ + Σ|h|ᵖ), for inequalities g ≤ 0, the bounds among them, and equalities h = 0.
 
-    With `barrier`, the inequalities add barrier·Σ(−1/g) instead, or barrier·Σ(−ln(−g)) when `barrier_kind`
-    is "log". The landscape then has a value only strictly inside them.
+    Args:
+        problem: the objective, with its constraints and bounds.
+        weight: that of the exterior penalty.
+        power: the exponent p.
+        barrier: with it, the inequalities add barrier·Σ(−1/g) instead, and the landscape has a value only
+            strictly inside them.
+        barrier_kind: "inverse", or "log" for barrier·Σ(−ln(−g)).
+
+    Returns:
+        The landscape, over the same variables.
+
+    >>> import dynopt as dy
+    >>> dy.penalize(dy.Problem("x", constraints="x >= 1"), weight=10).value([0])
+    10.0
     """
     inner = as_landscape(problem)
     power = checks.positive("power", power)

@@ -1,6 +1,7 @@
 """What flows and maps share: symbolic equations over a state that begins with the positions."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -29,6 +30,8 @@ from dynopt.problems.landscapes.coefficients import Coefficients
 from dynopt.problems.problem import Bounds, Definitions, Problem
 from dynopt.systems.base import Linearization, System
 from dynopt.systems.dynamics.linearize import linearize
+from dynopt.systems.dynamics.long_run import limits_in_time
+from dynopt.systems.dynamics.recipe import Recipe
 from dynopt.systems.dynamics.stepper import EquationStepper
 
 EquationsOfMotion: TypeAlias = Mapping[Any, Formula] | Iterable[Formula] | Formula
@@ -41,13 +44,21 @@ class Dynamics(System):
     Attributes:
         landscape: what a method descends. None for a user's own equations.
         state_names: the positions, point by point, and then the `extras` of each point.
-        extras: "velocities", "multipliers", or None when the positions are the whole state.
-        step_name: the parameter that is the step of a discretised flow.
+        extras: "velocities", "multipliers", any other "states", or None when the positions are all.
+        starts: the first values of those, as formulas in the positions. Empty when all are zero.
+        step_name: the parameter that is the step of a map.
+        recipe: a method's equations in whole vectors, apart from the landscape.
+        dissipative: whether every strict minimum of the landscape is known to attract it.
+        seeks_stationary_points: whether maxima and saddles attract it too, as they do Newton's method.
     """
 
     landscape: Landscape | None = None
     extras: str | None = None
     step_name: str | None = None
+    starts: tuple[Node, ...] = ()
+    recipe: Recipe | None = None
+    dissipative: bool = False
+    seeks_stationary_points: bool = False
     definitions: Mapping[str, Definition] = MappingProxyType({})
     core: Equations
     region: Problem  # holds the variables' names and bounds
@@ -86,30 +97,35 @@ class Dynamics(System):
         name: str,
         landscape: Landscape,
         coefficients: Coefficients,
+        further: Sequence[Node],
         outputs: Sequence[Node],
-        *,
-        time: Node | None = None,
-        step: Node | None = None,
-        **extras: Sequence[Node],
+        **attributes: Any,
     ) -> Self:
-        """A method on a landscape. `outputs` cover its positions, then any `velocities` or `multipliers`."""
-        params = coefficients.params
-        kind, more = next(iter(extras.items()), (None, ()))
-        time = time or graph.symbol(coefficients.new_variable("t"))
+        """A method on a landscape. `outputs` cover its positions, and then the `further` states."""
+        time, params, problem = coefficients.clock, coefficients.params, landscape.problem
         walls = tuple(barrier.formula for barrier in landscape.barriers if cls.continuous)
-        states = (*landscape.symbols, *more)
+        states = (*landscape.symbols, *further)
         core = Equations(cls.continuous, states, graph.symbols(params), time, tuple(outputs), walls)
-        return cls.assemble(
-            name,
-            params,
-            core,
-            landscape=landscape,
-            problem=landscape.problem,
-            region=landscape.problem,
-            extras=kind if more else None,
-            step_name=step and step.value,
-            definitions=landscape.problem.definitions,
-        )
+        attributes |= {"landscape": landscape, "problem": problem, "region": problem}
+        return cls.assemble(name, params, core, definitions=problem.definitions, **attributes)
+
+    @classmethod
+    def following(
+        cls, name: str, recipe: Recipe, landscape: Landscape, coefficients: Coefficients, **attributes: Any
+    ) -> Self:
+        """A method from its recipe, which is in the parameters and the clock of `coefficients`."""
+        further = [
+            graph.symbol(coefficients.new_variable(f"{state}_{variable}"))
+            for state in recipe.names[1:]
+            for variable in landscape.variables
+        ]
+        outputs = recipe.written_out(recipe.outputs, landscape, further)
+        if further:
+            attributes["extras"] = "velocities" if recipe.has_velocity else "states"
+        if any(start is not graph.ZERO for start in recipe.starts):
+            attributes["starts"] = recipe.written_out(recipe.starts, landscape, further)
+        attributes |= {"recipe": recipe, "seeks_stationary_points": recipe.inverts_hessian}
+        return cls.descending(name, landscape, coefficients, further, outputs, **attributes)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A system cannot change. Make another, for example by with_params.")
@@ -232,6 +248,9 @@ class Dynamics(System):
             for name, definition in self.definitions.items()
             if name not in known and known.issuperset(definition.names)
         }
+        if self.recipe and self.landscape:
+            named = self.recipe.named(self.landscape, self.core.states[len(self.landscape.variables) :])
+            usable = {name: Definition(named[name]) for name in named if name not in known} | usable
         if "t" not in known:
             usable.setdefault("t", Definition(self.core.time, (), (time,)))
         scope = Scope(declared, usable, self.sympy_symbols)
@@ -256,21 +275,41 @@ class Dynamics(System):
         """The right-hand side as numbers. Unless `core.autonomous`, time is one more state, the last."""
         return self.core.function
 
-    def states_from(self, positions: Array, extras: Any = None) -> Array:
-        """Whole states `(N, size)` from positions `(N, points, n)`. Extras are zero unless given."""
+    def states_from(self, positions: Array, extras: Any = None, params: Array | None = None) -> Array:
+        """Whole states `(N, size)` from positions `(N, points, n)`, and any velocities.
+
+        Further states are zero unless the method has `starts`, which take `params`, `(P,)` or `(N, P)`.
+        """
         count, width = len(positions), math.prod(self.shape)
         limits.enforce("Entries of the states", count * self.size, limits.ARRAY_ENTRIES)
         states = np.zeros((count, self.size))
         states[:, :width] = positions.reshape(count, width)
+        if self.starts:
+            function = VectorFunction(self.core.states[:width], self.core.params, self.starts)
+            states[:, width:] = function(states[:, :width], self.params.vector if params is None else params)
         if extras is not None:
-            if self.extras != "velocities":
+            if self.extras != "velocities" and not (self.recipe and self.recipe.names[1:] == ("v",)):
                 raise InputError(f"{self.name} has no velocities, so it takes no velocity.")
             given = checks.array("velocity", extras)
-            each = given.size == count * width and count > 1 and len(given) == count
-            states[:, width:] = (
-                given.reshape(count, -1) if each else self.positions(given, "velocity").ravel()
-            )
+            if given.size == count * width and count > 1 and len(given) == count:
+                states[:, width:] = given.reshape(count, -1)
+            else:
+                states[:, width:] = self.positions(given, "velocity").ravel()
         return states
+
+    def limit(self) -> Self | None:
+        """The autonomous system that this one tends to as time grows, or None if none can be shown."""
+        if self.core.autonomous:
+            return self
+        time = self.core.time
+        outputs = limits_in_time(self.core.outputs, time, self.params)
+        if outputs is None:
+            return None
+        recipe = self.recipe
+        if recipe:
+            final = limits_in_time(recipe.outputs, time, self.params)
+            recipe = dataclasses.replace(recipe, outputs=tuple(final), defined={}) if final else None
+        return self.replaced(core=dataclasses.replace(self.core, outputs=tuple(outputs)), recipe=recipe)
 
     def with_clock(self, states: Array, t: Any) -> Array:
         """States `(N, size)` as `function` takes them."""
@@ -278,7 +317,9 @@ class Dynamics(System):
 
     def states_of_each_point(self) -> Any:
         """The indices of the states that belong to each point, `(points, size / points)`."""
-        blocks = np.split(np.arange(self.size), [math.prod(self.shape)])
+        width = math.prod(self.shape)
+        ends = [width] if self.extras == "multipliers" else range(width, self.size, width)
+        blocks = np.split(np.arange(self.size), ends)
         return np.hstack([block.reshape(self.shape[0], -1) for block in blocks])
 
 
@@ -292,8 +333,3 @@ def with_equations(system: System, purpose: str) -> Dynamics:
     if not has_equations(system):
         raise InputError(f"{purpose} needs a flow or a map, and {system.name} has no equations.")
     return system
-
-
-def velocities(landscape: Landscape, coefficients: Coefficients) -> tuple[Node, ...]:
-    """A new state for the velocity of each coordinate."""
-    return graph.symbols([coefficients.new_variable(f"v_{name}") for name in landscape.variables])
