@@ -1,9 +1,12 @@
 """The public names, and where each lives. Type checkers read this file, and so does `dynopt` itself."""
 
+from dynopt.analysis.attractors.attractors import attractors as attractors
 from dynopt.analysis.attractors.basins import Basins as Basins
 from dynopt.analysis.attractors.basins import basins as basins
 from dynopt.analysis.attractors.lyapunov import Lyapunov as Lyapunov
 from dynopt.analysis.attractors.lyapunov import lyapunov as lyapunov
+from dynopt.analysis.attractors.results import Attractor as Attractor
+from dynopt.analysis.attractors.results import Attractors as Attractors
 from dynopt.analysis.invariant.continuation import Bifurcation as Bifurcation
 from dynopt.analysis.invariant.continuation import Continuation as Continuation
 from dynopt.analysis.invariant.continuation import continuation as continuation
