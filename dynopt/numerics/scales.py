@@ -17,7 +17,8 @@ EPSILON = float(np.finfo(float).eps)
 
 _ROUNDINGS = 4  # the few operations that lead to a state each round it once
 _BENT = 0.5  # the share of the Jacobian by which it has changed at the end of a scale
-_DISTANCES = 16.0 ** np.arange(-20, 21)  # 1e-24 to 1e24: any units that are in use
+# From 1e-24 to 1e24, for any units that are in use. None is a whole number of periods, as of cos(2πx).
+_DISTANCES = 0.7137 * 15.83 ** np.arange(-20, 21)
 _FINER = 2.0 ** np.linspace(-4, 0, 9)  # between two of those distances
 _MOST_EXAMINED = 48  # states; the work grows as their third power
 

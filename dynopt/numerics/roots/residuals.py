@@ -12,6 +12,7 @@ from dynopt.formula import graph
 from dynopt.formula.graph import ONE, ZERO, Node
 from dynopt.formula.interval import arithmetic as ia
 from dynopt.formula.interval.enclosure import IntervalProgram
+from dynopt.formula.table import OPERATIONS
 
 Fraction = tuple[Node, Node]
 
@@ -122,11 +123,16 @@ def _core(formula: Node) -> Node:
         elif (op == "mul" and _is_nonzero(args[0])) or (op == "select" and _core(args[1]) is _core(args[2])):
             formula = args[1]
         else:
-            return ONE if op == "exp" else formula  # which intervals cannot tell from 0 once it underflows
+            return ONE if _is_positive(formula) else formula
+
+
+def _is_positive(node: Node) -> bool:
+    """Intervals cannot tell such a function, as exp is, from 0 once it underflows."""
+    return bool(node.args) and OPERATIONS[node.op].is_positive
 
 
 def _is_nonzero(node: Node) -> bool:
-    if node.op == "exp":
+    if _is_positive(node):
         return True
     if node.number is None or not np.isfinite(node.number):
         return False
