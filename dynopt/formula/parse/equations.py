@@ -55,10 +55,9 @@ def read_equations(
     rates = _reduced(orders, {*taken, scope.time}, scope, velocity)
     scope.states = rates.keys()
     scope.declared |= rates.keys()
-    read_definitions(define, scope)
-
     highest = [name + "'" * order for name, order in orders.items()]
     scope.declared.update(highest)
+    read_definitions(define, scope)
     for name, definition in scope.definitions.items():
         scope.refuse_unknown(definition.names, f"The definition of {name}")
     sides, used = _sides(highest if keys else None, sources, scope)
