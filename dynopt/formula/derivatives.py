@@ -62,7 +62,8 @@ def _all_partials(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> dic
         found = _partials(node, inner, partials) if any(inner) else {}
         partials[node] = {index: entry for index, entry in found.items() if entry is not ZERO}
         entries += len(found)
-        limits.enforce("Terms in a derivative", entries, limits.DERIVATIVE_ENTRIES)
+        if entries > limits.DERIVATIVE_ENTRIES:
+            limits.enforce("Terms in a derivative", entries, limits.DERIVATIVE_ENTRIES)
     return partials
 
 

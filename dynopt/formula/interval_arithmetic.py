@@ -87,7 +87,8 @@ def _mend_small_products(result: Array, a: Array, b: Array) -> None:
 
 
 def holds_zero(a: Array) -> Mask:
-    return (a[0] <= 0) & (a[1] >= 0)
+    holds: Mask = (a[0] <= 0) & (a[1] >= 0)
+    return holds
 
 
 def reciprocal(a: Array) -> Array:
@@ -106,7 +107,8 @@ def divide(a: Array, b: Array) -> Array:
 
 def magnitude(a: Array) -> Array:
     """The largest absolute value."""
-    return np.maximum(-a[0], a[1])
+    largest: Array = np.maximum(-a[0], a[1])
+    return largest
 
 
 def absolute(a: Array) -> Array:
@@ -152,4 +154,5 @@ def total(a: Array) -> Array:
 
 def midpoint(a: Array) -> Array:
     """A point of a finite interval, near its middle."""
-    return np.minimum(np.maximum(a[0] / 2 + a[1] / 2, a[0]), a[1])
+    middle: Array = np.minimum(np.maximum(a[0] / 2 + a[1] / 2, a[0]), a[1])
+    return middle

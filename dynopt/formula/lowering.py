@@ -14,7 +14,14 @@ _LONGEST_SERIAL_SUM = 6  # a longer one is added pairwise, which rounds less and
 
 
 def lower(outputs: Sequence[Node]) -> tuple[Node, ...]:
-    return graph.rewrite(outputs, _lowered)
+    new: dict[Node, Node] = {}
+    for node in graph.walk(outputs):
+        args = tuple(map(new.__getitem__, node.args))
+        if args and (lowering := OPERATIONS[node.op].lowering):
+            new[node] = lowering(*args) if node.value is None else lowering(*args, node.value)
+        else:
+            new[node] = node if args == node.args else graph.make(node.op, args, node.value)
+    return tuple(new[output] for output in outputs)
 
 
 def for_intervals(outputs: Sequence[Node]) -> tuple[Node, ...]:
@@ -27,15 +34,6 @@ def for_intervals(outputs: Sequence[Node]) -> tuple[Node, ...]:
         return definition(*with_order(args, node.value)) if definition else graph.with_arguments(node, args)
 
     return graph.rewrite(outputs, rule)
-
-
-def _lowered(node: Node, args: tuple[Node, ...]) -> Node:
-    if not args:
-        return node
-    lowering = OPERATIONS[node.op].lowering
-    if lowering is None:
-        return graph.with_arguments(node, args)
-    return lowering(*args) if node.value is None else lowering(*args, node.value)
 
 
 def binary_sum(*terms: Node) -> Node:

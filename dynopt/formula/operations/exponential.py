@@ -100,10 +100,12 @@ def _bernoulli(u: Node, order: int) -> Node:
     if order == 0:
         return select(size, u / call("expm1", u), ONE)
     radius = min(order / 2, 3)  # the series converges within 2π, and each order cancels more
-    closed = _bernoulli_closed(size, order)
-    # B(u) + u/2 is even.
-    if order % 2:
-        closed = select(u, closed, (-1 if order == 1 else 0) - closed)
+    if order == 1:
+        closed = (1 + u / call("expm1", -u)) / call("expm1", u)
+    else:
+        closed = _bernoulli_closed(size, order)
+        if order % 2:  # B(u) + u/2 is even
+            closed = select(u, closed, -closed)
     return select(size - radius, closed, _bernoulli_series(u, order, radius))
 
 
@@ -114,7 +116,8 @@ def _bernoulli_closed(u: Node, order: int) -> Node:
     previous, current = np.polynomial.Polynomial([0.0]), np.polynomial.Polynomial([0.0, 1])
     for _ in range(order):
         previous, current = current, current.deriv() * np.polynomial.Polynomial([0, -1, -1])
-    return u * polynomial(current.coef.tolist(), g) + order * polynomial(previous.coef.tolist(), g)
+    last, before = (polynomial(np.real(p.coef).tolist(), g) for p in (current, previous))
+    return u * last + order * before
 
 
 def _bernoulli_series(u: Node, order: int, radius: float) -> Node:

@@ -41,7 +41,7 @@ declare(
         spellings=("tanh",),
         value=math.tanh,
         array=np.tanh,
-        slopes=lambda f, u: (1 - f**2,),
+        slopes=lambda f, u: (call("tanh_slope", u),),
         image=UNIT,
         monotone=1,
         inverses=through("atanh"),

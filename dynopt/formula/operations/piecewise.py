@@ -37,7 +37,10 @@ def _select(switch: float, above: float, otherwise: float) -> float:
 
 
 def _select_arrays(switch: Array, above: Array, otherwise: Array, out: Array) -> None:
-    out[...] = np.where(switch > 0, above, np.where(switch <= 0, otherwise, np.nan))
+    out[...] = np.where(switch > 0, above, otherwise)
+    undefined = np.isnan(switch)
+    if undefined.any():
+        np.copyto(out, np.nan, where=undefined)
 
 
 def _select_in_sympy(sp: Any, switch: Any, above: Any, otherwise: Any) -> Any:

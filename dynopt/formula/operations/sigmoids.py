@@ -19,6 +19,8 @@ from dynopt.formula.operations.declaring import declare
 from dynopt.formula.operations.enclosures import enclosed, everywhere, peaked
 from dynopt.formula.table import POSITIVE, Operation, Span
 
+_SAFE = 700.0  # the exponential of a smaller number does not overflow
+
 
 def _sigmoid(u: float) -> float:
     if u > 0:
@@ -96,6 +98,7 @@ declare(
         name="sigmoid",
         spellings=("sigmoid", "expit"),
         value=_sigmoid,
+        source=f"1 / (1 + exp(-{{0}})) if {{0}} > -{_SAFE} else exp({{0}})",
         array=partial(_sigmoid_array, 1),
         compiled=partial(_sigmoid_pack, 1),
         sympy=lambda sp, u: 1 / (1 + sp.exp(-u)),
@@ -107,6 +110,7 @@ declare(
     Operation(
         name="sigmoid_slope",
         value=_bell,
+        source=f"0.25 / cosh({{0}} / 2) ** 2 if -{_SAFE} < {{0}} < {_SAFE} else sigmoid_slope({{0}})",
         array=partial(_bell_array, 1),
         compiled=partial(_bell_pack, 1),
         precise=lambda mp, u: mp.sech(u / 2) ** 2 / 4,
@@ -139,6 +143,7 @@ declare(
     Operation(
         name="tanh_slope",
         value=lambda u: 4 * _bell(2 * u),
+        source=f"cosh({{0}}) ** -2.0 if -{_SAFE} < {{0}} < {_SAFE} else tanh_slope({{0}})",
         array=partial(_bell_array, 2),
         compiled=partial(_bell_pack, 2),
         precise=lambda mp, u: mp.sech(u) ** 2,

@@ -81,7 +81,7 @@ def _log_erfc_tail(u: Node, order: int) -> Node:
     if order == 0:
         return polynomial(terms, inverse**2) - call("log", u) - math.log(math.pi) / 2 - u * u
     terms[0] = Fraction(math.factorial(order - 1))
-    series = (-1) ** order * inverse**order * polynomial(terms, inverse**2)
+    series: Node = (-1) ** order * inverse**order * polynomial(terms, inverse**2)
     return series - {1: 2 * u, 2: const(2)}.get(order, graph.ZERO)
 
 

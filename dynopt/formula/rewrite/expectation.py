@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
@@ -11,54 +11,60 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula.graph import ONE, Node
+from dynopt.formula.rewrite.distributions import Law, Moment, central_moments, likely_outcomes, outcomes
 
 Polynomial = dict[tuple[int, ...], Node]  # from an exponent for each random name to a coefficient
 _LARGEST_DEGREE = 12
 _MOST_MONOMIALS = 1000
 _QUADRATURE_POINTS = 257
+_QUADRATURE_REACH = 3  # of the tanh-sinh grid, whose last quantile is then 2e-14 from 0 or 1
 _SOBOL_POINTS = 1024
+_MOST_OUTCOMES = 4096  # each is a copy of the formula
+_NEGLECTED_TAIL = 1e-15  # the probability that an endless list of outcomes leaves out at each end
 
 
-def expectation(formula: Node, random: Mapping[str, Any]) -> tuple[Node, bool]:
+def expectation(formula: Node, random: Mapping[str, Law]) -> tuple[Node, bool]:
     """The expectation, and whether it is exact.
 
-    It is exact, up to the rounding of SciPy's moments, for a polynomial in the random names and for few
+    It is exact, up to the accuracy of the moments, for a polynomial in the random names and for few
     discrete outcomes. Otherwise it is a fixed quadrature rule, whose error nothing here bounds.
     """
-    used = {name: law for name, law in random.items() if name in graph.free_names([formula])}
-    names = graph.symbols(used)
-    polynomial = _as_polynomial(formula, {name: float(used[name.value].mean()) for name in names})
-    if polynomial is not None:
-        return graph.add(factor * _moment(used, powers) for powers, factor in polynomial.items()), True
-    draws, weights, exact = _rule(list(used.values()))
-    limits.enforce(
-        "Operations in an expectation", len(weights) * len(graph.walk([formula])), limits.OPERATIONS
-    )
-    terms = (
-        weight * graph.substitute([formula], dict(zip(names, map(graph.const, draw), strict=True)))[0]
-        for draw, weight in zip(draws.tolist(), weights.tolist(), strict=True)
-    )
+    free = graph.free_names([formula])
+    laws = {graph.symbol(name): law for name, law in random.items() if name in free}
+    if (found := _by_moments(formula, laws)) is not None:
+        return found
+    draws, weights, exact = _rule(list(laws.values()))
+    size = len(weights) * len(graph.walk([formula]))
+    limits.enforce("Operations in an expectation", size, limits.OPERATIONS)
+    terms = []
+    for draw, weight in zip(draws.tolist(), weights.tolist(), strict=True):
+        values = dict(zip(laws, map(graph.const, draw), strict=True))
+        terms.append(weight * graph.substitute([formula], values, keep_domain=True)[0])
     return graph.add(terms), exact
 
 
-def _moment(random: Mapping[str, Any], powers: tuple[int, ...]) -> float:
-    result = 1.0
-    for (name, law), power in zip(random.items(), powers, strict=True):
-        moment = _central_moment(law, power) if power else 1.0
-        if not math.isfinite(moment):
-            raise InputError(f"random: {name}^{power} has no finite expectation under its distribution.")
-        result *= moment
-    return result
-
-
-def _central_moment(law: Any, power: int) -> float:
-    if power <= 2:
-        return float(law.var() if power == 2 else 0 * float(law.mean()))  # NaN where there is no mean
-    shapes, location = law.args[: law.dist.numargs], law.args[law.dist.numargs :]
-    scale = {"scale": location[1]} if len(location) > 1 else {}
-    unshifted = law.dist(*shapes, **(law.kwds | scale | {"loc": 0}))
-    raw = [1.0, *(float(unshifted.moment(k)) for k in range(1, power + 1))]
-    return sum(math.comb(power, k) * raw[k] * (-raw[1]) ** (power - k) for k in range(power + 1))
+def _by_moments(formula: Node, laws: Mapping[Node, Law]) -> tuple[Node, bool] | None:
+    """The expectation of a polynomial in the random names, and None for any other formula."""
+    # With no shift yet, this only finds the degrees.
+    unshifted = _as_polynomial(formula, dict.fromkeys(laws, 0.0))
+    if unshifted is None:
+        return None
+    means: dict[Node, float] = {}
+    moments: list[list[Moment]] = []
+    for (name, law), degree in zip(laws.items(), map(max, zip(*unshifted, strict=True)), strict=True):
+        means[name], found = central_moments(law, degree)
+        if not all(math.isfinite(moment.value) for moment in found):
+            raise InputError(
+                f"random: {name.value}^{degree} has no finite expectation under its distribution."
+            )
+        moments.append(found)
+    terms, exact = [], True
+    for powers, coefficient in (_as_polynomial(formula, means) or {}).items():
+        used = [found[power] for found, power in zip(moments, powers, strict=True)]
+        weight = graph.const(math.prod(moment.value for moment in used))
+        terms.append(graph.mul(coefficient, weight, keep_domain=True))
+        exact &= all(moment.exact for moment in used)
+    return graph.add(terms), exact
 
 
 def _as_polynomial(formula: Node, means: Mapping[Node, float]) -> Polynomial | None:
@@ -110,8 +116,10 @@ def _collected(monomials: list[tuple[tuple[int, ...], Node]]) -> Polynomial:
     return {powers: graph.add(coefficients) for powers, coefficients in terms.items()}
 
 
-def _rule(laws: list[Any]) -> tuple[Array, Array, bool]:
+def _rule(laws: list[Law]) -> tuple[Array, Array, bool]:
     """Draws `(N, names)`, their weights, and whether they are all the outcomes that there are."""
+    if listed := _all_outcomes(laws):
+        return *listed, True
     if len(laws) > 1:
         from scipy.stats import qmc
 
@@ -119,15 +127,24 @@ def _rule(laws: list[Any]) -> tuple[Array, Array, bool]:
         draws = np.column_stack([law.ppf(column) for law, column in zip(laws, levels.T, strict=True)])
         return draws, np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS), False
     (law,) = laws
-    if hasattr(law, "pmf"):
-        low, high = law.ppf([1e-15, 1 - 1e-15])
-        if high - low < _SOBOL_POINTS:
-            outcomes = np.asarray(getattr(law.dist, "xk", np.arange(low, high + 1)), dtype=float)
-            outcomes += law.support()[0] - outcomes[0] if hasattr(law.dist, "xk") else 0
-            complete = (outcomes[0], outcomes[-1]) == tuple(law.support())
-            return outcomes[:, None], law.pmf(outcomes), complete
+    if likely := likely_outcomes(law, _NEGLECTED_TAIL, _SOBOL_POINTS):
+        return likely[0][:, None], likely[1], False
     # The tanh-sinh rule on the quantiles, which copes with unbounded tails.
-    grid = np.linspace(-3, 3, _QUADRATURE_POINTS)
+    grid = np.linspace(-_QUADRATURE_REACH, _QUADRATURE_REACH, _QUADRATURE_POINTS)
     stretched = np.pi / 2 * np.sinh(grid)
     weights = np.cosh(grid) / np.cosh(stretched) ** 2
     return law.ppf((1 + np.tanh(stretched)) / 2)[:, None], weights / weights.sum(), False
+
+
+def _all_outcomes(laws: list[Law]) -> tuple[Array, Array] | None:
+    """Every combination of the names' values, and its probability, if they are few."""
+    values: list[Array] = []
+    weights: list[Array] = []
+    for law in laws:
+        listed = outcomes(law, _MOST_OUTCOMES // math.prod(map(len, values)))
+        if listed is None:
+            return None
+        values.append(listed[0])
+        weights.append(listed[1])
+    draws = np.column_stack([grid.ravel() for grid in np.meshgrid(*values, indexing="ij")])
+    return draws, reduce(np.multiply.outer, weights).ravel()

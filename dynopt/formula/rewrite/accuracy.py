@@ -1,0 +1,164 @@
+"""Restate a formula, as it was typed, in operations that neither overflow nor cancel.
+
+Each rule is an identity, so the formula keeps its values and gains only its removable singularities.
+"""
+
+from dynopt.formula import graph
+from dynopt.formula.graph import ONE, ZERO, Node, call, make
+from dynopt.formula.rewrite.products import (
+    Exponential,
+    Factors,
+    constant_plus,
+    constant_times,
+    exponent_of,
+    factors_of,
+    multiply,
+    product_of,
+    two_exponentials,
+)
+from dynopt.formula.rewrite.removable import VANISHING, cancel_zeros
+
+_PRODUCTS = frozenset(("mul", "div", "neg", "powi"))
+# A formula has no pattern without one of the first set, and a product none without a factor of the second.
+_TRANSCENDENTAL = VANISHING | {"exp", "pow", "cos", "cosh", "erf", "erfc", "sigmoid"}
+_KEY_FACTORS = VANISHING | {"add", "sigmoid"}
+
+
+def accurate(formula: Node) -> Node:
+    """The same function, with its sigmoids, their logarithms and its removable singularities named."""
+    moving = [node for node in graph.walk([formula]) if node.number is None]
+    if not any(node.op in _TRANSCENDENTAL for node in moving):
+        return formula
+    # Only what lies above such a function is looked at, and a product only if it may hold a pattern.
+    new: dict[Node, Node] = {}
+    dividing: set[Node] = set()
+    promising: set[Node] = set()
+    for node in moving:
+        if _divides(node, dividing):
+            dividing.add(node)
+        if node.op not in _TRANSCENDENTAL and new.keys().isdisjoint(node.args):
+            continue
+        if node.op in _KEY_FACTORS or (node.op in _PRODUCTS and not promising.isdisjoint(node.args)):
+            promising.add(node)
+        restated = graph.with_arguments(node, tuple([new.get(arg, arg) for arg in node.args]))
+        if node.op == "add":
+            restated = _complement(restated)
+        elif node.op in ("log", "log1p"):
+            restated = _logarithm(restated)
+        elif node in promising and (node in dividing or any(arg.op == "sigmoid" for arg in restated.args)):
+            restated = _quotient(restated) if node.op in _PRODUCTS else restated
+        new[node] = restated
+    return new[formula]
+
+
+def _divides(node: Node, dividing: set[Node]) -> bool:
+    if node.op == "div" and node.args[1].number is None:
+        return True
+    if node.op == "powi" and node.value < 0:
+        return True
+    return node.op in _PRODUCTS and not dividing.isdisjoint(node.args)
+
+
+def _complement(total: Node) -> Node:
+    """1 - sigmoid(u), 1 ± tanh(u) and 1 ± erf(u), and their multiples, which cancel in one tail."""
+    split = constant_plus(total)
+    if split is None:
+        return total
+    constant, term = split
+    scale, function = constant_times(term)
+    ratio = (scale / constant).number
+    if function.op == "sigmoid" and ratio == -1:
+        return constant * call("sigmoid", -function.args[0])
+    if function.op == "erfc" and ratio == -0.5:
+        return -scale * call("erfc", -function.args[0])
+    if function.op in ("tanh", "erf") and ratio in (1, -1):
+        u = function.args[0] if ratio == 1 else -function.args[0]
+        return constant * (call("tanh1p", u) if function.op == "tanh" else call("erfc", -u))
+    return total
+
+
+def _logarithm(node: Node) -> Node:
+    inner = node.args[0] if node.op == "log" else 1 + node.args[0]
+    scale, rest = constant_times(inner)
+    logarithm = _logarithm_of(rest) if (scale.number or 0) > 0 else None
+    return node if logarithm is None else _log(scale) + logarithm
+
+
+def _logarithm_of(node: Node) -> Node | None:
+    if node.op == "sigmoid":
+        return -call("softplus", -node.args[0])
+    if node.op == "tanh1p":
+        return _log(graph.const(2)) - call("softplus", -2 * node.args[0])
+    if node.op == "erfc":
+        return make("log_erfc", node.args, 0)
+    pair = two_exponentials(node)
+    if pair is None or not all((term.coefficient.number or 0) > 0 for term in pair):
+        return None
+    (a, p), (b, q) = pair
+    if p is ZERO:
+        return _log(a) + call("softplus", q + _log(b / a))
+    return call("logaddexp", p + _log(a), q + _log(b))
+
+
+def _log(constant: Node) -> Node:
+    return ZERO if constant is ONE else call("log", constant)
+
+
+def _quotient(node: Node) -> Node:
+    exponents = factors_of(node)
+    changed = cancel_zeros(exponents)
+    for factor in list(exponents):
+        if exponents[factor] < 0 and (pair := two_exponentials(factor)):
+            changed |= _invert_sum(exponents, factor, *pair)
+    for factor in list(exponents):
+        if factor.op in ("sigmoid", "logistic"):
+            changed |= _absorb_growth(exponents, factor)
+    return product_of(exponents) if changed else node
+
+
+def _logistic(a: Node, b: Node, w: Node) -> Node:
+    """1/(a + b·exp(w))."""
+    return call("sigmoid", -w) / a if a is b else make("logistic", (a, b, w))
+
+
+def _invert_sum(exponents: Factors, total: Node, first: Exponential, second: Exponential) -> bool:
+    """1/(a·exp(p) + b·exp(q)) is exp(-p)/(a + b·exp(q - p)), if exp(p) is 1 or the numerator holds it."""
+    (a, p), (b, q) = first, second
+    if (a.number or 0) * (b.number or 0) < 0:
+        return False  # a pole, which the solvers know best as a quotient
+    before = exponents[total]
+    for factor in list(exponents):
+        share = _share(factor, first, second)
+        while share and exponents[factor] > 0 > exponents[total]:
+            exponents.update({factor: -1, total: 1})
+            multiply(exponents, share, 1)
+    if p is ZERO:
+        multiply(exponents, _logistic(a, b, q), -exponents.pop(total))
+    return exponents[total] != before
+
+
+def _share(factor: Node, first: Exponential, second: Exponential) -> Node | None:
+    """factor/(first + second), where the factor is made of the same exponentials."""
+    (a, p), (b, q) = first, second
+    shares = {p: _logistic(a, b, q - p), q: _logistic(b, a, p - q)}
+    if exponent := exponent_of(factor):
+        return shares.get(exponent)
+    pair = two_exponentials(factor)
+    if pair is None or {term.exponent for term in pair} != {p, q}:
+        return None
+    weights = {term.exponent: term.coefficient for term in pair}
+    if a is b and weights[p] is -weights[q]:
+        return weights[q] / a * call("tanh", (q - p) / 2)
+    return weights[p] * shares[p] + weights[q] * shares[q]
+
+
+def _absorb_growth(exponents: Factors, logistic: Node) -> bool:
+    """exp(w)/(a + b·exp(w)) is 1/(b + a·exp(-w)), with no infinity over infinity."""
+    a, b, w = (ONE, ONE, -logistic.args[0]) if logistic.op == "sigmoid" else logistic.args
+    growth = call("exp", w)
+    count = min(exponents[growth], exponents[logistic])
+    if count <= 0:
+        return False
+    exponents.subtract({growth: count, logistic: count})
+    multiply(exponents, _logistic(b, a, -w), count)
+    return True
