@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dynopt.core import checks
-from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Reason
 from dynopt.core.records import stored
 from dynopt.problems.problem import Problem
@@ -25,8 +25,6 @@ from dynopt.systems.search.draws import (
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.state import SearchState
 
-__all__ = ["draws_needed", "hit_probability", "mean_wait", "random_search"]
-
 _DEFAULT_RADIUS = 0.05  # of the box's typical side
 
 
@@ -40,6 +38,16 @@ def random_search(
         problem: it needs finite bounds. A draw that breaks an inequality is not evaluated.
         radius: stop once, with probability `confidence`, some draw has landed this near the minimiser.
             Without it the search runs for as many steps as it is given.
+        confidence: that probability.
+
+    Returns:
+        The search, for `simulate` and the analyses.
+
+    >>> import dynopt as dy
+    >>> search = dy.random_search(dy.Problem("(x - 1)^2", bounds=[(-2, 2)]), radius=0.01)
+    >>> run = dy.simulate(search, seed=0)
+    >>> run.status, run.x.round(1)
+    ('converged', array([1.]))
     """
     return RandomSearch(problem, radius, confidence)
 
@@ -49,7 +57,6 @@ def random_search(
 class RandomSearchState(SearchState):
     """`draws` counts the random points."""
 
-    start: Array | None = None
     draws: int = 0
 
 
@@ -59,26 +66,22 @@ class RandomSearch(Search[RandomSearchState]):
     radius: float | None
     confidence: float
 
-    name = "random_search"
     numeric = {"radius": checks.positive, "confidence": probability}  # noqa: RUF012
-    optional = ("radius",)
     stopping = ("radius", "confidence")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.refuse()
         self.require_box()
-        needed = math.inf if self.radius is None else draws_needed(self.problem, self.radius, self.confidence)
-        self.__dict__["_needed"] = needed
+        _ = self._draws_needed  # a radius that does not fit the box is refused here
+
+    @cached_property
+    def _draws_needed(self) -> float:
+        return math.inf if self.radius is None else draws_needed(self.problem, self.radius, self.confidence)
 
     @property
     def default_steps(self) -> int:
         return 10_000 if self.radius is None else 1_000_000
-
-    def blank(self, start: Any) -> RandomSearchState:
-        given = None if start is None else self.start_point(start)
-        x = self.problem.lower if given is None else given
-        return RandomSearchState(system=self, points=x[None], x=x, start=given)
 
     def begin(self, state: RandomSearchState, evaluator: Evaluator) -> RandomSearchState:
         if state.start is None:
@@ -93,15 +96,14 @@ class RandomSearch(Search[RandomSearchState]):
         return state.changed(draws=state.draws + 1)
 
     def verdict(self, state: RandomSearchState) -> Ending | None:
-        if state.draws < self.__dict__["_needed"]:
+        if state.draws < self._draws_needed:
             return None
-        return Ending(
-            Reason.STOPPING_RULE,
-            (
-                f"With probability {self.confidence:g}, one of the {state.draws:,} draws lies within "
-                f"{self.radius:g} of the minimiser, if that ball is feasible. The best draw may be another. "
-                + self.progress(state)
-            ).rstrip(),
+        cause = (
+            f"With probability {self.confidence:g}, one of the {state.draws:,} draws lies within "
+            f"{self.radius:g} of the minimiser, if that ball is feasible."
+        )
+        return Ending(Reason.STOPPING_RULE, cause).noting(
+            "The best draw may be another.", self.progress(state)
         )
 
     def progress(self, state: RandomSearchState) -> str:

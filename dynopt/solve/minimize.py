@@ -3,9 +3,9 @@
 import inspect
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
@@ -14,33 +14,48 @@ from dynopt.core import checks
 from dynopt.core.checks import Array, entropy
 from dynopt.core.endings import Ending, Reason, Status
 from dynopt.core.errors import InputError, listing, suggestion
+from dynopt.core.types import Formula, Positions, Seed
+from dynopt.numerics.newton import LARGEST_DENSE
+from dynopt.problems.landscapes.double_penalty import double_penalty
 from dynopt.problems.problem import Problem
 from dynopt.solve.automatic import by_automatic
-from dynopt.solve.certified.incumbent import MOST_DENSE
-from dynopt.solve.heuristic.searches import SEARCHES, by_search
+from dynopt.solve.heuristic.searches import by_search
 from dynopt.solve.local import kkt
 from dynopt.solve.local.double_penalty import by_double_penalty
-from dynopt.solve.local.flows import DYNAMICS, by_dynamics
+from dynopt.solve.local.flows import by_dynamics
+from dynopt.solve.method import Method, Situation
 from dynopt.solve.restate import negated
 from dynopt.solve.task import Solution, Task
-from dynopt.systems.declaration import also_for_scipy
+from dynopt.systems.base import System
+from dynopt.systems.boxes import central_point
+from dynopt.systems.declaration import Constructor, also_for_scipy, built_in_methods
+from dynopt.systems.dynamics.base import has_equations
+from dynopt.systems.search.base import one_point
 
-METHODS = ("auto", "double_penalty", *DYNAMICS, *SEARCHES)
+Objective: TypeAlias = Problem | Formula | Callable[..., float]
+Route: TypeAlias = Callable[..., Solution]
+
+_ROUTES: dict[str, Route] = {
+    "auto": by_automatic,
+    "double_penalty": by_double_penalty,
+}  # these are no systems
 _FORMULA_SECONDS = 10.0
 _OPPOSITES = {"lower_bound": "upper_bound", "minima": "maxima"}
 _OPPOSITES |= {key: key for key in ("fun", "sample_mean", "envelope_bound")}
 _PROBLEM_OPTIONS = tuple(inspect.signature(Problem).parameters)[1:]
+_SEARCH_OPTIONS = ("max_nfev", "max_steps")
+_DYNAMICS_OPTIONS = ("until", "q", "max_steps")
 
 
 @partial(also_for_scipy, name="auto")
 def minimize(
-    problem: Any,
-    start: Any = None,
+    problem: Objective,
+    start: Positions | None = None,
     *,
-    method: str = "auto",
+    method: str | Constructor = "auto",
     tol: float | None = None,
     time_limit: float | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     feasibility_tol: float = 1e-8,
     **options: Any,
 ) -> OptimizeResult:
@@ -49,8 +64,10 @@ def minimize(
     Args:
         problem: a Problem, or the objective alone, with `bounds=`, `constraints=` and so on as for Problem.
         start: a point to begin from. It may be infeasible.
-        method: "auto", "double_penalty", or the name of any flow, map or search.
-        tol: the gap to prove, relative to max(1, |fun|). By default 1e-6.
+        method: "auto", "double_penalty", or any flow, map or search: its name, its constructor, or a
+            constructor or Search class of your own.
+        tol: the gap to prove, relative to max(1, |fun|). By default 1e-6. A method with a setting `tol`
+            gets it as that.
         time_limit: seconds, after which the best point and bound so far are returned, as they are on
             Ctrl-C. By default 10 for a formula and none for a black box. It may be `math.inf`.
         seed: it fixes every random choice. None takes one from the operating system.
@@ -59,28 +76,68 @@ def minimize(
 
     Returns:
         SciPy's result, with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`. It also has
-        `lower_bound`, which is -inf when none is proved, `certified`, which is true when
+        `reason`, `lower_bound`, which is -inf when none is proved, `certified`, which is true when
         fun - lower_bound <= tol·max(1, |fun|), and `violation`. A formula with constraints adds
         `multipliers`, `bound_multipliers` and `kkt_residual`. The attribute `problem` is what was solved.
+
+    >>> import dynopt as dy
+    >>> result = dy.minimize("0.2*(x - 4)^2 + 3 - 2*cos(2*pi*x)", bounds={"x": (-2, 10)})
+    >>> result.x.round(6), result.certified
+    (array([4.]), True)
     """
     return _optimum(1, problem, start, method, tol, time_limit, seed, feasibility_tol, options)
 
 
 def maximize(
-    problem: Any,
-    start: Any = None,
+    problem: Objective,
+    start: Positions | None = None,
     *,
-    method: str = "auto",
+    method: str | Constructor = "auto",
     tol: float | None = None,
     time_limit: float | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     feasibility_tol: float = 1e-8,
     **options: Any,
 ) -> OptimizeResult:
-    """As `minimize`, for the maximum. The result has `upper_bound` in place of `lower_bound`."""
+    """The global maximum, with a proof when the objective is a formula and its variables have bounds.
+
+    Args:
+        problem, start, method, tol, time_limit, seed, feasibility_tol, options: as for `minimize`.
+
+    Returns:
+        The result of `minimize`, with `upper_bound` in place of `lower_bound`.
+
+    >>> import dynopt as dy
+    >>> result = dy.maximize("x*exp(-x)", bounds={"x": (0, 5)})
+    >>> result.x.round(6), result.certified
+    (array([1.]), True)
+    """
     if options.get("optimum") is not None:
         options["optimum"] = -checks.number("optimum", options["optimum"])
     return _optimum(-1, problem, start, method, tol, time_limit, seed, feasibility_tol, options)
+
+
+def method_names() -> tuple[str, ...]:
+    return *_ROUTES, *built_in_methods("landscape", "problem")
+
+
+def chosen(method: Any) -> str | Method:
+    """The name of a route, or else the method that a name or a constructor stands for."""
+    if method is minimize:
+        return "auto"
+    if method is double_penalty:  # the landscape's constructor stands for the sequence of such landscapes
+        return "double_penalty"
+    if isinstance(method, System):
+        raise InputError(
+            f"method must make a system, and this {method.name} is made already.",
+            advice="Pass its constructor or class, with its settings as options.",
+        )
+    if callable(method):
+        return Method(method)
+    if isinstance(method, str) and method in _ROUTES:
+        return method
+    name = checks.choice("method", method, method_names())
+    return name if name in _ROUTES else Method(built_in_methods()[name])
 
 
 def _optimum(
@@ -95,14 +152,13 @@ def _optimum(
     options: dict[str, Any],
 ) -> OptimizeResult:
     began = time.monotonic()
-    method = checks.choice("method", getattr(method, "__name__", method), METHODS)
+    method = chosen(method)
     problem = _as_problem(problem, start, options)
-    _check_options(method, problem, options)
     if isinstance(start, Mapping):
         start = checks.array("start", checks.by_name("start", start, problem.variables)).T
     if time_limit is None:
         time_limit = math.inf if problem.is_black_box else _FORMULA_SECONDS
-    max_nfev = options.pop("max_nfev", None)
+    max_nfev = options.get("max_nfev")
     task = Task(
         given_tol=None if tol is None else checks.positive("tol", tol),
         feasibility_tol=checks.nonnegative("feasibility_tol", feasibility_tol),
@@ -112,17 +168,43 @@ def _optimum(
     )
     posed = problem if sign > 0 else negated(problem)
     with task.heeding_ctrl_c():
-        if method in SEARCHES:
-            outcome = by_search(method, posed, start, task, **options)
-        elif method in DYNAMICS:
-            outcome = by_dynamics(method, posed, start, task, **options)
+        if isinstance(method, Method):
+            solution = _by_method(method, posed, start, task, options)
         else:
-            route = by_double_penalty if method == "double_penalty" else by_automatic
-            outcome = route(posed, None if start is None else _point(posed, start), task, **options)
-    result = _result(posed, method, outcome, task)
+            solution = _by_route(method, posed, start, task, options)
+    name = method.name if isinstance(method, Method) else method
+    result = _result(posed, name, solution, task, automatic=method == "auto")
     result = result if sign > 0 else _mirrored(result)
     vars(result)["problem"] = problem  # no key, so that the items stay plain data
     return result
+
+
+def _by_route(name: str, problem: Problem, start: Any, task: Task, options: dict[str, Any]) -> Solution:
+    route = _ROUTES[name]
+    settings = list(inspect.signature(route).parameters)[3:]
+    _check_options(name, options, [*settings, "max_nfev"] if problem.is_black_box else settings)
+    point = None if start is None else np.clip(one_point(problem, start), problem.lower, problem.upper)
+    return route(problem, point, task, **{key: options[key] for key in settings if key in options})
+
+
+def _by_method(method: Method, problem: Problem, start: Any, task: Task, options: dict[str, Any]) -> Solution:
+    """A method that declares nothing is built once, to see whether it has equations."""
+    ours = {*_SEARCH_OPTIONS, *_DYNAMICS_OPTIONS} - set(method.settings)
+    settings = {key: value for key, value in options.items() if key not in ours}
+    known = list(settings) if method.takes_any_setting else method.settings
+    if method.declaration is None:
+        _check_options(method.name, settings, known)
+        system = method.build(Situation(problem, central_point(problem)[None], task), settings)
+        dynamics, copies = has_equations(system), system.shape[0]
+    elif method.declaration.takes == "flow":
+        raise InputError(f"method must take a problem, and {method.name} takes a flow.")
+    else:
+        dynamics, copies = method.declaration.takes == "landscape", 1
+    _check_options(method.name, options, [*known, *(_DYNAMICS_OPTIONS if dynamics else _SEARCH_OPTIONS)])
+    budgets = {key: value for key, value in options.items() if key in ours and key != "max_nfev"}
+    if dynamics:
+        return by_dynamics(method, problem, start, task, settings, copies=copies, **budgets)
+    return by_search(method, problem, start, task, settings, **budgets)
 
 
 def _mirrored(result: OptimizeResult) -> OptimizeResult:
@@ -135,40 +217,39 @@ def _mirrored(result: OptimizeResult) -> OptimizeResult:
     return mirrored
 
 
-def _result(problem: Problem, method: str, outcome: Solution, task: Task) -> OptimizeResult:
-    x, fun, ending = np.array(outcome.x), float(outcome.fun), outcome.ending
-    violation, bound = problem.violation(x) + 0.0, float(outcome.lower_bound)
+def _result(problem: Problem, method: str, solution: Solution, task: Task, automatic: bool) -> OptimizeResult:
+    x, fun, ending = np.array(solution.x), float(solution.fun), solution.ending
+    violation, bound = problem.violation(x) + 0.0, float(solution.lower_bound)
     found = violation <= task.feasibility_tol and math.isfinite(fun)
     bound = min(bound, fun) if found else bound
     certified = found and ending.status != Status.DIVERGED and fun - bound <= task.allowed_gap(fun)
-    if certified and method == "auto":
+    if certified and automatic:
         ending = Ending(Reason.PROVED, f"Proved to be within {abs(fun - bound):.2g} of the global optimum.")
     elif not found and bound < math.inf and ending.status != Status.DIVERGED:
-        stopped = ending.status == Status.FAILED or outcome.stopped_early
+        stopped = ending.status == Status.FAILED or solution.stopped_early
         lack = "No finite mean was completed." if problem.noisy else "No point with a finite value was found."
         if violation > task.feasibility_tol:
             lack = f"No feasible point was found; x breaks the constraints by {violation:.3g}."
         ending = ending.noting(lack) if stopped else Ending(Reason.INFEASIBLE, lack)
     if found and problem.constraints:
         ending = ending.noting(f"The constraints hold to within {task.feasibility_tol:g}.")
-    status, message = ending
-    result = OptimizeResult(x=x, fun=fun, lower_bound=bound, certified=bool(certified), violation=violation)
-    result.update(
-        success=status == Status.CONVERGED,
-        status=status,
+    result = OptimizeResult(
+        x=x,
+        fun=fun,
+        lower_bound=bound,
+        certified=bool(certified),
+        violation=violation,
+        success=ending.status == Status.CONVERGED,
+        status=ending.status,
         reason=ending.reason,
-        message=message,
+        message=ending.message,
         method=method,
     )
-    result.update(
-        outcome.details, nfev=int(outcome.nfev), nit=int(outcome.nit), variables=list(problem.variables)
-    )
-    if not problem.is_black_box and (
-        method == "double_penalty" or (problem.constraints and len(x) <= MOST_DENSE)
-    ):
-        result.update(
-            zip(("multipliers", "bound_multipliers", "kkt_residual"), kkt.conditions(problem, x), strict=True)
-        )
+    result.update(solution.details, nfev=int(solution.nfev), nit=int(solution.nit))
+    result.update(variables=list(problem.variables))
+    has_slopes = not problem.is_black_box and len(x) <= LARGEST_DENSE
+    if problem.constraints and has_slopes and "multipliers" not in result:
+        result.update(kkt.conditions(problem, x).details())
     return result
 
 
@@ -203,28 +284,9 @@ def as_pairs(bounds: Bounds, point: Any) -> Array:
         raise InputError(f"bounds has {len(bounds.lb)} pairs, which does not fit the start.") from None
 
 
-def _check_options(method: str, problem: Problem, options: Mapping[str, Any]) -> None:
-    makers: dict[str, Callable[..., Any]] = {"double_penalty": by_double_penalty, **DYNAMICS, **SEARCHES}
-    known = set(inspect.signature(makers[method]).parameters if method in makers else ())
-    known -= {"problem", "landscape", "start", "task"}
-    if method in SEARCHES:
-        known |= {"max_nfev", "max_steps"}
-    elif method in DYNAMICS:
-        known |= {"until", "q"}
-    elif method == "auto" and problem.is_black_box:
-        known |= {"max_nfev"}
-    for name in sorted(set(options) - known):
+def _check_options(method: str, options: Collection[str], known: Collection[str]) -> None:
+    for name in sorted(set(options) - set(known)):
         hint = suggestion(name, [*known, *_PROBLEM_OPTIONS, *inspect.signature(minimize).parameters])
         hint = " Did you mean 'start'?" if name == "x0" else hint
-        offer = f" Its own options are: {listing(sorted(known))}." if known else ""
+        offer = f" Its own options are: {listing(sorted(set(known)))}." if known else ""
         raise InputError(f"method {method!r} has no option {name!r}.{hint}{offer}")
-
-
-def _point(problem: Problem, start: Any) -> Array:
-    """The start as `(n,)`, moved inside the bounds."""
-    point, n = checks.array("start", start), len(problem.variables)
-    if point.size != n or point.shape not in ((), (n,), (1, n)):
-        raise InputError(
-            f"start must have a value for each of {listing(problem.variables)}, not the shape {point.shape}."
-        )
-    return np.clip(point.ravel(), problem.lower, problem.upper)

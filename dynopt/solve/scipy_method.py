@@ -2,7 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,24 +14,40 @@ from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.problems.problem import Problem
-from dynopt.solve.heuristic.searches import SEARCHES
-from dynopt.solve.minimize import METHODS, as_pairs, minimize
+from dynopt.solve.method import Method
+from dynopt.solve.minimize import as_pairs, chosen, minimize
+from dynopt.systems.declaration import Constructor, Declaration
 
 _RENAMED = {"maxfev": "max_nfev", "maxiter": "max_steps"}
+_SETTINGS = {"xatol": "xtol", "fatol": "tol"}  # SciPy's names for the tolerances of a simplex
+_STOPPED = 99  # SciPy's status for a run that its callback ended
+_UNUSED = ("jac", "hess", "hessp", "disp")
 
 
-def scipy_method(name: str = "auto", **options: Any) -> Callable[..., OptimizeResult]:
-    """A `method` for `scipy.optimize.minimize`. `options` are those of `dynopt.minimize`.
+def scipy_method(name: str | Constructor = "auto", **options: Any) -> Callable[..., OptimizeResult]:
+    """A `method` for `scipy.optimize.minimize`.
 
     A callable objective is a black box, so it goes with "auto" and the searches, and `jac` and `hess` go
     unused. A formula in its place goes with every method. Constraints are text or a `LinearConstraint`.
-    As in SciPy, `status` is a number, and 0 means success.
+
+    Args:
+        name: any `method` of `dynopt.minimize`.
+        options: further arguments of `dynopt.minimize`.
+
+    Returns:
+        The method. As in SciPy, the `status` of its result is a number, and 0 means success.
+
+    >>> import dynopt as dy
+    >>> from scipy import optimize
+    >>> result = optimize.minimize(optimize.rosen, [0, 0], method=dy.scipy_method("nelder_mead"))
+    >>> result.status, result.x.round(4)
+    (0, array([1., 1.]))
     """
-    return partial(_run, checks.choice("method", getattr(name, "__name__", name), METHODS), **options)
+    return partial(_run, chosen(name), **options)
 
 
 def _run(
-    method: str,
+    method: str | Method,
     fun: Any,
     x0: Array,
     args: tuple[Any, ...] = (),
@@ -39,70 +56,121 @@ def _run(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> OptimizeResult:
-    if "maxiter" in options and method not in SEARCHES:
-        raise InputError(f"maxiter counts the steps of one search. Limit {method!r} by time_limit or maxfev.")
-    settings = {_RENAMED.get(key, key): value for key, value in options.items()}
-    for unused in ("jac", "hess", "hessp", "disp"):
-        settings.pop(unused, None)
+    settings = _translated(method, options)
+    observed = None
     if callable(fun) and not hasattr(fun, "free_symbols"):
-        fun = _observed(fun, args, callback)
+        fun = observed = _Observed(fun, args, callback)
         settings.setdefault("variables", [f"x{index + 1}" for index in range(len(x0))])
     elif callback is not None or args:
         raise InputError("callback and args go with a callable objective, and not with a formula.")
-    if isinstance(bounds, Bounds):
-        bounds = as_pairs(bounds, x0)
     if bounds is not None:
-        settings["bounds"] = bounds
+        settings["bounds"], x0 = _bounds_and_start(bounds, x0)
+    if relations := _relations(method, constraints, fun, settings):
+        settings["constraints"] = relations
+    result = minimize(fun, x0, method=method if isinstance(method, str) else method.constructor, **settings)
+    if observed is not None and observed.error is not None:
+        raise observed.error
+    result["status"] = 0 if result.success else result.status.code
+    if observed is not None and observed.stopped:
+        result.update(success=False, status=_STOPPED, message="`callback` raised `StopIteration`.")
+    if observed is not None:
+        observed.release()
+    return result
+
+
+def _translated(method: str | Method, options: dict[str, Any]) -> dict[str, Any]:
+    """SciPy's options by our names. Its `tol` stands for every tolerance that a method has."""
+    if "maxiter" in options and isinstance(method, str):
+        raise InputError(
+            "maxiter counts the steps of one search.", advice=f"Limit {method!r} by time_limit or maxfev."
+        )
+    own = [] if isinstance(method, str) else method.settings
+    settings = {_RENAMED.get(key, key): value for key, value in options.items() if key not in _UNUSED}
+    if "xtol" in own:
+        if settings.get("tol") is not None:
+            settings.setdefault("xtol", settings["tol"])
+        settings |= {ours: settings.pop(theirs) for theirs, ours in _SETTINGS.items() if theirs in settings}
+    return settings
+
+
+def _bounds_and_start(bounds: Any, x0: Array) -> tuple[Any, Array]:
+    """A single pair bounds every variable, and the start is moved inside."""
+    if isinstance(bounds, Mapping):
+        return bounds, x0
+    pairs = list(as_pairs(bounds, x0) if isinstance(bounds, Bounds) else bounds)
+    if len(pairs) == 1:
+        pairs *= len(x0)
+    if len(pairs) != len(x0):
+        raise InputError(f"bounds has {len(pairs)} pairs, and the start has {len(x0)} values.")
+    lower, upper = np.transpose([checks.interval("bounds", pair, open_ended=True) for pair in pairs])
+    return pairs, np.clip(x0, lower, upper)
+
+
+def _relations(method: str | Method, constraints: Any, fun: Any, settings: dict[str, Any]) -> list[Any]:
+    """The constraints as formulas."""
     relations = []
     for constraint in constraints if isinstance(constraints, list | tuple) else [constraints]:
         if isinstance(constraint, LinearConstraint):
-            names = (
-                settings.get("variables")
-                or getattr(fun, "variables", None)
-                or Problem(fun, params=settings.get("params")).variables
-            )
-            relations += _as_text(constraint, names)
+            if np.any(constraint.keep_feasible) and not _stays_feasible(method):
+                raise InputError(
+                    "keep_feasible cannot be kept, since this method evaluates beyond the constraints.",
+                    advice="nelder_mead and random_search never do.",
+                )
+            names = settings.get("variables") or getattr(fun, "variables", None)
+            relations += _as_text(constraint, names or Problem(fun, params=settings.get("params")).variables)
         elif isinstance(constraint, dict) or hasattr(constraint, "fun"):
             raise InputError('constraints must be text, such as "x1^2 + x2 <= 1", or a LinearConstraint.')
         elif constraint is not None:
             relations.append(constraint)
-    if relations:
-        settings["constraints"] = relations
-    if bounds is not None and isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == len(x0):
-        x0 = np.array(
-            [
-                np.clip(x, *checks.interval("bounds", pair, open_ended=True))
-                for x, pair in zip(x0, bounds, strict=True)
-            ]
-        )
-    result = minimize(fun, x0, method=method, **settings)
-    result["status"] = 0 if result.success else result.status.code
-    return result
+    return relations
 
 
-def _observed(
-    fun: Callable[..., Any], args: tuple[Any, ...], callback: Callable[..., Any] | None
-) -> Callable[..., Any]:
-    """The objective, which calls `callback` at each lowest value so far. StopIteration there ends the run."""
-    if callback is None:
-        return lambda x, *rng: fun(x, *rng, *args)
-    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    least, stopped = math.inf, False
+def _stays_feasible(method: str | Method) -> bool:
+    declaration = Declaration() if isinstance(method, str) else method.declaration or Declaration()
+    return declaration.takes == "problem"  # our searches keep inside the constraints, or else refuse them
 
-    def objective(x: Array, *rng: np.random.Generator) -> Any:
-        nonlocal least, stopped
-        if stopped:
+
+class _Observed:
+    """The objective, which calls `callback` at each lowest value so far.
+
+    StopIteration from the callback ends the run. So does any other exception from it, which is then kept in
+    `error`, since a search would otherwise report it as the objective's failure.
+    """
+
+    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], callback: Any) -> None:
+        self._fun, self._args, self._callback = fun, args, callback
+        self._least, self._wants_result = math.inf, False
+        self.__name__ = getattr(fun, "__name__", "objective")
+        self.stopped = False
+        self.error: Exception | None = None
+        with suppress(TypeError, ValueError):  # no callback, or a built-in one that has no signature
+            self._wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+
+    def __call__(self, x: Array, *rng: np.random.Generator) -> Any:
+        if self.stopped:
             raise KeyboardInterrupt
-        value = fun(x.copy(), *rng, *args)
-        if value < least:
-            least = value
-            try:
-                callback(intermediate_result=OptimizeResult(x=x, fun=value)) if wants_result else callback(x)
-            except StopIteration:
-                stopped = True
+        if self._callback is None:
+            return self._fun(x, *rng, *self._args)
+        value = self._fun(x.copy(), *rng, *self._args)
+        if value < self._least:
+            self._least = value
+            self._report(x, value)
         return value
 
-    return objective
+    def release(self) -> None:
+        """Become the plain objective, for whoever evaluates or plots the result's problem."""
+        self._callback, self.stopped = None, False
+
+    def _report(self, x: Array, value: float) -> None:
+        try:
+            if self._wants_result:
+                self._callback(intermediate_result=OptimizeResult(x=x, fun=value))
+            else:
+                self._callback(x)
+        except StopIteration:
+            self.stopped = True
+        except Exception as error:
+            self.stopped, self.error = True, error
 
 
 def _as_text(constraint: LinearConstraint, names: Any) -> list[str]:

@@ -16,6 +16,7 @@ from dynopt.core.endings import INTERRUPTED, OUT_OF_TIME, Ending, Halt, Reason
 from dynopt.problems.problem import Problem
 from dynopt.systems.search.evaluator import Budget, Evaluator
 from dynopt.systems.search.state import SearchState
+from dynopt.systems.stepper import NO_TIME
 
 DEFAULT_TOL = 1e-6
 UNBOUNDED = Ending(Reason.UNBOUNDED, "The objective may be unbounded: it improves as the point runs away.")
@@ -39,7 +40,7 @@ class Task:
 
     @property
     def seconds_left(self) -> float | None:
-        return None if self.deadline == math.inf else max(self.deadline - time.monotonic(), 1e-9)
+        return None if self.deadline == math.inf else max(self.deadline - time.monotonic(), NO_TIME)
 
     def allowed_gap(self, value: float) -> float:
         return self.tol * max(1, abs(value))

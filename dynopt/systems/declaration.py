@@ -94,7 +94,7 @@ def built_in_methods(*takes: Takes) -> dict[str, Constructor]:
     homes: Mapping[str, str] = vars(dynopt)["_HOMES"]
     methods = {}
     for name, home in sorted(homes.items()):
-        if home.startswith(("dynopt.methods.", "dynopt.solve.for_scipy")):
+        if home.startswith("dynopt.methods."):
             declaration = declaration_of(getattr(dynopt, name))
             if declaration and (not takes or declaration.takes in takes):
                 methods[name] = getattr(dynopt, name)

@@ -7,8 +7,10 @@ import pytest
 from scipy import optimize
 
 import dynopt as dy
-from dynopt.solve.minimize import DYNAMICS, METHODS
+from dynopt.solve.minimize import method_names
+from dynopt.systems.declaration import built_in_methods
 
+METHODS, DYNAMICS = method_names(), built_in_methods("landscape")
 SQUARE = [(-3, 4)] * 2
 BOWL = "(x - 1)^2 + 2*(y - x)^2"
 

@@ -1,11 +1,12 @@
 """Piyavskii's method, with the modifications and stochastic minorants of Norkin and Onishchenko."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
@@ -13,21 +14,22 @@ from dynopt.core.endings import Ending, Reason
 from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import describe
-from dynopt.formula.evaluate.function import as_batch
 from dynopt.methods.piyavskii.envelopes import Envelope, FiniteEnvelope, Measure, Update
 from dynopt.methods.piyavskii.envelopes_box import Partition, RelaxedPartition
 from dynopt.methods.piyavskii.envelopes_line import HolderSawtooth, Polyline, Sawtooth
 from dynopt.methods.piyavskii.gap_decay import gap_linearization
 from dynopt.methods.piyavskii.lipschitz import derived_constant
 from dynopt.methods.piyavskii.minorants import ROUNDING, Contradiction, Minorant, Sample
+from dynopt.methods.piyavskii.state import PiyavskiiState, envelope_marks
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.declaration import declared
+from dynopt.systems.results import Trajectory
 from dynopt.systems.search.base import Search
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
+from dynopt.systems.search.marks import Convergence, Mark, best_values
 from dynopt.systems.search.replication import integrand, sample
-from dynopt.systems.search.state import SearchState
 
 _LARGEST = 1e150  # past it, the minorants' arithmetic could overflow
 
@@ -43,7 +45,7 @@ def piyavskii(
     algorithm: int = 1,
     t: float | None = None,
     samples: int = 1000,
-    candidates: Any = None,
+    candidates: ArrayLike | None = None,
 ) -> "Piyavskii":
     """Evaluate where the envelope of minorants is lowest, until it is within `tol` of the record.
 
@@ -58,74 +60,17 @@ def piyavskii(
             envelope with the old, with 0 < t <= 1. Without `t` both are the standard method.
         samples: for a problem with random names, the number of draws whose mean is minimised.
         candidates: points `(N, n)` to choose among, in place of the box.
+
+    Returns:
+        The search, for `simulate` and the analyses.
+
+    >>> import dynopt as dy
+    >>> run = dy.simulate(dy.piyavskii(dy.Problem("sin(x) + sin(10*x/3)", bounds=[(2.7, 7.5)])))
+    >>> round(run.fun, 3), run.state.gap <= 1e-4
+    (-1.9, True)
     """
-    return Piyavskii(problem, minorant, lipschitz, tol, exponent, algorithm, t, samples, candidates)
-
-
-@stored("piyavskii state")
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PiyavskiiState(SearchState):
-    """With random names, `fun`, `bound` and `gap` concern the sample mean, and not the expectation.
-
-    Attributes:
-        envelope: the minorants. None before the first evaluations, or once they are contradicted.
-        bound: the least value of the envelope.
-        evaluations: every Sample `(x, value, slope)`, in order.
-        gaps: `(evaluations, gap)` after each step.
-        draws: the parameters and random names for each term of the sample mean.
-        obstacle: why the search cannot go on, if it cannot.
-    """
-
-    start: Array | None = None
-    envelope: Envelope | None = None
-    bound: float = -math.inf
-    evaluations: Log[Sample] = field(default_factory=Log)
-    gaps: Log[tuple[int, float]] = field(default_factory=Log)
-    draws: Array | None = None
-    obstacle: Ending | None = None
-
-    @property
-    def gap(self) -> float:
-        return self.fun - self.bound
-
-    @property
-    def lower_bound(self) -> float:
-        """A bound on the problem's minimum, given the constant. A sample of random names proves none."""
-        return self.bound if self.draws is None and self.bound <= self.fun else -math.inf
-
-    @property
-    def lipschitz(self) -> float | None:
-        """The constant in use, given or derived."""
-        return None if self.envelope is None else self.envelope.minorant.constant
-
-    @property
-    def minorants(self) -> int:
-        """How many minorants the envelope keeps."""
-        return 0 if self.envelope is None else self.envelope.kept or len(self.evaluations)
-
-    @property
-    def sampling_error(self) -> float | None:
-        """The standard error of the sample mean at `x`."""
-        if self.draws is None:
-            return None
-        terms = integrand(self.system.problem)(np.tile(self.x, (len(self.draws), 1)), self.draws, limits=True)
-        return float(terms.std(ddof=1)) / math.sqrt(len(terms))
-
-    def envelope_at(self, x: Any) -> Any:
-        """The envelope at a point `(n,)` or a batch `(N, n)`. It is -inf while there is none."""
-        points, single = as_batch(x, len(self.x))
-        heights = (
-            np.full(len(points), -np.inf)
-            if self.envelope is None
-            else self.envelope.at(points, self.evaluations)
-        )
-        return float(heights[0]) if single else heights
-
-    def findings(self) -> dict[str, Any]:
-        found = {"lower_bound": self.lower_bound, "gap": self.gap, "lipschitz": self.lipschitz}
-        if self.draws is not None:
-            found |= {"sample_mean": self.fun, "sampling_error": self.sampling_error}
-        return found | {"minorants": self.minorants}
+    unchecked: Any = algorithm, t, samples, candidates
+    return Piyavskii(problem, minorant, lipschitz, tol, exponent, *unchecked)
 
 
 @stored("piyavskii")
@@ -135,12 +80,11 @@ class Piyavskii(Search[PiyavskiiState]):
     lipschitz: float | None
     tol: float
     exponent: float
-    algorithm: int
+    algorithm: Literal[1, 2]
     t: float | None
     samples: int
     candidates: Array | None
 
-    name = "piyavskii"
     numeric = {  # noqa: RUF012
         "lipschitz": checks.nonnegative,
         "tol": checks.positive,
@@ -148,7 +92,6 @@ class Piyavskii(Search[PiyavskiiState]):
         "t": checks.nonnegative,
         "samples": partial(checks.count, least=2),
     }
-    optional = ("lipschitz",)
     stopping = ("tol",)
 
     def __post_init__(self) -> None:
@@ -193,7 +136,10 @@ class Piyavskii(Search[PiyavskiiState]):
         return state if state.envelope is None else self._stepped(state, evaluator, state.envelope.refined)
 
     def verdict(self, state: PiyavskiiState) -> Ending | None:
-        return Ending(Reason.STOPPING_RULE, self.progress(state)) if state.gap <= self.tol else state.obstacle
+        if not state.gap <= self.tol:
+            return state.obstacle
+        ending = Ending(Reason.STOPPING_RULE, self.progress(state))
+        return ending if self.candidates is None else ending.noting("Only the candidates were considered.")
 
     def progress(self, state: PiyavskiiState) -> str:
         proviso = "" if self.lipschitz is None else f", if lipschitz={self.lipschitz:g} is valid"
@@ -209,6 +155,16 @@ class Piyavskii(Search[PiyavskiiState]):
     def linearize(self, at: Any) -> Linearization:
         state = self.state_at(at)
         return gap_linearization(() if state is None or state.envelope is None else state.gaps)
+
+    def marks(self, run: Trajectory) -> list[Mark]:
+        return envelope_marks(run.state, self.candidates)
+
+    def convergence(self, state: PiyavskiiState) -> Convergence:
+        if state.envelope is None:
+            return best_values(state)
+        # On these axes either kind of minorant gives a straight line in the end.
+        counts, gaps = np.transpose(list(state.gaps))
+        return Convergence("record − bound", counts, gaps, not self._smooth, level=("tol", self.tol))
 
     @property
     def _smooth(self) -> bool:
@@ -234,7 +190,9 @@ class Piyavskii(Search[PiyavskiiState]):
             obstacle = Ending(Reason.BREAKDOWN, str(error))
             return state.changed(envelope=None, bound=-math.inf, evaluations=evaluations, obstacle=obstacle)
         if envelope is None:
-            obstacle = Ending(Reason.INCONCLUSIVE, "Rounding keeps the gap from closing further; raise tol.")
+            obstacle = Ending(
+                Reason.INCONCLUSIVE, "Rounding keeps the gap from closing further.", "raise tol"
+            )
             return state.changed(evaluations=evaluations, obstacle=obstacle)
         bound = min(envelope.bound, evaluator.fun)
         bound -= ROUNDING * abs(bound)

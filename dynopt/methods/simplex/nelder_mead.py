@@ -12,6 +12,7 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.errors import InputError
 from dynopt.core.records import stored
+from dynopt.methods.simplex.marks import simplex_marks
 from dynopt.methods.simplex.moves import (
     COEFFICIENT_CHECKS,
     Coefficients,
@@ -26,12 +27,15 @@ from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.declaration import declared
+from dynopt.systems.results import Trajectory
 from dynopt.systems.search.base import Search, as_problem
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
+from dynopt.systems.search.marks import Convergence, Mark, best_values
 from dynopt.systems.search.state import SearchState
 
-_FAR = 1e100
+_FAR = 1e100  # a simplex that is this far out has run away, and its squares are still doubles
+_ON_BARRIER = 0.999  # of the radius
 _CHECK_REACH = 1e3  # in units of xtol: far enough for a slope to show above tol
 _SETTLING = 3  # steps for each vertex before a new simplex may be flattened onto a bound
 _EPSILON = float(np.finfo(float).eps)
@@ -64,6 +68,14 @@ def nelder_mead(
         restart: whether to build a new simplex when the old one has shrunk onto a point that is no
             minimum, or to report failure. By default only a whole simplex given as the start, and which no
             wall has flattened, is left to fail.
+
+    Returns:
+        The search, for `simulate` and the analyses.
+
+    >>> import dynopt as dy
+    >>> run = dy.simulate(dy.nelder_mead(dy.Problem("(x - 1)^2 + (y - 2)^2")), [0, 0])
+    >>> run.status, run.x.round(6)
+    ('converged', array([1., 2.]))
     """
     usual = Coefficients.suiting(len(as_problem(problem).variables))
     given = reflection, expansion, contraction, shrink
@@ -113,9 +125,7 @@ class NelderMead(Search[SimplexState]):
     radius: float | None
     restart: bool | None
 
-    name = "nelder_mead"
     numeric = COEFFICIENT_CHECKS | dict.fromkeys(("size", "tol", "xtol", "radius"), checks.positive)
-    optional = ("size", "radius")
     stopping = ("tol", "xtol")
 
     def __post_init__(self) -> None:
@@ -135,7 +145,10 @@ class NelderMead(Search[SimplexState]):
 
     def blank(self, start: Any) -> SimplexState:
         if start is None:
-            lower, upper = self.problem.box("nelder_mead without a start")
+            try:
+                lower, upper = self.problem.box("nelder_mead without a start")
+            except InputError as error:
+                raise InputError(error.cause, advice=error.advice, missing="start") from None
             start = lower / 2 + upper / 2
         whole = checks.array("start", start).size == math.prod(self.shape)
         if whole:
@@ -170,7 +183,7 @@ class NelderMead(Search[SimplexState]):
         points, values, move = moved(self.problem, state.points, state.values, evaluate, rule)
         if move.name == "expand" and np.abs(points[0]).max() > _FAR:
             raise Halt(
-                Ending(Reason.UNBOUNDED, "The simplex runs off to infinity; the objective may need bounds.")
+                Ending(Reason.UNBOUNDED, "The simplex runs off to infinity.", "the objective may need bounds")
             )
         state = state.changed(points=points, values=values, moves=state.moves.plus(move), outcome=None)
         if move.walled and self.restart is None:
@@ -184,22 +197,38 @@ class NelderMead(Search[SimplexState]):
             return None
         if self.problem.noisy:
             return Ending(
-                Reason.BREAKDOWN, "The simplex has shrunk onto one lucky observation. Use noisy_search."
+                Reason.BREAKDOWN, "The simplex has shrunk onto one lucky observation.", "use noisy_search"
             )
         if state.outcome == "stalled":
             return Ending(
                 Reason.BREAKDOWN,
-                "The simplex has collapsed onto a point that is no minimum: lower values lie beside it. "
-                "Pass restart=True to go on from there.",
+                "The simplex has collapsed onto a point that is no minimum: lower values lie beside it.",
+                "pass restart=True to go on from there",
             )
-        message = "The simplex has shrunk to a point, and no step along an axis finds a lower value."
-        if self.radius and math.dist(state.x, state.centre) > 0.999 * self.radius:
-            message += " The point is on the ball barrier, so the objective may fall further outside it."
-        return Ending(Reason.STOPPING_RULE, message)
+        ending = Ending(
+            Reason.STOPPING_RULE,
+            "The simplex has shrunk to a point, and no step along an axis finds a lower value.",
+        )
+        if self.radius and math.dist(state.x, state.centre) > _ON_BARRIER * self.radius:
+            return ending.noting(
+                "The point is on the ball barrier, so the objective may fall further outside it."
+            )
+        return ending
 
     def linearize(self, at: Any) -> Linearization:
         state = self.state_at(at)
         return simplex_linearization(state, state is not None and state.outcome == "stalled")
+
+    def marks(self, run: Trajectory) -> list[Mark]:
+        return simplex_marks(run)
+
+    def convergence(self, state: SimplexState) -> Convergence:
+        """A simplex converges linearly, so the excess over its last value is a line on a logarithmic axis."""
+        curve = best_values(state)._replace(log_counts=False)
+        if math.isfinite(state.fun) and (curve.values > state.fun).any():
+            excess = curve.values - state.fun
+            return curve._replace(label="best value − final value", values=excess, log_values=True)
+        return curve
 
     def _value(self, state: SimplexState, evaluator: Evaluator, x: Array) -> float:
         return evaluator.value(x) if self._inside(state, evaluator, x) else math.inf
@@ -233,7 +262,7 @@ class NelderMead(Search[SimplexState]):
         level = spread(state.values) <= self._slack(state.values[0])
         if not level and state.moves[-1].name != "shrink":
             return False
-        reach = max(self.xtol * level, 4 * _EPSILON) * self._units(state.points[0])
+        reach = max(self.xtol if level else 0.0, 4 * _EPSILON) * self._units(state.points[0])
         return bool((np.abs(state.points - state.points[0]) <= reach).all())
 
     def _flattened(self, state: SimplexState, evaluator: Evaluator) -> SimplexState:

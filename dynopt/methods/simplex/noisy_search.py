@@ -11,6 +11,7 @@ from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.records import stored
+from dynopt.methods.simplex.marks import simplex_marks
 from dynopt.methods.simplex.moves import Coefficients, Move, moved, ranked, regular_simplex, spread
 from dynopt.methods.simplex.noisy_checks import hill_between, lower_nearby
 from dynopt.methods.simplex.rates import simplex_linearization
@@ -18,14 +19,14 @@ from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.declaration import Situation, declared
+from dynopt.systems.results import Trajectory
 from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import draws_needed, log_ball_volume, probability, uniform_draw
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
-from dynopt.systems.search.replication import Averager, Estimate, replications_needed
+from dynopt.systems.search.marks import Convergence, Mark, best_values
+from dynopt.systems.search.replication import Averager, Estimate
 from dynopt.systems.search.state import SearchState
-
-__all__ = ["noisy_search", "replications_needed"]
 
 _DRAWS_PER_VARIABLE = 50
 _MOST_EXTRA = 8  # times that many draws, when they are cheap
@@ -64,6 +65,15 @@ def noisy_search(
             this distance of its start. By default it is what 50 draws for each variable give.
         basins: the simplex also starts from low draws that lie behind a hill, in up to this many basins.
         pilot: the fewest replications in a mean that is kept. Raise it when the noise comes from rare events.
+
+    Returns:
+        The search, for `simulate` and the analyses.
+
+    >>> import dynopt as dy
+    >>> noisy = dy.Problem(lambda x, rng: x @ x + rng.normal(0, 0.1), bounds=[(-3, 4)], noisy=True)
+    >>> run = dy.simulate(dy.noisy_search(noisy, delta=0.1), seed=0)
+    >>> run.status, bool(abs(run.x[0]) < 0.3)
+    ('converged', True)
     """
     return NoisySearch(problem, delta, confidence, radius, basins, pilot)
 
@@ -85,7 +95,7 @@ class NoisySearchState(SearchState):
     """`points` are the simplex, best first. During the first stage they all sit at the record.
 
     Attributes:
-        draws: `(x, mean)` for each point of the first stage. The mean is rough unless it rivalled the record.
+        draws: `(x, mean)` for each point of the first stage. The mean is coarse unless it was a rival.
         record: the first stage's best mean.
         rivals: the low draws from which no simplex has started yet, lowest first.
         values: the mean at each vertex. Empty during the first stage.
@@ -96,7 +106,6 @@ class NoisySearchState(SearchState):
     """
 
     centre: Array
-    start: Array | None = None
     draws: Log[tuple[Array, float]] = field(default_factory=Log)
     record: Estimate = Estimate(math.inf, 0.0, 0, math.inf)  # noqa: RUF009
     rivals: tuple[tuple[Array, float], ...] = ()
@@ -128,7 +137,6 @@ class NoisySearch(Search[NoisySearchState]):
     basins: int
     pilot: int
 
-    name = "noisy_search"
     numeric = {  # noqa: RUF012
         "delta": checks.positive,
         "confidence": probability,
@@ -136,7 +144,6 @@ class NoisySearch(Search[NoisySearchState]):
         "basins": checks.count,
         "pilot": partial(checks.count, least=2),
     }
-    optional = ("radius",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -189,7 +196,7 @@ class NoisySearch(Search[NoisySearchState]):
             return self._drawn(state, evaluator, uniform_draw(evaluator))
         if state.fun == math.inf:
             raise Halt(
-                Ending(Reason.INFEASIBLE, "The first stage found nowhere to begin; give a feasible start.")
+                Ending(Reason.INFEASIBLE, "The first stage found nowhere to begin.", "give a feasible start")
             )
         lowest = sorted((draw for draw in state.draws if draw[1] < math.inf), key=lambda draw: draw[1])
         rivals = tuple(lowest[1 : 1 + _RIVALS_PER_BASIN * (self.basins - 1)])
@@ -211,11 +218,21 @@ class NoisySearch(Search[NoisySearchState]):
     def linearize(self, at: Any) -> Linearization:
         return simplex_linearization(self.state_at(at))
 
+    def marks(self, run: Trajectory) -> list[Mark]:
+        if not run.state.draws:
+            return simplex_marks(run)
+        points, means = map(np.array, zip(*run.state.draws, strict=True))
+        return [Mark("first stage", points, heights=means), *simplex_marks(run)]
+
+    def convergence(self, state: NoisySearchState) -> Convergence:
+        band = None if state.interval is None else ("confidence interval", *state.interval)
+        return best_values(state)._replace(band=band)
+
     def _means(self, state: NoisySearchState, evaluator: Evaluator) -> Averager:
         return Averager(evaluator, self.delta / 2, self.confidence, self.pilot, state.record.sigma)
 
     def _drawing(self, state: NoisySearchState) -> bool:
-        made = len(state.draws) - (state.start is not None)
+        made = len(state.draws) if state.start is None else len(state.draws) - 1
         affordable = _MEANS_PER_VARIABLE * len(self.variables) * max(state.record.replications, 100)
         extra = self.radius is None and state.nfev < affordable
         return made < self.draws * (_MOST_EXTRA if extra else 1)

@@ -3,9 +3,12 @@
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.numerics.nonnegative import nonnegative_least_squares
 from dynopt.problems.problem import Problem
 
 _ITERATIONS = 12
+_REMOTE = 1e6  # a wall that is this many times farther than the deepest is left out
+_INCOMPATIBLE = 1e-12  # a residual that is this near to 0 shows that no step meets all the walls
 _MARGIN = 8 * float(np.finfo(float).eps)
 
 
@@ -36,18 +39,16 @@ def projected(problem: Problem, x: Array) -> Array:
 
 def _shortest_step(slopes: Array, levels: Array, lower: Array, upper: Array) -> Array | None:
     """The least d with levels + slopes·d ≤ 0 and lower ≤ d ≤ upper (Lawson and Hanson's least distance)."""
-    from scipy.optimize import nnls
-
     axes, lengths = np.eye(len(lower)), np.linalg.norm(slopes, axis=1)
     normals = np.vstack([-slopes / lengths[:, None], axes, -axes])
     depths = np.concatenate([levels / lengths, lower, -upper])
     scale = depths.max()
     if not 0 < scale < np.inf:
         return None
-    near = depths > -1e6 * scale
+    near = depths > -_REMOTE * scale
     system, target = np.vstack([normals[near].T, depths[near] / scale]), np.append(np.zeros(len(lower)), 1)
-    try:
-        residual = system @ nnls(system, target)[0] - target
-    except (RuntimeError, ValueError):  # no convergence, or a slope that is not finite
+    weights = nonnegative_least_squares(system, target)
+    if weights is None:
         return None
-    return -scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
+    residual = system @ weights - target
+    return -scale * residual[:-1] / residual[-1] if residual[-1] < -_INCOMPATIBLE else None

@@ -16,13 +16,16 @@ from dynopt.methods.tunneling.tunnels import Tunnel, box_roots, newton_roots
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.declaration import declared
+from dynopt.systems.results import Trajectory
 from dynopt.systems.search.base import Search
 from dynopt.systems.search.draws import probability, uniform_draw
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
+from dynopt.systems.search.marks import CURVE_POINTS, Convergence, Mark, best_values
 from dynopt.systems.search.state import SearchState
 
-_START_DRAWS = 1_000
+_START_DRAWS = 1_000  # for a first point with a finite value
+_LEAST_FALL = 1e-12  # relative to the value: a smaller fall may be rounding
 
 
 @declared("problem")
@@ -39,9 +42,18 @@ def tunneling(
     Args:
         problem: it needs finite bounds. A black box is differentiated by differences.
         optimum: the least value, if it is known. The search stops at a minimum within `tol` of it.
+        tol: that distance, relative to max(1, |optimum|).
         epsilon: the paper's ε. A point that is this much lower than the last minimum always counts.
         attempts: how many root searches in a row may fail before the search stops. By default 3 in one
             variable and 60 in more, and ten times as many while a known optimum has not been reached.
+
+    Returns:
+        The search, for `simulate` and the analyses.
+
+    >>> import dynopt as dy
+    >>> wells = dy.Problem("0.2*(x - 4)^2 + 3 - 2*cos(2*pi*x)", bounds=[(-2, 10)])
+    >>> dy.simulate(dy.tunneling(wells), [0], seed=0).x.round(6)
+    array([4.])
     """
     return Tunneling(problem, optimum, tol, epsilon, attempts)
 
@@ -86,14 +98,12 @@ class Tunneling(Search[TunnelingState]):
     epsilon: float
     attempts: int | None
 
-    name = "tunneling"
     numeric = {  # noqa: RUF012
         "optimum": checks.number,
         "tol": checks.positive,
         "epsilon": probability,
         "attempts": checks.count,
     }
-    optional = ("optimum", "attempts")
     stopping = ("optimum", "tol", "attempts")
 
     def __post_init__(self) -> None:
@@ -140,15 +150,16 @@ class Tunneling(Search[TunnelingState]):
             return Ending(
                 Reason.INCONCLUSIVE,
                 f"After {chain}, no root was found in {state.failures} attempts, yet the known optimum is "
-                f"{state.fun - self.optimum:.3g} lower. Raise attempts.",
+                f"{state.fun - self.optimum:.3g} lower.",
+                "raise attempts",
             )
         if state.failures < (self.attempts or attempts):
             return None
-        return Ending(
-            Reason.STOPPING_RULE,
-            f"After {chain}, no root was found in {state.failures} attempts. That does not prove the last "
-            "one global." + " It lies below the optimum that was given." * (self.optimum is not None),
+        ending = Ending(
+            Reason.STOPPING_RULE, f"After {chain}, no root was found in {state.failures} attempts."
         )
+        below = "" if self.optimum is None else "It lies below the optimum that was given."
+        return ending.noting("That does not prove the last one global.", below)
 
     def linearize(self, at: Any) -> Linearization:
         state = self.state_at(at)
@@ -156,10 +167,33 @@ class Tunneling(Search[TunnelingState]):
             return chain_linearization(self.problem, self.positions(getattr(at, "x", at), "at")[0], [])
         return chain_linearization(self.problem, state.x, state.tunnels)
 
+    def marks(self, run: Trajectory) -> list[Mark]:
+        chain, problem = run.state.chain, self.problem
+        if not chain:
+            return []
+        minima, entries = np.array([link.x for link in chain]), np.array([link.entry for link in chain])
+        if len(self.variables) == 1:
+            x = np.linspace(problem.lower, problem.upper, CURVE_POINTS)
+            marks = [Mark("R", x, "dashes", tunnel.surface(x), True) for tunnel in run.state.tunnels]
+        else:
+            tunnels, descents = np.stack([minima[:-1], entries[1:]], 1), np.stack([entries, minima], 1)
+            marks = [Mark("tunnel", ends, "dashes", secondary=True) for ends in tunnels]
+            marks += [Mark("descent", ends, "line") for ends in descents]
+        return [
+            *marks,
+            Mark("start", entries[:1], "start"),
+            Mark("point past a root", entries[1:], "crosses", secondary=True),
+            Mark("minima", minima, "end", np.array([link.fun for link in chain])),
+        ]
+
+    def convergence(self, state: TunnelingState) -> Convergence:
+        minima = np.array([(link.nfev, link.fun) for link in state.chain])
+        return best_values(state)._replace(milestones=("minima", minima) if len(minima) else None)
+
     def _descended(self, state: TunnelingState, evaluator: Evaluator, entry: Array) -> TunnelingState:
         lower, upper, n = self.problem.lower, self.problem.upper, len(self.variables)
         _, value, at_rest = descend(evaluator, evaluator.x, evaluator.fun, 500 + 100 * n)
-        floor = 1e-12 * (abs(value) + min(1, state.first_value - value))
+        floor = _LEAST_FALL * (abs(value) + min(1, state.first_value - value))
         if at_rest:
             look_around(evaluator)
         if not at_rest or evaluator.fun < value - floor:

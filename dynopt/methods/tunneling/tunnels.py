@@ -18,7 +18,10 @@ _HOLE = 1e-3  # the excluded ball's radius, as a share of d
 _NEWTON_STEPS = 5_000
 _SCAN_POINTS = 48
 _DIPS = 4
+_NARROWEST_DIP = 1e-9  # as a share of d
+_GOLDEN = 0.382  # the golden section of an interval
 _LARGEST_CLOUD = 1_000
+_CONTRACTED = 1e-4  # the spread, as a share of the box, at which a descent takes over from the cloud
 
 
 @stored("tunnel")
@@ -59,14 +62,16 @@ def newton_roots(evaluator: Evaluator, tunnel: Tunnel, attempt: int) -> None:
 
     The centre is a pole of the equation and repels the iterates by a factor of about 1 + 1/(2α − 2). Where
     Newton would turn back or leap, that steady march replaces it. A larger α looks more finely.
+    This is a scan that Newton's step paces, and `numerics.newton` would stop at the pole or turn back.
     """
     centre, problem = tunnel.centre.item(), evaluator.problem
     alpha = tunnel.alpha * 2 ** min(attempt, 3)
     for end in (problem.upper.item(), problem.lower.item()):
         side, room = math.copysign(1, end - centre), abs(end - centre)
-        distance = _HOLE * tunnel.d * (1 + evaluator.rng.random() * (attempt > 0))
+        jitter = evaluator.rng.random()
+        distance = _HOLE * tunnel.d * (1 + jitter if attempt else 1)
         passed = []
-        for _ in range(_NEWTON_STEPS * (room > 0)):
+        for _ in range(_NEWTON_STEPS if room > 0 else 0):
             x = np.array([end if distance >= room else centre + side * distance])
             value = evaluator.value(x)
             if tunnel.passed(evaluator):
@@ -130,11 +135,11 @@ def _dips_pass(evaluator: Evaluator, tunnel: Tunnel, points: Array, values: Arra
         )
         while (
             least - (max(at_left, at_right) - least) < tunnel.level
-            and math.dist(left, right) > 1e-9 * tunnel.d
+            and math.dist(left, right) > _NARROWEST_DIP * tunnel.d
         ):
             if math.dist(left, middle) > math.dist(middle, right):
                 left, right, at_left, at_right = right, left, at_right, at_left
-            trial = middle + 0.382 * (right - middle)  # golden section
+            trial = middle + _GOLDEN * (right - middle)
             if (trial == middle).all():
                 break
             value = evaluator.value(trial)
@@ -168,7 +173,7 @@ def _down_the_trend(evaluator: Evaluator, tunnel: Tunnel, effort: int) -> None:
         elite = points[values.argsort()[: size // 4]]
         best, least = points[values.argmin()], float(values.min())
         spread = np.sqrt(0.5 * spread**2 + 0.5 * elite.var(axis=0))
-        if (spread <= 1e-4 * (upper - lower)).all():
+        if (spread <= _CONTRACTED * (upper - lower)).all():
             break
         points = elite.mean(axis=0) + spread * rng.standard_normal((size, n))
     _descent_passes(evaluator, tunnel, best, least)

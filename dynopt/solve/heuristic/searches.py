@@ -2,91 +2,87 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import INTERRUPTED, Ending, Halt, Reason, Status
-from dynopt.core.errors import listing
-from dynopt.methods.piyavskii.search import piyavskii
-from dynopt.methods.random_search import random_search
+from dynopt.core.endings import INTERRUPTED, OUT_OF_EVALUATIONS, OUT_OF_TIME, Ending, Halt, Reason, Status
+from dynopt.core.errors import InputError, listing
+from dynopt.engines.settings import RunOptions
 from dynopt.methods.simplex.nelder_mead import nelder_mead
 from dynopt.methods.simplex.noisy_search import noisy_search
 from dynopt.methods.tunneling.search import tunneling
+from dynopt.numerics.differences import central_differences
 from dynopt.problems.problem import Problem
 from dynopt.solve.certified.exploration import scattered
 from dynopt.solve.local.scipy_solvers import nearest_feasible, quasi_newton
+from dynopt.solve.method import Method, Situation
 from dynopt.solve.restate import restated
 from dynopt.solve.task import NO_PROOF, Solution, Task, ending_of
+from dynopt.solve.units import plain_lengths
+from dynopt.systems.base import System
 from dynopt.systems.boxes import central_point
-from dynopt.systems.search.base import Search
-from dynopt.systems.search.evaluator import Budget
+from dynopt.systems.results import Trajectory
 from dynopt.systems.search.state import SearchState
+from dynopt.systems.search.stepper import NOTHING_FOUND
 
-SEARCHES: dict[str, Callable[..., Search[Any]]] = {
-    search.__name__: search for search in (nelder_mead, noisy_search, piyavskii, random_search, tunneling)
-}
-_PILOT = 20
-_DELTA = 0.05  # for noisy_search on a formula
 _TRIAL_BOX = 10  # where a side is open, tunneling looks this many times max(1, |x|) around x
 _MOST_SIMPLEX = 30  # variables for which a simplex still improves on a descent by differences
 _CONSTRAINED_STARTS = 12
-
-
-class _Watch:
-    """Turns Ctrl-C inside a black box into an ordinary failure, after which a search keeps its best point."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._source, self.interrupted = problem._source, False
-        self.problem = restated(problem, _source=self) if problem.is_black_box else problem
-
-    def __call__(self, *args: Any) -> Any:
-        try:
-            return self._source(*args)
-        except KeyboardInterrupt:
-            self.interrupted = True
-            raise InterruptedError from None
+_ADVICE = {  # a result of `minimize` cannot be resumed, as a run can
+    Reason.TIME_LIMIT: OUT_OF_TIME.advice,
+    Reason.MAX_NFEV: OUT_OF_EVALUATIONS.advice,
+    Reason.MAX_STEPS: "raise max_steps",
+}
 
 
 def by_search(
-    name: str,
+    method: Method,
     problem: Problem,
-    start: Array | None,
+    start: Any,
     task: Task,
-    *,
+    settings: Mapping[str, Any],
     max_steps: int | None = None,
-    **options: Any,
 ) -> Solution:
-    watch, pilot = _Watch(problem), 0
-    if name == "noisy_search" and "delta" not in options:
-        options["delta"], pilot = _default_delta(watch.problem, task)
-    if name == "piyavskii" or (name == "nelder_mead" and task.given_tol):
-        options["tol"] = task.tol
-    if name == "nelder_mead" and start is None:
-        start = central_point(problem)
-    search = SEARCHES[name](watch.problem, **options)
-    steps = search.default_steps if max_steps is None else checks.count("max_steps", max_steps)
-    budget, state = Budget(task.max_nfev - pilot, task.deadline), search.blank(start)
+    """Run a search, or any other system without equations, through its own stepper."""
+    situation = Situation(problem, central_point(problem)[None], task)
     try:
-        state = search.init(start, seed=task.rng, budget=budget)
-        while (ending := search.terminate(state)) is None and state.steps < steps:
-            state = search.step(state, budget)
-            if task.interrupted.is_set():
-                raise KeyboardInterrupt
+        system = method.build(situation, settings)
     except KeyboardInterrupt:
-        ending = INTERRUPTED
-    ending = INTERRUPTED if watch.interrupted else ending or _out_of_steps(state)
-    details = {key: value for key, value in state.findings().items() if value is not None}
-    fun = problem.value(state.x) if problem.random else state.fun
-    bound = details.pop("lower_bound", -math.inf)
-    if any(options.get(premise) is not None for premise in ("lipschitz", "candidates")):
-        details["envelope_bound"], bound = bound, -math.inf  # it rests on the user's word, or on a few points
-    if options.get("candidates") is not None:
-        ending = ending.noting("Only the candidates were considered.")
-    return Solution(state.x, fun, ending, state.nfev + pilot, state.steps, bound, details)
+        return Solution(situation.points[0], math.inf, INTERRUPTED, situation.nfev, 0)
+    options = RunOptions(
+        seed=task.rng,
+        max_steps=getattr(system, "default_steps", None) if max_steps is None else max_steps,
+        max_nfev=None if task.max_nfev == math.inf else int(task.max_nfev - situation.nfev),
+        time_limit=task.seconds_left,
+    )
+    run = _run(system, start, options, situation.points[0])
+    ending = run.ending
+    notes = tuple(note for note in ending.notes if note != NOTHING_FOUND)  # the result has its own words
+    ending = Ending(ending.reason, ending.cause, _ADVICE.get(ending.reason, ending.advice), notes)
+    bound, details = -math.inf, {}
+    if isinstance(run.state, SearchState):
+        bound = run.state.proved_bound
+        details = {key: value for key, value in run.state.findings().items() if value is not None}
+        if (claimed := details.pop("lower_bound", bound)) != bound:
+            details["envelope_bound"] = claimed
+    fun = math.inf if run.fun is None else run.fun
+    return Solution(run.x, fun, ending, run.nfev + situation.nfev, int(run.t[-1]), bound, details)
+
+
+def _run(system: System, start: Any, options: RunOptions, centre: Array) -> Trajectory:
+    """A system that cannot do without a start gets the centre."""
+    honoured = system.stepper(RunOptions()).honours
+    if honoured is not None and "time_limit" not in honoured:  # `minimize` sets one unasked
+        options = dataclasses.replace(options, time_limit=None)
+    try:
+        return system.stepper(options).run(start)
+    except InputError as error:
+        if start is not None or error.missing != "start":
+            raise
+    return system.stepper(options).run(np.tile(centre, (system.start_shape[0], 1)))
 
 
 def for_black_box(problem: Problem, start: Array | None, task: Task) -> Solution:
@@ -96,15 +92,20 @@ def for_black_box(problem: Problem, start: Array | None, task: Task) -> Solution
     if problem.constraints:
         return _under_constraints(problem, start, task)
     boxed = bool(np.isfinite([problem.lower, problem.upper]).all())
-    plan = ["nelder_mead"] * (not boxed) + ["tunneling"]
-    plan += ["nelder_mead"] * (not boxed or len(problem.variables) <= _MOST_SIMPLEX)
+    plan = [Method(tunneling)] if boxed else [Method(nelder_mead), Method(tunneling)]
+    if not boxed or len(problem.variables) <= _MOST_SIMPLEX:
+        plan.append(Method(nelder_mead))
     best = Solution(central_point(problem), math.inf, INTERRUPTED, 0, 0)
-    for name in plan:
+    for method in plan:
+        if best.nfev >= task.max_nfev:
+            return dataclasses.replace(best, ending=OUT_OF_EVALUATIONS)
         rest = dataclasses.replace(task, given_tol=None, max_nfev=task.max_nfev - best.nfev)
-        found = by_search(name, _around(problem, best.x) if name == "tunneling" else problem, start, rest)
+        region = _around(problem, best.x) if method.constructor is tunneling else problem
+        found = by_search(method, region, start, rest, {})
         lowest = found if found.fun <= best.fun else best
-        best = Solution(lowest.x, lowest.fun, found.ending, best.nfev + found.nfev, best.nit + found.nit)
-        if found.ending.status != Status.CONVERGED and found.ending.reason != Reason.MAX_STEPS:
+        ending = found.ending.advising("") if found.ending.reason == Reason.MAX_STEPS else found.ending
+        best = Solution(lowest.x, lowest.fun, ending, best.nfev + found.nfev, best.nit + found.nit)
+        if ending.status != Status.CONVERGED and ending.reason != Reason.MAX_STEPS:
             return best
         start = best.x
     return dataclasses.replace(best, ending=best.ending.noting(f"{NO_PROOF} of a black box."))
@@ -113,7 +114,7 @@ def for_black_box(problem: Problem, start: Array | None, task: Task) -> Solution
 def _under_noise(problem: Problem, start: Array | None, task: Task) -> Solution:
     """`noisy_search` draws from a box, so open sides are closed around the start."""
     boxed = _around(problem, central_point(problem) if start is None else start)
-    found = by_search("noisy_search", boxed, start, task)
+    found = by_search(Method(noisy_search), boxed, start, task, {})
     closed = [
         f"{x} in [{low:g}, {high:g}]"
         for x, (low, high) in boxed.bounds.items()
@@ -123,30 +124,12 @@ def _under_noise(problem: Problem, start: Array | None, task: Task) -> Solution:
     return dataclasses.replace(found, ending=found.ending.noting(note))
 
 
-def _out_of_steps(state: SearchState) -> Ending:
-    return Ending(Reason.MAX_STEPS, f"Still searching after {state.steps:,} steps.")
-
-
 def _around(problem: Problem, x: Array) -> Problem:
+    """The problem with each open side closed."""
     reach = _TRIAL_BOX * np.maximum(1, np.abs(x))
     lower = np.where(np.isfinite(problem.lower), problem.lower, x - reach)
-    return restated(
-        problem, lower=lower, upper=np.where(np.isfinite(problem.upper), problem.upper, x + reach)
-    )
-
-
-def _default_delta(problem: Problem, task: Task) -> tuple[float, int]:
-    """A quarter of the noise at the centre, or the tolerance if one was given; and the evaluations spent."""
-    if not problem.noisy:
-        return task.given_tol or _DELTA, 0
-    x = central_point(problem)
-    evaluator = task.evaluator(problem, x)
-    try:
-        values = np.array([evaluator.observe(x) for _ in range(_PILOT)])
-    except Halt:  # the search will meet the same obstacle, and report it
-        return 1.0, evaluator.nfev
-    values = values if np.isfinite(values).all() else np.zeros(1)
-    return max(task.allowed_gap(values.mean()), 0 if task.given_tol else values.std() / 4), evaluator.nfev
+    upper = np.where(np.isfinite(problem.upper), problem.upper, x + reach)
+    return restated(problem, lower=lower, upper=upper)
 
 
 def _under_constraints(problem: Problem, start: Array | None, task: Task) -> Solution:
@@ -161,10 +144,9 @@ def _under_constraints(problem: Problem, start: Array | None, task: Task) -> Sol
         return found[1]
 
     def objective(point: Array) -> tuple[float, Array]:
-        steps = np.diag(1e-6 * np.minimum(np.maximum(1, np.abs(point)), problem.upper - problem.lower))
-        ahead, behind = (np.clip(point + side * steps, problem.lower, problem.upper) for side in (1, -1))
-        level, rises = value(point), [value(a) - value(b) for a, b in zip(ahead, behind, strict=True)]
-        return level, np.array(rises) / np.maximum(np.diag(ahead - behind), 1e-300)
+        level = value(point)
+        lengths, box = plain_lengths(problem, point), (problem.lower, problem.upper)
+        return level, central_differences(lambda rows: np.array([*map(value, rows)]), point, lengths, box)
 
     ending = Ending(
         Reason.STOPPING_RULE, f"The best of {_CONSTRAINED_STARTS} local searches. {NO_PROOF} of a black box."

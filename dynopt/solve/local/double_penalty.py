@@ -2,7 +2,8 @@
 
 Shrinking barriers come first, when the inequalities have an inside. Growing exterior penalties with
 multiplier estimates then finish the work, and they do all of it when there is no inside. A second
-sequence, of exterior penalties alone and in rescaled variables, takes another path from the same start.
+sequence, of exterior penalties alone, takes another path from the same start. Each works in the problem's
+natural units, so the constants here are free of the user's.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Halt, Reason, Status
 from dynopt.core.errors import InputError
+from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.landscapes.double_penalty import double_penalty
 from dynopt.problems.problem import Problem
@@ -23,16 +25,22 @@ from dynopt.solve.local.settling import FAR, settle
 from dynopt.solve.local.shifted import Shifted
 from dynopt.solve.restate import in_numbers, rescaled
 from dynopt.solve.task import NO_PROOF, UNBOUNDED, Solution, Task, ending_of
+from dynopt.solve.units import natural_lengths
 from dynopt.systems.boxes import central_point
 
 _WEIGHT, _BARRIER = 10.0, 0.1
-_BARRIER_STAGES = 7
+_BARRIER_STAGES = 7  # each has a tenth of the last one's barrier
 _PENALTY_STAGES = 60
-_LARGEST_WEIGHT = 1e15
+_LARGEST_WEIGHT = 1e15  # beside it the objective is lost in rounding
+_RUNAWAY_WEIGHT = 1e12  # a point that escapes so heavy a penalty shows an unbounded problem
 _ATTEMPTS = 4
+_RESTARTS = 3  # from the end of a sequence, in the units that are natural there
 _SECOND_EVALUATIONS = 10_000
 _CLEARANCE = 0.01  # how far inside the bounds the points begin
 _SEPARATION = 1e-3  # between the two points at first, which breaks any symmetry of the start
+_MARGINS = (0.1, 1e-2, 1e-4)  # by which the inequalities are tightened, to lead the points inside
+_INSIDE_SLOPE = 1e-8  # the slope at which that descent ends
+_TIE = 1e-3  # of the tolerance: the first sequence wins unless the second is lower by this much
 
 
 def by_double_penalty(
@@ -48,26 +56,45 @@ def by_double_penalty(
     weight, q = checks.positive("weight", weight), checks.positive("q", q)
     barrier = None if barrier is None else checks.positive("barrier", barrier)
     problem = in_numbers(problem)
-    x = _inside_bounds(problem, central_point(problem) if start is None else start)
-    if start is not None and not (math.isfinite(problem.value(x)) and problem.violation(x) < math.inf):
+    x = central_point(problem) if start is None else start
+    units = natural_lengths(problem, x)
+    inside = _inside_bounds(problem, x, units)
+    if start is not None and not (
+        math.isfinite(problem.value(inside)) and problem.violation(inside) < math.inf
+    ):
         raise InputError(f"The objective or a constraint has no finite value at the start, {x.tolist()}.")
-    first = penalty_sequence(problem, x, task, weight, barrier, q)
-    if first.stopped_early or first.ending.status == Status.DIVERGED:
-        return first
-    units = 2.0 ** np.log2(_lengths(problem, x).clip(1e-100)).round()  # powers of 2 scale without rounding
-    brief = dataclasses.replace(task, max_nfev=2 * first.nfev + _SECOND_EVALUATIONS)
-    second = penalty_sequence(rescaled(problem, units), x / units, brief, weight, None, q)
-    second = dataclasses.replace(second, x=second.x * units)
-    best = second if _improves(problem, second, first, task) else first
-    return dataclasses.replace(best, nfev=first.nfev + second.nfev, nit=first.nit + second.nit)
+    best = penalty_sequence(problem, inside, task, weight, barrier, q, units)
+    if not (best.stopped_early or best.ending.status == Status.DIVERGED):
+        brief = dataclasses.replace(task, max_nfev=2 * best.nfev + _SECOND_EVALUATIONS)
+        best = _better(problem, best, penalty_sequence(problem, inside, brief, weight, None, q, units), task)
+    for _ in range(_RESTARTS):
+        if best.ending.reason != Reason.INCONCLUSIVE or problem.violation(best.x) > task.feasibility_tol:
+            break
+        before, best = (
+            best,
+            _better(problem, best, penalty_sequence(problem, best.x, task, weight, None, q), task),
+        )
+        if not best.fun < before.fun:
+            break
+    if len(x) > LARGEST_DENSE and problem.constraints and best.stopped_early:
+        return best  # the multipliers of so large a problem would overrun the time limit
+    lengths = np.maximum(units, np.abs(best.x - x))
+    return dataclasses.replace(best, details=kkt.conditions(problem, best.x, lengths).details())
 
 
-def _improves(problem: Problem, second: Solution, first: Solution, task: Task) -> bool:
+def _better(problem: Problem, first: Solution, second: Solution, task: Task) -> Solution:
+    """The more feasible, and then the lower. To within the tolerance, one that has converged is lower."""
     before, after = (max(problem.violation(end.x), task.feasibility_tol) for end in (first, second))
+    gap = task.tol * abs(first.fun)
+    converged = [end.ending.status == Status.CONVERGED for end in (first, second)]
     if before != after:
-        return after < before
-    credit = (second.ending.status == Status.CONVERGED) - (first.ending.status == Status.CONVERGED)
-    return second.fun < first.fun + (credit - 1e-3) * task.allowed_gap(first.fun)
+        improves = after < before
+    elif converged[0] == converged[1]:
+        improves = second.fun < first.fun - _TIE * gap
+    else:
+        improves = second.fun <= first.fun + gap if converged[1] else second.fun < first.fun - gap
+    best = second if improves else first
+    return dataclasses.replace(best, nfev=first.nfev + second.nfev, nit=first.nit + second.nit)
 
 
 def penalty_sequence(
@@ -77,51 +104,69 @@ def penalty_sequence(
     weight: float = _WEIGHT,
     barrier: float | None = _BARRIER,
     q: float = 1,
+    units: Array | None = None,
 ) -> Solution:
-    """The method itself, for a problem without parameters."""
-    sequence = _Sequence(problem, start, task)
+    """The method itself, for a problem without parameters. `units` are powers of 2."""
+    units = natural_lengths(problem, start) if units is None else units
+    sequence = _Sequence(rescaled(problem, units), start / units, task)
     try:
         ending = sequence.solve(weight, barrier, q)
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
-    return Solution(sequence.x, problem.value(sequence.x), ending, sequence.nfev, sequence.stages)
+    x = sequence.x * units
+    return Solution(x, problem.value(x), ending, sequence.nfev, sequence.stages)
 
 
 class _Sequence:
-    """`x` is the best end of a stage so far: the least infeasible, and then the nearest to stationary."""
+    """`x` is the best end of a stage so far: the least infeasible, and then the lowest."""
 
     def __init__(self, problem: Problem, start: Array, task: Task) -> None:
-        self._problem, self._task = problem, task
+        self._problem, self._task, self._start = problem, task, start
         self.x, self.nfev, self.stages = start, 0, 0
         self._faults = math.inf, math.inf
+        self._ones = np.ones(len(start))
 
     def solve(self, weight: float, barrier: float | None, q: float) -> Ending:
         """A penalty can have a minimum that is not feasible, so a sequence that ends in one starts afresh."""
-        task, first = self._task, self.x
+        task = self._task
         for attempt in range(_ATTEMPTS):
-            leap = attempt * np.maximum(1, np.abs(first)) * task.rng.standard_normal(len(first))
-            for x in self._stage_ends(_inside_bounds(self._problem, first + leap), weight, barrier, q):
+            leap = attempt * task.rng.standard_normal(len(self.x))
+            first = _inside_bounds(self._problem, self._start + leap, self._ones)
+            for x in self._stage_ends(first, weight, barrier, q):
                 self._consider(x)
-                if self._faults <= (task.feasibility_tol, task.tol):
-                    self._consider(kkt.newton_point(self._problem, self.x))
-                    return Ending(Reason.STOPPING_RULE, f"The first-order conditions hold. {NO_PROOF}.")
+                task.check_time()
+                if (solved := self._solution_near(x)) is not None:
+                    self.x = solved
+                    return Ending(Reason.STOPPING_RULE, "The first-order conditions hold.").noting(
+                        f"{NO_PROOF}."
+                    )
             if self._faults[0] <= task.feasibility_tol:
                 break
-        return Ending(
-            Reason.INCONCLUSIVE,
-            f"The first-order conditions fail by {self._faults[1]:.3g}. The point may be a kink, or a "
-            "minimum that has no multipliers.",
+        return Ending(Reason.INCONCLUSIVE, "The first-order conditions fail.").noting(
+            "The point may be a kink, or a minimum that has no multipliers."
         )
 
     def _consider(self, x: Array) -> None:
-        problem = self._problem
-        faults = max(problem.violation(x), self._task.feasibility_tol), kkt.conditions(problem, x).residual
-        if faults <= self._faults and math.isfinite(problem.value(x)):
+        faults = max(self._problem.violation(x), self._task.feasibility_tol), self._problem.value(x)
+        if faults <= self._faults and math.isfinite(faults[1]):
             self.x, self._faults = x, faults
 
+    def _solution_near(self, x: Array) -> Array | None:
+        """A feasible point at which the conditions hold, if `x` is within the tolerance of one."""
+        problem, task = self._problem, self._task
+        lengths = np.maximum(1, np.abs(x - self._start))
+        if not kkt.is_stationary(problem, x, lengths, task.tol):
+            return None
+        candidates = [kkt.newton_point(problem, x, lengths), x] if len(x) <= LARGEST_DENSE else [x]
+        for point in candidates:
+            sound = problem.violation(point) <= task.feasibility_tol and math.isfinite(problem.value(point))
+            if sound and (point is x or kkt.is_stationary(problem, point, lengths, task.tol)):
+                return point
+        return None
+
     def _stage_ends(self, x: Array, weight: float, barrier: float | None, q: float) -> Iterator[Array]:
-        shifted = Shifted(self._problem, x)
-        nudge = _SEPARATION * _lengths(self._problem, x) * self._task.rng.uniform(-1, 1, len(x))
+        shifted = Shifted(self._problem, x, self._ones)
+        nudge = _SEPARATION * _room(self._problem, self._ones) * self._task.rng.uniform(-1, 1, len(x))
         points = np.array([x, x + nudge if math.isfinite(self._problem.value(x + nudge)) else x])
         penalty = double_penalty(shifted.problem, weight, q=q)
         if barrier is not None and (self._problem.bound_constraints or not shifted.equal.all()):
@@ -130,11 +175,9 @@ class _Sequence:
         moved = math.inf
         for stage in range(_PENALTY_STAGES):
             landscape = penalty.with_params(shifted.params(), weight=weight)
-            ends = self._settled(
-                landscape, points, max(10.0 ** (-4 - 3 * stage), 1e-6 * self._task.tol * shifted.size)
-            )
+            ends = self._settled(landscape, points, 10.0 ** (-4 - 3 * stage))  # early stages need few digits
             runaway = np.abs(ends).max() > FAR or landscape.value(ends) < -(FAR**2)
-            if runaway and (weight > _LARGEST_WEIGHT / 1e3 or self._problem.violation(ends[0]) == 0):
+            if runaway and (weight > _RUNAWAY_WEIGHT or self._problem.violation(ends[0]) == 0):
                 self.x = ends[0]
                 raise Halt(UNBOUNDED)
             if not runaway:
@@ -152,19 +195,18 @@ class _Sequence:
         """Leaves multiplier estimates in `shifted`, and returns the points and the weight to go on from."""
         weight, barrier, walls = walled.params["weight"], walled.params["barrier"], ~shifted.equal
         inside = points
-        for margin in (0.1, 1e-2, 1e-4, None):
+        for margin in (*_MARGINS, None):
             if math.isfinite(walled.value(inside)):
                 break
             if margin is None:
                 return points, weight
             # Without the objective, the penalty of tightened inequalities leads inside them.
-            params = shifted.params(0, shifted.scales * walls, np.where(walls, margin, 0))
-            inside = _inside_bounds(
-                self._problem, self._settled(penalty.with_params(params), points, 1e-8), margin / 100
-            )
+            params = shifted.params(0, np.where(walls, shifted.scales, 0), np.where(walls, margin, 0))
+            ends = self._settled(penalty.with_params(params), points, _INSIDE_SLOPE)
+            inside = _inside_bounds(self._problem, ends, margin * self._ones)
         for _ in range(_BARRIER_STAGES):
             landscape = walled.with_params(
-                shifted.params(shifts=shifted.shifts * ~walls), weight=weight, barrier=barrier
+                shifted.params(shifts=np.where(walls, 0, shifted.shifts)), weight=weight, barrier=barrier
             )
             ends = self._settled(landscape, inside, barrier / 10)
             if np.abs(ends).max() > FAR or not landscape.value(ends) > -(FAR**2):
@@ -184,11 +226,10 @@ class _Sequence:
         return ends
 
 
-def _lengths(problem: Problem, x: Array) -> Array:
-    return np.minimum(np.maximum(1, np.abs(x)), problem.upper / 2 - problem.lower / 2)
+def _room(problem: Problem, lengths: Array) -> Array:
+    return np.minimum(lengths, problem.upper / 2 - problem.lower / 2)
 
 
-def _inside_bounds(problem: Problem, x: Array, clearance: float = _CLEARANCE) -> Array:
-    x = np.clip(x, problem.lower, problem.upper)
-    margin = clearance * _lengths(problem, x)
+def _inside_bounds(problem: Problem, x: Array, lengths: Array) -> Array:
+    margin = _CLEARANCE * _room(problem, lengths)
     return np.clip(x, problem.lower + margin, problem.upper - margin)

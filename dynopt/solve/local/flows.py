@@ -3,9 +3,9 @@
 They move freely, so bounds and constraints enter through a sequence of shifted penalties.
 """
 
-import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,7 @@ import numpy as np
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.endings import SOUND, Ending, Halt, Reason, Status
-from dynopt.core.errors import InputError
-from dynopt.methods.gradient_descent import gradient_descent
-from dynopt.methods.gradient_flow import gradient_flow
-from dynopt.methods.heavy_ball import heavy_ball
-from dynopt.methods.momentum import momentum
-from dynopt.methods.nesterov import nesterov
-from dynopt.methods.nesterov_flow import nesterov_flow
-from dynopt.methods.newton_flow import newton_flow
-from dynopt.methods.saddle_flow import saddle_flow
+from dynopt.core.errors import InputError, listing
 from dynopt.problems.landscapes.base import Landscape, as_landscape
 from dynopt.problems.landscapes.coupling import parallel_space, symmetric
 from dynopt.problems.landscapes.penalty import penalize
@@ -29,113 +21,125 @@ from dynopt.problems.problem import Problem
 from dynopt.simulation.simulate import simulate
 from dynopt.solve.local.scipy_solvers import nearest_feasible
 from dynopt.solve.local.shifted import Shifted
+from dynopt.solve.method import Method, Situation
 from dynopt.solve.restate import in_numbers, restated
 from dynopt.solve.task import NO_PROOF, Solution, Task, ending_of
-from dynopt.systems.base import System
+from dynopt.solve.units import natural_lengths
 from dynopt.systems.boxes import central_point
 from dynopt.systems.results import Trajectory
 
-DYNAMICS: dict[str, Callable[..., System]] = {
-    method.__name__: method
-    for method in (
-        gradient_flow,
-        heavy_ball,
-        nesterov_flow,
-        newton_flow,
-        saddle_flow,
-        gradient_descent,
-        momentum,
-        nesterov,
-    )
-}
 _STAGES = 60
+_GROWTH = 3  # of the weight, when the multipliers have not settled by this factor
+# Shares of the problem's own lengths:
 _NEARLY_FEASIBLE = 1e-3  # a penalty's end point that is this near is moved onto the constraints
+_SETTLED = 1e-7  # the multipliers' last move, a little above the error of a run that has come to rest
+_SETTLED_IN_MOTION = 1e-5  # the same, for a run that has not
 
 
 def by_dynamics(
-    name: str, problem: Problem, start: Any, task: Task, *, until: Any = None, q: Any = None, **options: Any
+    method: Method,
+    problem: Problem,
+    start: Any,
+    task: Task,
+    settings: Mapping[str, Any],
+    until: Any = None,
+    q: Any = None,
+    max_steps: int | None = None,
+    copies: int = 1,
 ) -> Solution:
-    """A start of two or four rows moves that many points, coupled by `q`."""
-    points = _points(problem, start)
-    if q is not None and len(points) == 1:
+    """A start of two or four rows moves that many points, coupled by `q`.
+
+    `copies` is the number of points in a method that couples them itself.
+    """
+    points = _points(problem, start, copies)
+    if q is not None and len(points) == copies:
         raise InputError("q couples several points, so start needs two or four rows.")
-    runs: list[Trajectory] = []
-
-    def run_on(source: Problem | Landscape, points: Array) -> Trajectory:
-        landscape, spring = as_landscape(source), 1 if q is None else q
-        if len(points) > 1:
-            landscape = (
-                symmetric(landscape, spring) if len(points) == 2 else parallel_space(landscape, *[spring] * 4)
-            )
-        system = DYNAMICS[name](landscape, **_defaults(name, landscape, points, options), **options)
-        runs.append(simulate(system, points, until, time_limit=task.seconds_left))
-        return runs[-1]
-
+    runner = _Runner(method, settings, task, {"until": until, "max_steps": max_steps}, q, copies)
+    unaided = method.declaration is not None and method.declaration.keeps_constraints
     try:
-        if name == "saddle_flow" or not problem.constraints:
-            run = run_on(problem, points)
+        if unaided or not problem.constraints:
+            run = runner.run_on(problem, points)
             ending = run.ending.advising("") if run.reason == Reason.MAX_STEPS else run.ending
-        if not runs or (name != "saddle_flow" and runs[0].violation > task.feasibility_tol):
-            ending = _penalised(problem, points, task, run_on)
+        if not runner.runs or (not unaided and run.violation > task.feasibility_tol):
+            ending = _penalised(problem, points, runner)
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
-    x = runs[-1].x if runs else points[0]
-    if 0 < problem.violation(x) < _NEARLY_FEASIBLE * max(1, np.abs(x).max()):
-        x = nearest_feasible(problem, x) if problem.constraints else np.clip(x, problem.lower, problem.upper)
+    runs = runner.runs
+    x = _made_feasible(problem, runs[-1].x if runs else points[0], points[0])
     if ending.status == Status.CONVERGED:
         ending = ending.noting(f"{NO_PROOF}.")
-    return Solution(
-        x, problem.value(x), ending, sum(run.nfev for run in runs), sum(len(run.t) - 1 for run in runs)
-    )
+    nfev, steps = sum(run.nfev for run in runs), sum(len(run.t) - 1 for run in runs)
+    return Solution(x, problem.value(x), ending, nfev, steps)
 
 
-def _penalised(
-    problem: Problem, points: Array, task: Task, run_on: Callable[[Landscape, Array], Trajectory]
-) -> Ending:
+@dataclass(frozen=True)
+class _Runner:
+    """Runs the method on one landscape after another, and keeps the runs."""
+
+    method: Method
+    settings: Mapping[str, Any]
+    task: Task
+    budgets: Mapping[str, Any]
+    q: Any
+    copies: int
+    runs: list[Trajectory] = field(default_factory=list)
+
+    def run_on(self, source: Problem | Landscape, points: Array) -> Trajectory:
+        spring, rows = 1 if self.q is None else self.q, len(points) // self.copies
+        if rows == 2:
+            source = symmetric(as_landscape(source), spring)
+        elif rows == 4:
+            source = parallel_space(as_landscape(source), *[spring] * 4)
+        system = self.method.build(Situation(source, points[:rows], self.task), self.settings)
+        self.task.check_time()
+        limit, seed = self.task.seconds_left, self.task.rng
+        self.runs.append(simulate(system, points, seed=seed, time_limit=limit, **self.budgets))
+        return self.runs[-1]
+
+
+def _penalised(problem: Problem, points: Array, runner: _Runner) -> Ending:
     constraints, open_side = problem.constraints + problem.bound_constraints, np.full(points.shape[1], np.inf)
-    shifted = Shifted(
-        in_numbers(restated(problem, constraints=constraints, lower=-open_side, upper=open_side)), points[0]
-    )
-    weight, shifted.size = (
-        1 / shifted.size,
-        1.0,
-    )  # the objective keeps its scale, which the user's settings are for
+    lengths = natural_lengths(problem, points[0])
+    unbounded = restated(problem, constraints=constraints, lower=-open_side, upper=open_side)
+    shifted = Shifted(in_numbers(unbounded), points[0], lengths)
+    # The objective keeps its own scale, which the user's settings are for, so the weight takes that scale.
+    weight, shifted.size = 1 / shifted.size, 1.0
     landscape, moved = penalize(shifted.problem, weight), math.inf
     for stage in range(1, _STAGES + 1):
-        run = run_on(landscape.with_params(shifted.params(), weight=weight), points)
-        task.check_time()
+        run = runner.run_on(landscape.with_params(shifted.params(), weight=weight), points)
+        runner.task.check_time()
         if run.status not in SOUND:
             return run.ending.noting(f"That was under penalty {stage}.")
         points, before, moved = run.points, moved, shifted.update(run.x)
-        if moved <= (1e-7 if run.status == Status.CONVERGED else 1e-5) * max(1, np.abs(run.x).max()):
-            moving = " The last run had not come to rest." * (run.status != Status.CONVERGED)
-            return Ending(run.reason, f"The multipliers settled after {stage} penalties.{moving}")
-        if moved > before / 3:
-            weight, shifted.shifts = 3 * weight, shifted.shifts / 3
+        at_rest = run.status == Status.CONVERGED
+        if moved <= (_SETTLED if at_rest else _SETTLED_IN_MOTION):
+            ending = Ending(run.reason, f"The multipliers settled after {stage} penalties.")
+            return ending if at_rest else ending.noting("The last run had not come to rest.")
+        if moved > before / _GROWTH:
+            weight, shifted.shifts = _GROWTH * weight, shifted.shifts / _GROWTH
     return Ending(Reason.INCONCLUSIVE, f"The multipliers still move after {_STAGES} penalties.")
 
 
-def _points(problem: Problem, start: Any) -> Array:
+def _made_feasible(problem: Problem, x: Array, start: Array) -> Array:
+    """The nearest feasible point, if it is so near that only the penalty kept `x` from it."""
+    if not 0 < problem.violation(x) < math.inf:
+        return x
+    nearest = (
+        nearest_feasible(problem, x) if problem.constraints else np.clip(x, problem.lower, problem.upper)
+    )
+    lengths = np.maximum(natural_lengths(problem, start), np.abs(x - start))
+    return nearest if (np.abs(nearest - x) <= _NEARLY_FEASIBLE * lengths).all() else x
+
+
+def _points(problem: Problem, start: Any, copies: int) -> Array:
     n = len(problem.variables)
     points = central_point(problem) if start is None else checks.array("start", start)
-    if points.shape not in [(n,), (1, n), (2, n), (4, n)] + [()] * (n == 1):
-        raise InputError(f"start must have the shape ({n},), or two or four such rows, not {points.shape}.")
-    return points.reshape(-1, n)
-
-
-def _defaults(name: str, landscape: Landscape, points: Array, given: dict[str, Any]) -> dict[str, float]:
-    """The settings that the method needs and the user left out, from the curvature near the start."""
-    settings = list(inspect.signature(DYNAMICS[name]).parameters.values())[1:]
-    missing = [s.name for s in settings if s.default is s.empty and s.name not in given]
-    missing += ["beta"] * (name == "nesterov" and "beta" not in given)  # its schedule never comes to rest
-    if not missing:
-        return {}
-    u = points.ravel()
-    reach = np.outer([0, 0.1, -0.1], np.maximum(1, np.abs(u)))
-    pattern = landscape.function.slopes.pattern
-    entries = np.abs(landscape.function.slopes.derivative(u + reach, landscape.params.vector))
-    largest = np.where(np.isfinite(entries), entries, 0).max(axis=0)
-    curvature = np.bincount(pattern.rows, largest, 1).max() + 2 * landscape.params.get("weight", 0) * len(u)
-    curvature = curvature or 1.0
-    values = {"step": 0.5 / curvature, "beta": 0.8, "mass": 1.0, "friction": math.sqrt(curvature) / 4}
-    return {setting: values[setting] for setting in missing}
+    if points.size == n and points.shape in ((), (n,), (1, n)):
+        return np.tile(points.ravel(), (copies, 1))
+    rows = (2, 4) if copies == 1 else (copies,)
+    if points.shape not in [(count, n) for count in rows]:
+        raise InputError(
+            f"start must have a value for each of {listing(problem.variables)}, or "
+            f"{' or '.join(map(str, rows))} such rows, not the shape {points.shape}."
+        )
+    return points

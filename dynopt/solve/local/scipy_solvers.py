@@ -1,4 +1,4 @@
-"""SciPy's local solvers, set up from a Problem."""
+"""SciPy's local solvers, for what `numerics.descent` cannot do: constraints, and very many variables."""
 
 import time
 import warnings
@@ -9,12 +9,20 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from dynopt.core.checks import Array
+from dynopt.numerics.scales import rounding
 from dynopt.problems.problem import Problem
 from dynopt.solve.local.kkt import equalities
 from dynopt.solve.task import Task
 
 _ITERATIONS = 200
+_PROJECTIONS = 20  # Gauss-Newton steps; a regular constraint needs about five
+_LEAST_FALL = 1e-14  # relative to the value. SLSQP, whose test is absolute, gets ten times that.
 _BARRED = 1e30  # SLSQP backs away from a large value, but not from NaN
+
+
+# Before SciPy 1.16, SLSQP warns when rounding puts it beyond a bound. `catch_warnings` is not safe in
+# threads, so this one notice is filtered for good.
+warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning, r"scipy\.optimize")
 
 
 def quasi_newton(
@@ -22,7 +30,7 @@ def quasi_newton(
 ) -> Array:
     """L-BFGS-B, or SLSQP when there are constraints. `objective` gives a value and a gradient."""
     if not problem.constraints:
-        options = {"ftol": 1e-14, "gtol": 0, "maxiter": _ITERATIONS + 20 * len(start), "maxfun": 10**9}
+        options = {"ftol": _LEAST_FALL, "gtol": 0, "maxiter": _ITERATIONS + 20 * len(start), "maxfun": 10**9}
         return _solved(problem, objective, start, task, method="L-BFGS-B", options=options)
     size = np.abs(objective(start)[1]).max()
     size = size if 1 < size < np.inf else 1
@@ -35,24 +43,27 @@ def quasi_newton(
     constraints = [
         _constraint(problem, kind, rows) for kind, rows in (("eq", equal), ("ineq", ~equal)) if rows.any()
     ]
-    options = {"ftol": 1e-13, "maxiter": _ITERATIONS}
+    options = {"ftol": 10 * _LEAST_FALL, "maxiter": _ITERATIONS}
     return _solved(problem, scaled, start, task, method="SLSQP", constraints=constraints, options=options)
 
 
 @np.errstate(all="ignore")
 def nearest_feasible(problem: Problem, x: Array) -> Array:
-    """Gauss-Newton steps onto the constraints that `x` breaks. They also serve where SLSQP gives up."""
+    """Gauss-Newton steps onto the constraints that `x` breaks. They also serve where SLSQP gives up.
+
+    This is no case for `numerics.newton`, since the constraints and the free variables change at each step.
+    """
     function, params, equal = problem.constraint_function, problem.params.vector, equalities(problem)
     rows, free = equal.copy(), problem.lower < problem.upper
     x = np.clip(x, problem.lower, problem.upper)
-    for _ in range(20):
+    for _ in range(_PROJECTIONS):
         levels, normals = function(x[None], params)[0], function.jacobian(x[None], params)[0]
         rows |= levels > 0
         if not (np.isfinite(levels).all() and np.isfinite(normals[rows]).all() and rows.any()):
             break
         step = np.linalg.lstsq(normals[rows] * free, -levels[rows])[0]
         aim, x = x + step, np.clip(x + step, problem.lower, problem.upper)
-        if (np.abs(step) <= 1e-14 * np.abs(x).max()).all():
+        if (np.abs(step) <= 10 * rounding(x).max()).all():
             break
         free &= x == aim
     return x
@@ -77,8 +88,7 @@ def _solved(
         if time.monotonic() > task.deadline:
             raise StopIteration
 
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         bounds = Bounds(problem.lower, problem.upper)
         try:
             end = minimize(objective, start, jac=True, bounds=bounds, callback=watch_clock, **settings).x

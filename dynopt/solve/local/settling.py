@@ -1,4 +1,8 @@
-"""The descent of a landscape to rest. It takes Newton steps, since penalties make the gradient flow stiff."""
+"""The descent of a landscape to rest, in units in which its lengths and slopes are about 1.
+
+Penalties make it too stiff for `numerics.descent`, so it takes Newton steps. `numerics.newton` will not
+serve either: it seeks any root of the gradient, whereas these steps go downhill and keep to the bounds.
+"""
 
 from collections.abc import Callable
 
@@ -6,15 +10,19 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from dynopt.core.checks import Array
-from dynopt.formula.interval.arithmetic import EPSILON
+from dynopt.numerics.descent import SUFFICIENT_FALL
+from dynopt.numerics.differences import forward_differences
+from dynopt.numerics.scales import EPSILON
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.solve.task import Task
 
-FAR = 1e20
-_MOST_DENSE = 200
+FAR = 1e20  # a point that is this far out has run away
+_MOST_DENSE = 200  # unknowns, past which L-BFGS-B goes first
 _MOST_FACTORED = 1000  # up to here, Newton steps finish what L-BFGS-B cannot
-_MOST_DERIVED = 60
-_DIFFERENCE = 1e-8
+_MOST_DERIVED = 60  # unknowns, past which the Hessian is taken by differences
+_TOUCHING = 1e-8  # a variable that is this near to a bound, and is pushed against it, is held there
+_LEAST_LENGTH = 1e-3  # for a difference at a variable that is near 0
+_LIMITED_MEMORY = {"ftol": 0, "maxiter": 2000, "maxcor": 20}
 _NEWTON_STEPS = 200
 _LENGTHS = 0.5 ** np.arange(48)[:, None]
 
@@ -38,7 +46,7 @@ def settle(landscape: Landscape, points: Array, tolerance: float, task: Task) ->
     steepest = np.inf
     for _ in range(_NEWTON_STEPS):
         value, slope = value_and_slope(u)
-        pressed = np.minimum(np.abs(slope), 1e-8)
+        pressed = np.minimum(np.abs(slope), _TOUCHING)
         free = ~(((u - lower <= pressed) & (slope > 0)) | ((upper - u <= pressed) & (slope < 0)))
         slope = np.nan_to_num(slope, posinf=FAR, neginf=-FAR)
         before, steepest = steepest, np.abs(slope[free]).max(initial=0)
@@ -54,10 +62,10 @@ def settle(landscape: Landscape, points: Array, tolerance: float, task: Task) ->
         unseen = (
             -promised[0] <= 100 * EPSILON * abs(value) and steepest < before / 2 and np.isfinite(values[0])
         )
-        if not (unseen or values[0] < value + 1e-4 * promised[0]):
+        if not (unseen or values[0] < value + SUFFICIENT_FALL * promised[0]):
             values = function.values(trials, params)[:, 0]
         evaluations += 1 + len(values)
-        good = unseen | (values < value + 1e-4 * promised[: len(values)])
+        good = unseen | (values < value + SUFFICIENT_FALL * promised[: len(values)])
         if not good.any():
             break
         u = trials[good.argmax()]
@@ -77,7 +85,7 @@ def _by_limited_memory(
             return value, slope
         return first + max(1, abs(first)), np.zeros(len(u))
 
-    options = {"gtol": tolerance, "ftol": 0, "maxiter": 2000, "maxcor": 20}
+    options = {"gtol": tolerance, **_LIMITED_MEMORY}
     found = minimize(finite, u, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     pull = np.clip(found.x - found.jac, bounds.lb, bounds.ub) - found.x
     return found.x, found.nfev, np.abs(pull).max() <= tolerance
@@ -88,8 +96,7 @@ def _hessian(landscape: Landscape, u: Array, slope: Array) -> Array:
     slopes, params = landscape.function.slopes, landscape.params.vector
     if len(u) <= _MOST_DERIVED:
         return slopes.jacobian(u[None], params)[0]
-    steps = _DIFFERENCE * np.maximum(np.abs(u), 1e-3)
-    changes = (slopes(u + np.diag(steps), params) - slope) / steps[:, None]
+    changes = forward_differences(lambda rows: slopes(rows, params), u, slope, np.abs(u).clip(_LEAST_LENGTH))
     return (changes + changes.T) / 2
 
 

@@ -12,16 +12,22 @@ from dynopt.formula import graph
 from dynopt.problems.problem import Problem
 from dynopt.solve.local import kkt
 from dynopt.solve.restate import formulas_of, restricted, with_formulas
+from dynopt.solve.units import slopes_of, values_of
+
+_BESIDE = 0.25  # of the lengths
 
 
 class Shifted:
-    """`problem` is size·f subject to scale·g + shift. The scales make each gradient at most 1 at `start`."""
+    """`problem` is size·f subject to scale·g + shift.
 
-    def __init__(self, source: Problem, start: Array) -> None:
+    The size and the scales make each function change by about 1 over `lengths`, near `start`.
+    """
+
+    def __init__(self, source: Problem, start: Array, lengths: Array) -> None:
         self.source = source = restricted(source, source.formula, source.constraints, list(range(len(start))))
         self.equal = kkt.equalities(source)
-        self.size = float(_reciprocal_lengths(source.gradient(start)[None])[0])
-        self.scales = _reciprocal_lengths(kkt.levels_and_normals(source, start[None])[1][0])
+        factors = 1 / _steepness(source, start, lengths)
+        self.size, self.scales = float(factors[0]), factors[1:]
         self.shifts = np.zeros(len(self.equal))
         self._names = ["size", *(f"{kind}{k}" for kind in ("scale", "shift") for k in range(len(self.equal)))]
         size, *others = graph.symbols(self._names)
@@ -44,7 +50,7 @@ class Shifted:
 
     def levels(self, x: Array) -> Array:
         """The scaled constraints, without their shifts."""
-        return self.scales * kkt.levels_and_normals(self.source, x[None])[0][0]
+        return self.scales * values_of(self.source, x[None])[0, 1:]
 
     def update(self, x: Array) -> float:
         """Move the multiplier estimates on from the penalty's minimum `x`, and return the largest move."""
@@ -54,6 +60,11 @@ class Shifted:
         return float(largest)
 
 
-def _reciprocal_lengths(gradients: Array) -> Array:
-    lengths = np.abs(gradients).max(axis=1)
-    return 1 / np.where((lengths > 1) & (lengths < np.inf), lengths, 1)
+@np.errstate(all="ignore")
+def _steepness(problem: Problem, x: Array, lengths: Array) -> Array:
+    """The largest slope of each function. It is read on both sides too, since it may vanish at `x`."""
+    offset = _BESIDE * lengths * np.sqrt(np.linspace(0.5, 1, len(x)))  # in no direction of symmetry
+    points = np.clip([x, x + offset, x - offset], problem.lower, problem.upper)
+    slopes = np.abs(slopes_of(problem, points) * lengths).max(axis=2)
+    here, ahead, behind = np.where((slopes > 0) & (slopes < np.inf), slopes, np.nan)
+    return np.nan_to_num(np.fmax(here, np.fmin(ahead, behind)), nan=1.0)

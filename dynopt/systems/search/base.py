@@ -1,30 +1,31 @@
 """Searches: methods that are an explicit state and a step rule."""
 
 import dataclasses
+import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, get_args
 
 import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import Ending, Halt
-from dynopt.core.errors import InputError
-from dynopt.core.parameters import Parameters, Rule, fresh_name
+from dynopt.core.endings import INTERRUPTED, Ending, Halt
+from dynopt.core.errors import InputError, listing
+from dynopt.core.types import Positions, Seed
 from dynopt.engines.settings import RunOptions
 from dynopt.problems.problem import Problem
-from dynopt.systems.base import System
+from dynopt.systems.base import System, numeric_settings
+from dynopt.systems.boxes import central_point
 from dynopt.systems.results import Trajectory
 from dynopt.systems.search.evaluator import UNLIMITED, Budget, Evaluator
+from dynopt.systems.search.marks import Convergence, Mark, best_values
 from dynopt.systems.search.state import SearchState
 from dynopt.systems.search.stepper import SearchStepper
 
-_FARTHEST_BOUND = 1e100
-
+_FARTHEST_BOUND = 1e100  # its square is still a double
 
 State = TypeVar("State", bound=SearchState)
 
@@ -33,20 +34,45 @@ State = TypeVar("State", bound=SearchState)
 class Search(System, Generic[State]):
     """A method with explicit state: `init` makes one, `step` the next, and `terminate` says when to stop.
 
-    A method is a frozen dataclass whose fields are its settings. It writes `blank`, `begin`, `advance`,
-    `verdict` and `linearize`, and reaches the objective and random numbers only through the Evaluator that
-    it is handed. Counting, seeding, budgets and failures are then taken care of.
+    A method is a frozen dataclass whose fields are its settings. It must write `advance`, and may write
+    `begin`, `verdict`, `shape`, `marks` and `linearize`. It reaches the objective and random numbers only
+    through the Evaluator that it is handed. Counting, seeding, budgets and failures are then taken care of.
+    A method that remembers more than its points derives from `Search[ItsState]`; see `SearchState`.
+
+    Attributes:
+        problem: what it minimises.
+        stopping: the settings that may change when a run is resumed.
+
+    >>> import dynopt as dy
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True)
+    ... class RandomWalk(dy.Search):
+    ...     reach: float = 0.1
+    ...     def advance(self, state, evaluator):
+    ...         evaluator.value(state.x + evaluator.rng.normal(0, self.reach, state.x.shape))
+    ...         return state
+    >>> dy.minimize("(x - 1)^2", [0], method=RandomWalk, max_steps=500).x.round(2)
+    array([1.])
     """
 
     problem: Problem
 
-    numeric: ClassVar[Mapping[str, Callable[[str, Any], Any]]] = {}  # each numeric setting, with its check
-    optional: ClassVar[tuple[str, ...]] = ()  # the numeric settings that may be None
-    stopping: ClassVar[tuple[str, ...]] = ()  # the settings that may change when a run is resumed
+    stopping: ClassVar[tuple[str, ...]] = ()
+    state_type: ClassVar[type[Any]] = SearchState
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for base in vars(cls).get("__orig_bases__", ()):
+            for argument in get_args(base):
+                if isinstance(argument, type) and issubclass(argument, SearchState):
+                    cls.state_type = argument
 
     def __post_init__(self) -> None:
         as_problem(self.problem)
-        for name, check in self.numeric.items():
+        for kind in (type(self), self.state_type):
+            if inspect.get_annotations(kind) and "__dataclass_fields__" not in vars(kind):
+                raise TypeError(f"{kind.__name__} declares fields, so it needs @dataclass(frozen=True).")
+        for name, check in numeric_settings(type(self)).items():
             if getattr(self, name) is not None or name not in self.optional:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
 
@@ -59,65 +85,59 @@ class Search(System, Generic[State]):
         return f"{self.name}({self.problem!r}{''.join(shown)})"
 
     @property
-    def variables(self) -> tuple[str, ...]:
-        return self.problem.variables
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return 1, len(self.variables)
-
-    @property
     def start_shape(self) -> tuple[int, int]:
         return 1, len(self.variables)
-
-    @property
-    def default_steps(self) -> int:
-        """The budget of a run that was given none."""
-        return 100_000
-
-    @cached_property
-    def params(self) -> Parameters:  # type: ignore[override]
-        return self.problem.params.extended(
-            {key: float(getattr(self, name)) for key, name in self._keys.items()},
-            *(Rule(name, (key,), self.numeric[name]) for key, name in self._keys.items()),
-        )
-
-    def with_params(self, params: Mapping[Any, float] | None = None, /, **changes: float) -> Self:
-        values = self.params.updated({} if params is None else params).updated(changes)
-        problem = self.problem.with_params({name: values[name] for name in self.problem.params})
-        settings: dict[str, Any] = {name: values[key] for key, name in self._keys.items()}
-        return dataclasses.replace(self, problem=problem, **settings)
 
     def stepper(self, options: RunOptions) -> SearchStepper:
         return SearchStepper(self, options)
 
-    def init(self, start: Any = None, *, seed: Any = None, budget: Budget = UNLIMITED) -> State:
+    def init(self, start: Positions | None = None, *, seed: Seed = None, budget: Budget = UNLIMITED) -> State:
         """The state before the first step. A search over a box needs no start."""
+        return self.step(self.seeded(start, seed), budget)
+
+    def seeded(self, start: Positions | None, seed: Seed) -> State:
+        """The state before any evaluation, with its seed."""
         if isinstance(start, Mapping):
             start = checks.by_name("start", start, self.variables)
-        return self.step(self.blank(start).changed(seed=checks.entropy(seed)), budget)
+        return self.blank(start).changed(seed=checks.entropy(seed))
 
     def step(self, state: State, budget: Budget = UNLIMITED) -> State:
         """The next state. A step that fails or outruns the budget keeps only its count and its best point."""
         if not isinstance(state, SearchState) or not (state.system is self or self.continues(state)):
             raise InputError(f"state must come from init or step of this same {self.name} system.")
+        state = self.attempt(state, budget)
+        if state.interruption is INTERRUPTED:
+            raise KeyboardInterrupt
+        return state
+
+    def attempt(self, state: State, budget: Budget) -> State:
+        """As `step`, but Ctrl-C too becomes the state's `interruption`, for a caller that stops at one."""
         evaluator = Evaluator(self.problem, state, budget)
-        outcome: dict[str, Any]
+        rule = self.advance if state.begun else self.begin
+        changes: dict[str, Any] = {"steps": state.steps + state.begun, "begun": True, "interruption": None}
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # each method judges its own infinities
-                after = self.advance(state, evaluator) if state.begun else self.begin(state, evaluator)
-            outcome = {"steps": state.steps + state.begun, "begun": True, "interruption": None}
+                after = rule(state, evaluator)
         except Halt as halt:
-            after, outcome = state, {"interruption": halt.ending}
+            after, changes = state, {"interruption": halt.ending}
+        except KeyboardInterrupt:
+            after, changes = state, {"interruption": INTERRUPTED}
+        if not isinstance(after, SearchState):
+            raise TypeError(f"{rule.__qualname__} must return the next state, not {after!r:.60}.")
+        if after.points.shape != state.points.shape:
+            raise TypeError(
+                f"{rule.__qualname__} gave points of the shape {after.points.shape}, so the search must "
+                f"define that as its shape, which is {self.shape}."
+            )
         if len(after.points) == 1:
-            outcome["points"] = evaluator.x[None]
+            changes["points"] = evaluator.x[None]
         return after.changed(
             x=evaluator.x,
             fun=evaluator.fun,
             nfev=evaluator.nfev,
             undefined=evaluator.undefined,
             records=evaluator.records,
-            **outcome,
+            **changes,
         )
 
     def terminate(self, state: State) -> Ending | None:
@@ -137,34 +157,51 @@ class Search(System, Generic[State]):
     # What a method writes.
 
     @abstractmethod
-    def blank(self, start: Any) -> State:
-        """The state before any evaluation. It checks `start`, which may be None."""
-
-    @abstractmethod
-    def begin(self, state: State, evaluator: Evaluator) -> State:
-        """Make the evaluations that the first step needs."""
-
-    @abstractmethod
     def advance(self, state: State, evaluator: Evaluator) -> State:
         """The step rule."""
 
-    @abstractmethod
+    def begin(self, state: State, evaluator: Evaluator) -> State:
+        """Make the evaluations that the first step needs. By default, one at the start."""
+        evaluator.value(state.x)
+        return state
+
     def verdict(self, state: State) -> Ending | None:
-        """The stopping rule."""
+        """The stopping rule. Without one, a run goes on until its budget ends."""
+        return None
+
+    def blank(self, start: Any) -> State:
+        """The state before any evaluation. Every point lies at `start`, or else in the middle of the box."""
+        given = None if start is None else self.start_point(start)
+        x = central_point(self.problem) if given is None else given
+        state: State = self.state_type(system=self, points=np.tile(x, (self.shape[0], 1)), x=x, start=given)
+        return state
+
+    @property
+    def default_steps(self) -> int:
+        """The budget of a run that was given none."""
+        return 100_000
 
     def progress(self, state: State) -> str:
         """A sentence on what an unfinished run has established, if anything."""
         return ""
 
+    def marks(self, run: Trajectory) -> Sequence[Mark]:
+        """What `plot` draws over the objective: the records of one point, or else the ends of several."""
+        path = run.path
+        if path.shape[1] > 1:
+            return [Mark("first points", path[0], "start"), Mark("last points", path[-1], "end")]
+        moved = np.append(True, np.diff(path[:, 0], axis=0).any(axis=1))
+        return [Mark("records", path[moved, 0], "path")]
+
+    def convergence(self, state: State) -> Convergence:
+        """What `plot` draws against the evaluations. By default, the best value so far."""
+        return best_values(state)
+
     # What a method may use.
 
     def start_point(self, start: Any) -> Array:
         """One feasible point `(n,)`, at which a formula has a value."""
-        n = len(self.variables)
-        point = checks.array("start", start)
-        if point.size != n or point.shape not in ((), (n,), (1, n)):
-            raise InputError(f"start must have the shape ({n},) or {self.shape}, not {point.shape}.")
-        point, problem = point.flatten(), self.problem
+        point, problem = one_point(self.problem, start), self.problem
         for name, value, low, high in zip(self.variables, point, problem.lower, problem.upper, strict=True):
             if not low <= value <= high:
                 raise InputError(f"start has {name} = {value:g}, outside its bounds [{low:g}, {high:g}].")
@@ -207,17 +244,21 @@ class Search(System, Generic[State]):
     def _settings(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
 
-    @cached_property
-    def _keys(self) -> dict[str, str]:
-        """From the key in `params` to the name of each numeric setting that has a value."""
-        given = (name for name in self.numeric if getattr(self, name) is not None)
-        return {fresh_name(name, self.problem.params): name for name in given}
-
 
 def as_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, not a {type(problem).__name__}.")
     return problem
+
+
+def one_point(problem: Problem, start: Any) -> Array:
+    """`start` as `(n,)`, or an error that names the variables."""
+    point, n = checks.array("start", start), len(problem.variables)
+    if point.size != n or point.shape not in ((), (n,), (1, n)):
+        raise InputError(
+            f"start must have a value for each of {listing(problem.variables)}, not the shape {point.shape}."
+        )
+    return point.flatten()
 
 
 def _identity(problem: Problem) -> tuple[Any, ...]:

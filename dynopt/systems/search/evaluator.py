@@ -15,6 +15,7 @@ from dynopt.core.errors import InputError
 from dynopt.core.report import describe
 from dynopt.problems.problem import Problem
 from dynopt.systems.search.log import Log
+from dynopt.systems.search.state import SearchState
 
 
 class Budget(NamedTuple):
@@ -32,16 +33,31 @@ class Evaluator:
 
     Where a formula has no value the answer is +inf, which bars the point, and `undefined` counts it.
     A black box bars a point by returning +inf itself; its NaN or exception halts the run.
+
+    Attributes:
+        problem: what is being minimised.
+        rng: the generator for this step. The run's seed and the step's number fix it.
+        x, fun: the best point so far and its value.
+        nfev: the evaluations so far.
+
+    >>> import dynopt as dy
+    >>> class Downhill(dy.Search):
+    ...     def advance(self, state, evaluator):
+    ...         evaluator.values(state.x + [[-1.0], [1.0]])  # the lower one becomes the best point
+    ...         return state
+    >>> run = dy.simulate(Downhill(dy.Problem("(x - 3)^2")), [0], until=4)
+    >>> run.x, run.nfev
+    (array([3.]), 9)
     """
 
-    def __init__(self, problem: Problem, state: Any, budget: Budget) -> None:
+    def __init__(self, problem: Problem, state: SearchState, budget: Budget = UNLIMITED) -> None:
         self.problem = problem
         self.x: Array = state.x
         self.fun: float = state.fun
         self.nfev: int = state.nfev
         self.undefined: int = state.undefined
         self.records: Log[tuple[int, float]] = state.records
-        self._key = state.seed, state.steps + state.begun
+        self._key = state.seed, state.steps + state.begun  # the step before the first has the number 0
         self._budget = budget
 
     @cached_property

@@ -20,6 +20,7 @@ from dynopt.systems.search.evaluator import Evaluator
 
 _CLEARLY = 4.0  # standard errors by which a mean must exceed its rival's to be given up early
 _GLANCE = 4  # replications after which a point may first be given up
+_LARGEST_OBSERVATION = 1e140  # past this the sums of squares overflow
 _LARGEST_BATCH = 100_000
 _MOST_REPLICATIONS = 100_000_000
 
@@ -35,7 +36,20 @@ class Estimate(NamedTuple):
 
 
 def replications_needed(sigma: float, error: float, confidence: float = 0.95) -> int:
-    """How many observations of standard deviation `sigma` put their mean within `error` of the truth."""
+    """How many observations of standard deviation `sigma` put their mean within `error` of the truth.
+
+    Args:
+        sigma: the standard deviation of one observation.
+        error: the half-width wanted of the confidence interval.
+        confidence: the probability that the interval covers the truth.
+
+    Returns:
+        The count, by the normal approximation.
+
+    >>> import dynopt as dy
+    >>> dy.replications_needed(sigma=1, error=0.1)
+    385
+    """
     from scipy.special import ndtri
 
     ratio = checks.nonnegative("sigma", sigma) / checks.positive("error", error)
@@ -69,7 +83,7 @@ class Averager(NamedTuple):
         wanted = min(_GLANCE, self.least) if rival + self.sigma < math.inf else self.least
         while True:
             batch = _observations(evaluator, x, min(wanted - count, _LARGEST_BATCH))
-            if not np.abs(batch).max() < 1e140:  # past this the squares overflow
+            if not np.abs(batch).max() < _LARGEST_OBSERVATION:
                 if batch.min() == -math.inf:
                     raise Halt(Ending(Reason.UNBOUNDED, f"An observation is -inf at {describe(x)}."))
                 return Estimate(math.inf, 0.0, count + len(batch), 0.0)
@@ -85,8 +99,8 @@ class Averager(NamedTuple):
                 return Estimate(mean, width, count, sigma)
             needed = count * min(width / self.error, 1e100) ** 2
             if needed > _MOST_REPLICATIONS and rival == math.inf:
-                advice = f"needs about {needed:.1e} replications; raise delta."
-                raise Halt(Ending(Reason.BREAKDOWN, f"One mean at {describe(x)} {advice}"))
+                cause = f"One mean at {describe(x)} needs about {needed:.1e} replications."
+                raise Halt(Ending(Reason.BREAKDOWN, cause, "raise delta"))
             wanted = max(count + 1, math.ceil(min(max(needed, self.least), 2 * count)))
 
 
@@ -110,5 +124,6 @@ def _observations(evaluator: Evaluator, x: Array, size: int) -> Array:
         return np.array([evaluator.observe(x) for _ in range(size)])
     evaluator.spend(size)
     values = integrand(problem)(np.tile(x, (size, 1)), sample(problem, size, evaluator.rng))[:, 0]
-    evaluator.undefined += bool(np.isnan(values).any())
+    if np.isnan(values).any():
+        evaluator.undefined += 1
     return values
