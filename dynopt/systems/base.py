@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 Check: TypeAlias = Callable[[str, Any], Any]  # from a setting's name and value to the clean value
 
+FORGOTTEN_PARAMETER = "A name that is meant as a parameter needs a value in params."
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Linearization:
@@ -182,7 +184,10 @@ class System(ABC):
         given = checks.array(argument, value)
         if given.shape == self.shape or (given.ndim < 2 and 1 in self.shape and given.size == points * n):
             return given.reshape(self.shape).copy()
-        raise InputError(f"{argument} must have the shape {self.shape}, not {given.shape}: {wanted}.")
+        raise InputError(
+            f"{argument} must have the shape {self.shape}, not {given.shape}: {wanted}.",
+            advice=FORGOTTEN_PARAMETER if self.problem is not None and given.size < points * n else "",
+        )
 
 
 @cache

@@ -17,7 +17,7 @@ from dynopt.core.errors import InputError, listing
 from dynopt.core.types import Positions, Seed
 from dynopt.engines.settings import RunOptions
 from dynopt.problems.problem import Problem
-from dynopt.systems.base import System, numeric_settings
+from dynopt.systems.base import FORGOTTEN_PARAMETER, System, numeric_settings
 from dynopt.systems.boxes import central_point
 from dynopt.systems.results import Trajectory
 from dynopt.systems.search.evaluator import UNLIMITED, Budget, Evaluator
@@ -256,7 +256,8 @@ def one_point(problem: Problem, start: Any) -> Array:
     point, n = checks.array("start", start), len(problem.variables)
     if point.size != n or point.shape not in ((), (n,), (1, n)):
         raise InputError(
-            f"start must have a value for each of {listing(problem.variables)}, not the shape {point.shape}."
+            f"start must have a value for each of {listing(problem.variables)}, not the shape {point.shape}.",
+            advice=FORGOTTEN_PARAMETER if point.size < n and not problem.is_black_box else "",
         )
     return point.flatten()
 
