@@ -1,16 +1,37 @@
 """Where coupled points coincide, their motion splits into that of their mean and of their differences."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dynopt.analysis.local.resting import scales_of
+from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
+from dynopt.formula import graph
+from dynopt.numerics.scales import rounding
 from dynopt.numerics.spectrum import dense_eigenvalues
 from dynopt.systems.dynamics.base import Dynamics
 
+if TYPE_CHECKING:
+    from dynopt.analysis.local.symbolic import Place
+
+_COINCIDENT = 1e-7  # the share of a state's own scale within which its copies are at one place
+_LEAK = 1e-9  # the share of the largest entry that rounding may leave of a sum that should vanish
+
 
 class Modes(NamedTuple):
-    """The Jacobians of the mean of the points, and of the other points' differences from the first."""
+    """What `mode_matrices` returns.
+
+    Attributes:
+        mean: the Jacobian of the points' common motion.
+        difference: the Jacobian of the other points' differences from the first.
+
+    >>> import dynopt as dy
+    >>> dy.mode_matrices(dy.gradient_flow(dy.symmetric("x^2"))).mean
+    Matrix([[-gain]])
+    """
 
     mean: Any
     difference: Any
@@ -19,13 +40,20 @@ class Modes(NamedTuple):
 def labelled_eigenvalues(system: Dynamics, state: Any, matrix: Any) -> tuple[Any, tuple[str, ...]] | None:
     """The eigenvalues and the mode of each, or None unless the points coincide and move alike."""
     owned = system.states_of_each_point()
-    if len(owned) == 1 or np.ptp(state[owned], axis=0).max() > 1e-7 * max(1, np.abs(state).max()):
+    if len(owned) == 1:
         return None
     modes, leak = split(matrix, owned)
-    if np.abs(leak).max() > 1e-9 * np.abs(matrix).max():
+    if np.abs(leak).max() > _LEAK * np.abs(matrix).max() or not _coincide(system, state, owned):
         return None
     mean, difference = map(dense_eigenvalues, modes)
     return np.concatenate([mean, difference]), ("mean",) * len(mean) + ("difference",) * len(difference)
+
+
+def _coincide(system: Dynamics, state: Array, owned: Any) -> bool:
+    gaps = np.ptp(state[owned], axis=0) - rounding(state[owned]).max(axis=0)
+    return bool(
+        (gaps <= 0).all() or (gaps <= _COINCIDENT * scales_of(system, state)[owned].max(axis=0)).all()
+    )
 
 
 def split(matrix: Any, owned: Any) -> tuple[Modes, Any]:
@@ -37,35 +65,44 @@ def split(matrix: Any, owned: Any) -> tuple[Modes, Any]:
     return Modes(together[0], difference), together[1:] - together[0]
 
 
-def mode_matrices(system: Dynamics, at: Any = None) -> Modes:
-    """`(mean, difference)` as SymPy matrices, with the parameters as symbols.
+def mode_matrices(system: Dynamics, at: Place | None = None) -> Modes:
+    """The Jacobians of the mean and of the differences of coincident points, with the parameters as symbols.
 
-    `at` is a run, or positions at which the points coincide. Without it the common position stays a symbol.
+    Args:
+        system: a flow or map on a landscape that treats its points alike, such as `symmetric`.
+        at: a run, or positions at which the points coincide. Without it the common position stays a symbol.
+
+    Returns:
+        `(mean, difference)`, as SymPy matrices.
+
+    >>> import dynopt as dy
+    >>> general = dy.Problem("f(x)", define={"f(x)": None})
+    >>> dy.mode_matrices(dy.gradient_flow(dy.symmetric(general))).difference
+    Matrix([[-gain*(2*q + Derivative(f(x), (x, 2))/2)]])
     """
     import sympy
 
-    from dynopt.analysis.local.symbolic import symbolic_jacobian, symbolic_system
+    from dynopt.analysis.local.symbolic import jacobian_at, symbolic_jacobian, symbolic_system
 
     owned = symbolic_system(system).states_of_each_point()
     if len(owned) == 1:
         raise InputError(
             f"Modes need coupled points, and {system.name} moves only one. Use symmetric(problem)."
         )
-    matrix = symbolic_jacobian(system, at)
     if at is None:
-        names = np.array(sympy.symbols(system.state_names), dtype=object)
-        common = [*sympy.symbols(system.variables), *names[owned[0, len(system.variables) :]]]
-        matrix = matrix.xreplace(
-            {name: x for own in names[owned] for name, x in zip(own, common, strict=True)}
-        )
+        further = [system.state_names[place] for place in owned[0, len(system.variables) :]]
+        common = np.empty(system.size, dtype=object)
+        common[owned] = graph.symbols([*system.variables, *further])
+        matrix = jacobian_at(system, common.tolist(), system.sympy_symbols)
+    else:
+        matrix = symbolic_jacobian(system, at)
     modes, leak = split(np.array(matrix.tolist(), dtype=object), owned)
     if any(sympy.expand(entry) != 0 for entry in leak.ravel()):
         raise InputError(
-            "The motion splits into modes only where the points coincide, and at has them apart."
+            "The motion splits into modes only where the points coincide and the landscape treats them alike."
         )
-    return Modes(
-        *(
-            sympy.ImmutableMatrix(block).applyfunc(lambda entry: sympy.factor_terms(sympy.expand(entry)))
-            for block in modes
-        )
-    )
+
+    def tidy(entry: Any) -> Any:
+        return sympy.factor_terms(sympy.expand(entry))
+
+    return Modes(*(sympy.ImmutableMatrix(block).applyfunc(tidy) for block in modes))

@@ -12,8 +12,9 @@ from sympy.polys.matrices import DomainMatrix
 
 from dynopt.core import limits
 
-_MOST_TERMS_TO_FACTOR = 400
-_MOST_TERMS_TO_EXPAND = 2000
+_MOST_TERMS_TO_FACTOR = 400  # SymPy's factoring takes seconds beyond this
+_MOST_TERMS_TO_EXPAND = 2000  # a longer determinant is slow to expand, and nobody reads it
+_MOST_ROWS_TO_EXPAND = 5
 
 
 def characteristic(matrix: Any, variable: Any) -> Any:
@@ -74,7 +75,9 @@ def hurwitz_quantities(polynomial: Any, degree: int) -> list[Any]:
 def _determinant(matrix: Any) -> Any:
     """Expanded where that stays short, and otherwise left as a determinant, which `doit` evaluates."""
     plain, restore = _in_a_ring(matrix)
-    if plain.free_symbols and (matrix.rows > 5 or _terms_by_rows(plain) > _MOST_TERMS_TO_EXPAND):
+    if plain.free_symbols and (
+        matrix.rows > _MOST_ROWS_TO_EXPAND or _terms_by_rows(plain) > _MOST_TERMS_TO_EXPAND
+    ):
         return sympy.Determinant(sympy.ImmutableMatrix(matrix))
     return sympy.factor_terms((-1) ** matrix.rows * _coefficients(plain)[-1].xreplace(restore))
 

@@ -1,11 +1,14 @@
 """Stability with the parameters as symbols: the characteristic polynomial, its roots, and its conditions."""
 
 import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import sympy
+from sympy.logic.boolalg import Boolean
 
 from dynopt.analysis.local.modes import split
 from dynopt.analysis.local.polynomials import (
@@ -15,59 +18,142 @@ from dynopt.analysis.local.polynomials import (
     roots,
     unit_disc_to_half_plane,
 )
-from dynopt.core import limits
+from dynopt.core import checks, limits
 from dynopt.core.errors import InputError
-from dynopt.core.parameters import fresh_name
+from dynopt.core.parameters import Parameters, fresh_name
+from dynopt.core.types import Formula, Positions
 from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.reading import read_formula
+from dynopt.formula.parse.scope import Scope
 from dynopt.formula.symbolic.to_sympy import to_matrix
-from dynopt.systems.base import as_system
-from dynopt.systems.dynamics.base import Dynamics
+from dynopt.systems.base import System, as_system
+from dynopt.systems.dynamics.base import Dynamics, has_equations
 from dynopt.systems.dynamics.linearize import given_state
 from dynopt.systems.results import Trajectory
 
+Place: TypeAlias = Trajectory | Positions | Iterable[Formula] | Iterable[Iterable[Formula]]
+
+# A number is shown as a fraction if one with so small a denominator lies within this share of it. A computed
+# equilibrium is less exact than a number that was typed, so it must match a simpler fraction.
+_COMPUTED = (1000, 1e-11)
+_TYPED = (10**6, 1e-15)
+_EXACT = (10**6, 0.0)
+_LARGEST_FRACTION = 1e9  # beyond it a numerator would not be exact as a double
+
 
 class ClosedForm(NamedTuple):
-    """The eigenvalues that square roots can express, and the factor whose roots are the rest, or None."""
+    """What `closed_form_eigenvalues` returns.
+
+    Attributes:
+        eigenvalues: those that square roots can express.
+        unsolved: the factor whose roots are the rest, as a SymPy `Poly`, or None.
+
+    >>> import dynopt as dy
+    >>> dy.closed_form_eigenvalues(dy.gradient_flow("x^2"))
+    ClosedForm(eigenvalues=[-2*gain], unsolved=None)
+    """
 
     eigenvalues: list[Any]
     unsolved: Any
 
 
-def characteristic_polynomial(system: Dynamics, at: Any = None) -> Any:
-    """det(λI − J) as a SymPy `Poly` in λ, with the parameters left as symbols.
+def characteristic_polynomial(system: Dynamics, at: Place | None = None) -> sympy.Poly:
+    """det(λI − J), with the parameters left as symbols.
 
-    `at` is a run, or positions as numbers or formulas. Without it the state stays symbolic too. A numeric
-    position stays put when a parameter changes, although the equilibrium may move.
+    Args:
+        system: a flow or map.
+        at: a run, or positions as numbers or formulas. Without it the state stays symbolic too. A numeric
+            position stays put when a parameter changes, although the equilibrium may move.
+
+    Returns:
+        A SymPy `Poly` in λ.
+
+    >>> import dynopt as dy
+    >>> dy.characteristic_polynomial(dy.Flow({"x''": "-k*x"}, params={"k": None})).as_expr()
+    k + lambda**2
     """
     return math.prod(_block_polynomials(system, at))
 
 
-def closed_form_eigenvalues(system: Dynamics, at: Any = None) -> ClosedForm:
-    """The eigenvalues as formulas, as far as square roots reach: cubic and quartic formulas help nobody."""
+def closed_form_eigenvalues(system: Dynamics, at: Place | None = None) -> ClosedForm:
+    """The eigenvalues as formulas, as far as square roots reach: cubic and quartic formulas help nobody.
+
+    Args:
+        system: a flow or map.
+        at: a run, or positions as numbers or formulas. Without it the state stays symbolic too.
+
+    Returns:
+        The eigenvalues that were found, and the polynomial whose roots are the others.
+
+    >>> import dynopt as dy
+    >>> dy.closed_form_eigenvalues(dy.gradient_descent("cos(x)", 0.1), at=["pi"]).eigenvalues
+    [1 - step]
+    """
     found, unsolved = [], []
     for factor in _factors(system, at):
         solved = roots(factor)
         found += solved
-        unsolved += [] if solved else [factor]
+        if not solved:
+            unsolved.append(factor)
     return ClosedForm(found, math.prod(unsolved) if unsolved else None)
 
 
-def stability_conditions(system: Dynamics, at: Any = None) -> Any:
-    """The inequalities in the parameters that hold exactly when every mode decays, as one SymPy `And`.
+def stability_conditions(system: Dynamics, at: Place | None = None) -> Boolean:
+    """The inequalities in the parameters that hold exactly when every mode decays.
 
-    They are those of Routh and Hurwitz for a flow, and the equivalent of Jury's for a map.
+    They are those of Routh and Hurwitz for a flow, and the equivalent of Jury's for a map. A warning says
+    when they cannot decide stability: at a numeric position that is a kink or no equilibrium, and for a
+    system that depends on time. If that has a limit as time grows, the conditions are the limit's.
+
+    Args:
+        system: a flow or map.
+        at: a run, or positions as numbers or formulas. A symbolic position is taken to be an equilibrium.
+
+    Returns:
+        One SymPy `And`.
+
+    >>> import dynopt as dy
+    >>> dy.stability_conditions(dy.gradient_descent("x^2", step="h"), at=[0])
+    (2*h > 0) & (2*(1 - h) > 0)
     """
+    system = symbolic_system(system)
+    limit = system.limit()
+    if limit is not system:
+        warning = "time-dependent: The system depends on time, so eigenvalues at one moment decide nothing."
+        warnings.warn(warning + (" These conditions are those of its limit." if limit else ""), stacklevel=2)
+    if limit and (obstacle := _obstacle(limit, at)):
+        warnings.warn(f"{obstacle} So these conditions do not decide stability.", stacklevel=2)
     conditions = []
-    for factor in dict.fromkeys(_factors(system, at)):
+    for factor in dict.fromkeys(_factors(limit or system, at)):
         polynomial = factor if system.continuous else unit_disc_to_half_plane(factor)
         conditions += [quantity > 0 for quantity in hurwitz_quantities(polynomial, factor.degree())]
     return sympy.And(*conditions)
 
 
-def symbolic_system(system: Any) -> Dynamics:
-    if not isinstance(as_system(system), Dynamics):
+def _obstacle(system: Dynamics, at: Any) -> str | None:
+    """What `stability` would have against a numeric position."""
+    if at is None or any(node.op == "unspecified" for node in graph.walk(system.core.outputs)):
+        return None
+    state, _ = _state(system, at)
+    if any(node.number is None for node in state):
+        return None
+    if not _is_result(at):
+        at = np.array([node.number for node in state])
+        at = at if len(at) == system.size else at.reshape(system.shape)
+    # Parameters without values take unremarkable ones: the position must be at rest whatever they are.
+    unset = [name for name, value in system.params.items() if math.isnan(value)]
+    typical = {name: 1 / math.sqrt(place + math.e) for place, name in enumerate(unset)}
+    local = system.replaced(params=Parameters({**system.params, **typical})).linearize(at)
+    if local.obstacle is None:
+        return None
+    tried = ", ".join(f"{name} = {value:.3g}" for name, value in typical.items())
+    return f"{local.kind}: {local.obstacle}" + (f" That is for {tried}, as an example." if tried else "")
+
+
+def symbolic_system(system: System) -> Dynamics:
+    system = as_system(system)
+    if not has_equations(system):
         raise InputError(
             f"{system.name} is a search, and has no symbolic Jacobian. Use stability(system, run)."
         )
@@ -76,39 +162,61 @@ def symbolic_system(system: Any) -> Dynamics:
 
 
 def symbolic_jacobian(system: Dynamics, at: Any) -> Any:
-    """The Jacobian at `at`, with short decimals as fractions so that SymPy can factor it."""
-    core = symbolic_system(system).core
-    state = {} if at is None else dict(zip(core.states, _state(system, at), strict=False))
+    """The Jacobian at `at`, in the user's own symbols."""
+    system = symbolic_system(system)
+    return jacobian_at(system, *_state(system, at))
+
+
+def jacobian_at(system: Dynamics, leading: Sequence[Node], symbols: Mapping[str, Any]) -> Any:
+    """The Jacobian where the first states are `leading`, with short decimals as fractions, which factor."""
+    core = system.core
+    state = dict(zip(core.states, leading, strict=False))
 
     def exact(node: Node, args: tuple[Node, ...]) -> Node:
-        return state.get(node) or (
-            _fraction(node.value, 0) if node.op == "const" else graph.rebuild(node, args)
-        )
+        if node.op == "const":
+            return _fraction(node.value, *_EXACT)
+        return state.get(node) or graph.rebuild(node, args)
 
     rows = derivatives.jacobian(core.outputs, core.states).dense()
-    matrix = to_matrix([graph.rewrite(row, exact) for row in rows])
+    matrix = to_matrix([graph.rewrite(row, exact) for row in rows], symbols)
     if matrix.has(sympy.nan, sympy.zoo, sympy.oo, sympy.I):
         raise InputError(f"The Jacobian of {system.name} has no finite value at this point.")
     return matrix
 
 
-def _state(system: Dynamics, at: Any) -> list[Node]:
-    """The leading states as formulas. A multiplier beside symbolic positions stays a symbol."""
-    if isinstance(at, Trajectory) or hasattr(at, "points"):
-        return [_fraction(value, 1e-11) for value in system.linearize(at).state]  # type: ignore[union-attr]
+def _is_result(at: object) -> bool:
+    return isinstance(at, Trajectory) or hasattr(at, "points")
+
+
+def _state(system: Dynamics, at: Any) -> tuple[list[Node], Mapping[str, Any]]:
+    """The leading states as formulas, and the user's symbols. A further state may stay a symbol."""
+    symbols = system.sympy_symbols
+    if at is None:
+        return [], symbols
+    if _is_result(at):
+        return [_fraction(value, *_COMPUTED) for value in np.ravel(system.linearize(at).state)], symbols
+    if isinstance(at, Mapping):
+        named = {system.scope.name(key): value for key, value in at.items()}
+        at = checks.by_name("at", named, system.state_names[: math.prod(system.shape)])
+        at = np.array(at, dtype=object).reshape(system.shape)
     cells = np.array(at.tolist() if hasattr(at, "tolist") else at, dtype=object)
     if not any(isinstance(cell, str | sympy.Basic) for cell in cells.flat):
-        return [_fraction(value, 1e-15) for value in given_state(system, at)[0]]
-    system.positions(np.zeros(cells.shape), "at")
-    positions = [read_formula(cell, system.params)[0] for cell in cells.flat]
-    return positions + [graph.ZERO] * len(positions) * (system.extras == "velocities")
+        return [_fraction(value, *_TYPED) for value in given_state(system, at)[0][: system.size]], symbols
+    if cells.shape != (system.size,):
+        system.positions(np.zeros(cells.shape), "at")
+    scope = Scope(system.params, system.scope.definitions, symbols)
+    scope.meet(cells.flat)
+    state = [read_formula(cell, scope)[0] for cell in cells.flat]
+    if system.extras == "velocities":
+        state += [graph.ZERO] * (system.size - len(state))
+    return state, scope.symbols
 
 
-def _fraction(value: float, tolerance: float) -> Node:
+def _fraction(value: float, denominator: int, tolerance: float) -> Node:
     """A simple fraction when one lies this near, and otherwise the number."""
-    if not abs(value) < 1e9:
+    if not abs(value) < _LARGEST_FRACTION:
         return graph.NAN if math.isnan(value) else graph.const(value)
-    near = Fraction(value).limit_denominator(1000 if tolerance > 1e-14 else 10**6)
+    near = Fraction(value).limit_denominator(denominator)
     if abs(float(near) - value) > tolerance * max(1, abs(value)):
         return graph.const(value)
     whole = graph.const(near.numerator)

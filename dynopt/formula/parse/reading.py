@@ -68,7 +68,7 @@ def reader_for(source: Any, declared: Collection[str], arguments: Mapping[str, N
     scope = declared if isinstance(declared, Scope) else Scope(declared)
     if isinstance(source, str):
         return TextReader(source, scope, arguments or {})
-    if not type(source).__module__.startswith("sympy") and isinstance(source, Real):
+    if isinstance(source, Real) and not hasattr(source, "free_symbols"):
         return TextReader(str(source), scope, {})
     from dynopt.formula.parse.from_sympy import SympyReader
 

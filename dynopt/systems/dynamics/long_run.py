@@ -11,7 +11,7 @@ from dynopt.formula import graph
 from dynopt.formula.graph import ONE, ZERO, Node
 
 _CANCELLATION = 1e-12  # a sum this small beside its terms is rounding, as in t − 24·(t/24)
-_LEVELS_OFF = ("tanh", "erf", "atan", "erfc", "sigmoid")
+_LEVELS_OFF = ("tanh", "erf", "atan", "erfc", "sigmoid", "softplus", "expm1")  # on one side at least
 _FAR = 1e300  # where those functions have their limits to the last bit
 
 
@@ -165,8 +165,10 @@ class _Terms:
         if node.op in _LEVELS_OFF and way:
             far = graph.rebuild(node, (graph.const(way * _FAR),)).number
             return None if far is None else Leading(graph.const(far))
-        if node.op in ("sin", "cos") and self.number(node.args[0]) is None and self.of_time_alone(node):
+        if node.op in ("sin", "cos") and self.of_time_alone(node):
             return _BOUNDED
+        if node.op == "sinc" and way and self.of_time_alone(node):
+            return Leading(ZERO, -inner.power, _BOUNDED.log_power - inner.log_power)
         return None
 
     def of_time_alone(self, node: Node) -> bool:
