@@ -12,7 +12,7 @@ from dynopt.formula.graph import Node
 from dynopt.formula.parse.from_text import TextReader
 from dynopt.formula.parse.scope import Scope
 from dynopt.formula.parse.vocabulary import Condition, check_constants
-from dynopt.formula.rewrite.singularities import with_sinc
+from dynopt.formula.rewrite.accuracy import accurate
 
 
 @stored("constraint")
@@ -76,9 +76,9 @@ def reader_for(source: Any, declared: Collection[str], arguments: Mapping[str, N
 
 
 def finished(formula: Node) -> Node:
-    """A formula that has been read, checked and with its removable singularities made smooth."""
+    """A formula that has been read, checked and in the form that loses least to rounding."""
     check_constants(formula)
-    return with_sinc(formula)
+    return accurate(formula)
 
 
 @contextmanager
