@@ -129,4 +129,5 @@ class Parameters(Mapping[str, float]):
         unset = [name for name, value in self._values.items() if math.isnan(value)]
         if unset:
             raise InputError(f"No value for {listing(unset)}: pass params={{{unset[0]!r}: ...}}.")
-        return checks.frozen(np.array(list(self._values.values()), dtype=float))
+        vector: Array = checks.frozen(np.array(list(self._values.values()), dtype=float))
+        return vector

@@ -159,7 +159,7 @@ class Method:
                 raise InputError(f"{self!r} has no coefficient {name!r}.{suggestion(name, names)}")
             if name in given:
                 raise InputError(f"{self.__name__} got {name} twice.")
-        values = {"landscape": None} | self.defaults | given | named
+        values: dict[str, Any] = {"landscape": None} | self.defaults | given | named
         for name, value in values.items():
             if value is None:
                 raise InputError(f"{self!r} needs {name}.", missing=name)

@@ -194,7 +194,8 @@ def _state(system: Dynamics, at: Any) -> tuple[list[Node], Mapping[str, Any]]:
     if at is None:
         return [], symbols
     if _is_result(at):
-        return [_fraction(value, *_COMPUTED) for value in np.ravel(system.linearize(at).state)], symbols
+        rest = np.asarray(system.linearize(at).state)
+        return [_fraction(value, *_COMPUTED) for value in rest], symbols
     if isinstance(at, Mapping):
         named = {system.scope.name(key): value for key, value in at.items()}
         at = checks.by_name("at", named, system.state_names[: math.prod(system.shape)])

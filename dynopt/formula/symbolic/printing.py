@@ -37,6 +37,6 @@ def latex_name(name: str) -> str:
     return f"{stem}_{{{','.join(subscripts)}}}" if subscripts else stem
 
 
-class _Printer(LatexPrinter):
+class _Printer(LatexPrinter):  # type: ignore[misc]  # SymPy declares no types
     def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
         return latex_name(symbol.name)

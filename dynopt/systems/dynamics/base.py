@@ -22,7 +22,7 @@ from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.equations import read_equations
-from dynopt.formula.parse.reading import read_formula
+from dynopt.formula.parse.reading import finished, read_formula
 from dynopt.formula.parse.scope import Definition, Scope
 from dynopt.problems import arguments
 from dynopt.problems.landscapes.base import Landscape
@@ -228,7 +228,8 @@ class Dynamics(System):
     def replaced(self, **attributes: Any) -> Self:
         """A copy with other attributes."""
         other = copy.copy(self)
-        vars(other).pop("scope", None)
+        for derived in ("scope", "defined"):
+            vars(other).pop(derived, None)
         vars(other).update(attributes)
         return other
 
@@ -259,10 +260,11 @@ class Dynamics(System):
         scope.continuous = self.continuous
         return scope
 
-    @property
+    @cached_property
     def defined(self) -> dict[str, Node]:
         """The named expressions, in the states, the parameters and the time."""
-        return {name: item.formula for name, item in self.scope.definitions.items() if not item.arguments}
+        items = self.scope.definitions.items()
+        return {name: finished(item.formula) for name, item in items if not item.arguments}
 
     def read(self, source: Formula, subject: str) -> Node:
         """A further formula in this system's names. `subject`, such as "The event", begins any error."""
