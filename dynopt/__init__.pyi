@@ -72,6 +72,8 @@ from dynopt.problems.landscapes.penalty import penalize as penalize
 from dynopt.problems.problem import Problem as Problem
 from dynopt.simulation.ensemble import ensemble as ensemble
 from dynopt.simulation.simulate import simulate as simulate
+from dynopt.solve.fitting.fit import fit as fit
+from dynopt.solve.fitting.result import Fit as Fit
 from dynopt.solve.minimize import maximize as maximize
 from dynopt.solve.minimize import minimize as minimize
 from dynopt.solve.scipy_method import scipy_method as scipy_method

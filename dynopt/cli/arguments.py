@@ -24,6 +24,9 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
         "a parameter and its values: LOW:HIGH:COUNT or 1,2,5 for a grid, or a range LOW:HIGH",
     ),
     "goal": ("GOAL", "'rate' of local convergence, or 'share' of starts that reach the best minimum"),
+    "samples": ("N", "how many starts to draw"),
+    "guess": ("NAME=VALUE", "a first value for an unknown"),
+    "sigma": ("COLUMN", "the column that holds the error of each measurement, or one number"),
     "bounds": ("NAME=LOW:HIGH", "the bounds of a variable; LOW:HIGH alone bounds all others"),
     "subject-to": ("CONSTRAINT", "an equality or inequality, as in 'x + y <= 1'"),
     "maximize": (None, "find the maximum instead"),
@@ -47,7 +50,7 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
     "save": ("FILE", "write the result as an .npz file that dynopt.load reads"),
     "output": ("FILE", "the model file to write; by default, standard output"),
 }
-_ASSIGNMENTS = ("set", "box", "over", "bounds", "option")
+_ASSIGNMENTS = ("set", "box", "over", "bounds", "option", "guess")
 _SHORT = {"output": ("-o",)}
 _REPEATABLE = (*_ASSIGNMENTS, "subject-to")
 _STEPPING, _SPREADING, _OUTPUT = "max-steps seed rtol atol engine", "threads scheduler", "json plot csv save"
@@ -89,6 +92,14 @@ _COMMANDS = {
         "run several methods on one problem, and compare their costs and rates",
         f"start until seed max-nfev time-limit {_OUTPUT}",
     ),
+    "attractors": (
+        "find the points, cycles, tori and chaotic sets that attract, and their shares of a box",
+        f"set box samples start seed {_SPREADING} {_OUTPUT}",
+    ),
+    "fit": (
+        "fit the unknowns of an equation or a model to the measurements in a CSV file",
+        f"guess bounds set start t0 sigma seed time-limit engine {_OUTPUT}",
+    ),
     "minimize": (
         "find the global minimum of a formula, with a proof",
         f"bounds subject-to set maximize start method option tol time-limit seed {_OUTPUT}",
@@ -96,10 +107,22 @@ _COMMANDS = {
     "convert": ("write an XPPAUT .ode file as a model file in TOML", "output"),
     "models": ("list the shipped models, or print one", "json"),
 }
+_MODEL = "model", "MODEL", None, "a TOML or .ode file, a shipped model, or -"
+_POSITIONALS: dict[str, list[tuple[str, str, Any, str]]] = {  # where they are not one model
+    "models": [("model", "NAME", "?", "the model whose file to print")],
+    "minimize": [("model", "FORMULA", None, "the objective, or a model")],
+    "compare": [_MODEL, ("others", "MODEL", "*", "more models of the same problem")],
+    "convert": [_MODEL, ("target", "FILE", "?", "the same as --output")],
+    "fit": [
+        ("model", "MODEL", None, "an equation such as 'y = a*exp(-b*x)', or a model"),
+        ("data", "DATA", "?", "a CSV file; by default, the one that the model names"),
+    ],
+}
 _EXAMPLES = """examples:
   dynopt run two-balls --set mass=3 --plot run.png
   dynopt sweep two-balls --over mass=0.5:8:76 --csv masses.csv
   dynopt minimize "x^2 - 3*cos(5*x)" --bounds x=-5:5
+  dynopt fit "y = a*exp(-b*x)" decay.csv --guess a=1 b=1
   dynopt convert neuron.ode neuron.toml
   dynopt models two-balls > my-model.toml
 
@@ -122,26 +145,12 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
         )
-        if name == "models":
-            command.add_argument("model", metavar="NAME", nargs="?", help="the model whose file to print")
-        elif name == "minimize":
-            command.add_argument(
-                "model", metavar="FORMULA", type=_unshielded, help="the objective, or a model"
-            )
-        else:
-            command.add_argument(
-                "model", metavar="MODEL", type=_unshielded, help="a TOML or .ode file, a shipped model, or -"
-            )
-        if name == "compare":
-            command.add_argument("others", metavar="MODEL", nargs="*", help="more models of the same problem")
-        if name == "convert":
-            command.add_argument(
-                "target", metavar="FILE", nargs="?", type=_unshielded, help="the same as --output"
-            )
+        for key, placeholder, count, text in _POSITIONALS.get(name, [_MODEL]):
+            command.add_argument(key, metavar=placeholder, nargs=count, type=_unshielded, help=text)
         for option in options.split():
-            placeholder, text = _OPTIONS[option]
+            value, text = _OPTIONS[option]
             how: dict[str, Any] = (
-                {"metavar": placeholder, "type": _unshielded} if placeholder else {"action": "store_true"}
+                {"metavar": value, "type": _unshielded} if value else {"action": "store_true"}
             )
             how |= {"action": "append"} if option in _REPEATABLE else {}
             command.add_argument(*_SHORT.get(option, ()), f"--{option}", help=text, **how)

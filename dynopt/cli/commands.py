@@ -11,14 +11,15 @@ import numpy as np
 import dynopt
 from dynopt.cli import output
 from dynopt.cli.convert import convert
+from dynopt.cli.fitting import find_fit
 from dynopt.cli.optimum import find_optimum
 from dynopt.cli.values import EVERY_OTHER, OVER_A_GRID, read_options
 from dynopt.core import checks
 from dynopt.core.endings import SOUND, Reason, Status
-from dynopt.core.errors import InputError, listing
+from dynopt.core.errors import InputError, listing, within
 from dynopt.io.model_files import tables
 from dynopt.io.model_files.loading import Model, function_of, load_model
-from dynopt.io.model_files.tables import keywords, within
+from dynopt.io.model_files.tables import keywords
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names, coordinates
 
@@ -45,6 +46,10 @@ def execute(given: Options) -> bool:
         result = find_optimum(options)
         output.deliver(result, options)
         return result.status in SOUND
+    if command == "fit":
+        found = find_fit(options)
+        output.deliver(found, options)
+        return found.success
     model = load_model(options["model"])
     if command == "compare":
         return _compare(model, options)

@@ -5,9 +5,9 @@ from typing import Any
 import tomli_w
 
 from dynopt.cli import output
+from dynopt.core.errors import within
 from dynopt.io.model_files.documents import locate, read_document
 from dynopt.io.model_files.loading import FORMAT, model_from
-from dynopt.io.model_files.tables import within
 
 
 def convert(options: dict[str, Any]) -> None:

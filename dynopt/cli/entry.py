@@ -13,7 +13,10 @@ from dynopt.cli import arguments
 from dynopt.core.errors import InputError
 
 RESULT, WENT_WRONG, BAD_INPUT = 0, 1, 2
-_ADVICE: dict[str | None, str] = {"box": "Pass --box {subject}=LOW:HIGH."}  # for an argument that is missing
+_ADVICE: dict[str | None, str] = {  # for an argument that is missing
+    "box": "Pass --box {subject}=LOW:HIGH.",
+    "guess": "Pass --guess NAME=VALUE or --bounds NAME=LOW:HIGH.",
+}
 INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 

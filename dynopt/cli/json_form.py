@@ -13,7 +13,14 @@ from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.search.state import SearchState
 
 NO_DATA = ("system", "problem")
-_REPEATS = ("starts", "path", "ending")  # attributes that say what others say
+_REPEATS = (
+    "starts",
+    "path",
+    "ending",
+    "predictor",
+    "measurements",
+    "known_covariance",
+)  # attributes that say what others say
 
 
 def names_of(system: System) -> dict[str, Any]:

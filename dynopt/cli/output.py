@@ -15,10 +15,9 @@ import dynopt
 from dynopt.analysis.local.stability import Stability
 from dynopt.cli.json_form import NO_DATA, names_of, to_json
 from dynopt.core.endings import Reason
-from dynopt.core.errors import InputError
+from dynopt.core.errors import InputError, within
 from dynopt.core.files import as_path, atomic_path
 from dynopt.core.report import Result, text_block, text_table
-from dynopt.io.model_files.tables import within
 from dynopt.systems.results import Trajectory
 
 STANDARD_OUTPUT = "-"
@@ -37,6 +36,8 @@ def check_files(options: Mapping[str, Any]) -> None:
     """Refuse an output that could not be written, before the work is done."""
     models = [options["model"], *options.get("others", [])]
     owners = {os.path.realpath(os.path.expanduser(model)): "the model" for model in models}
+    if "data" in options:
+        owners[os.path.realpath(os.path.expanduser(options["data"]))] = "the data"
     if "json" in options:
         owners[STANDARD_OUTPUT] = "--json"
     for name in (name for name in _FILES if name in options):

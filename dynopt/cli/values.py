@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from dynopt.core import checks
-from dynopt.core.errors import InputError
-from dynopt.io.model_files.tables import constant, evenly_spaced, setting, within
+from dynopt.core.errors import InputError, within
+from dynopt.io.model_files.tables import constant, evenly_spaced, setting
 
 EVERY_OTHER = "*"  # the name under which a range without one is kept
 OVER_A_GRID = ("sweep",)  # the commands whose --over lists values; the others take ranges
@@ -18,6 +18,8 @@ def read_options(given: dict[str, Any]) -> dict[str, Any]:
     readers["at"] = (
         _named_or(formulas, str) if given["command"] == "derive" else _named_or(_positions, constant)
     )
+    if given["command"] == "fit":
+        readers["start"] = _named_or(formulas, str)
     options = dict(given)
     for name in given.keys() & readers:
         with within(f"--{name.replace('_', '-')}"):
@@ -108,6 +110,8 @@ def _resolution(text: str) -> Any:
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "set": _each(constant),
+    "guess": _each(constant),
+    "sigma": setting,
     "option": _each(setting),
     "box": _each(_range, unnamed=True),
     "bounds": _each(_range, unnamed=True),
@@ -118,4 +122,4 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "resolution": _resolution,
 }
 _READERS |= dict.fromkeys(("time_limit", "max_steps", "max_nfev", "rtol", "atol", "tol", "threads"), constant)
-_READERS |= dict.fromkeys(("t0", "max_dt", "transient"), constant)
+_READERS |= dict.fromkeys(("t0", "max_dt", "transient", "samples"), constant)

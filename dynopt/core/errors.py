@@ -1,6 +1,7 @@
 """The errors that bad input raises. A run that goes wrong returns a status instead."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -64,6 +65,17 @@ class LimitError(InputError):
     ...     print("over the limit" in error.cause)
     True
     """
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where the bad input was."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        error.cause = f"{place}: {error.cause}"
+        raise
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

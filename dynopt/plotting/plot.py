@@ -1,6 +1,6 @@
 """`plot`: choose the panels that suit a result, and draw them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,34 +17,52 @@ from dynopt.analysis.studies.compare import Comparison
 from dynopt.analysis.studies.sweep import Sweep
 from dynopt.analysis.studies.tune import Tuning
 from dynopt.core.errors import InputError
-from dynopt.plotting import equilibria, functions, outcomes, parameters, rates, runs, searches, spectrum
+from dynopt.plotting import equilibria, fits, functions, outcomes, parameters, rates, runs, searches, spectrum
 from dynopt.plotting.style import Panel
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.problem import Problem
+from dynopt.solve.fitting.result import Fit
 from dynopt.systems.results import Ensemble, Trajectory
-from dynopt.systems.search.base import Search
+from dynopt.systems.search.state import SearchState
 
-_DRAWINGS: dict[type, Callable[[Any, Axes], None]] = {
-    Problem: functions.draw_problem,
-    Landscape: functions.draw_coupled,
-    OptimizeResult: functions.draw_optimum,
-    Ensemble: outcomes.draw_ensemble,
-    Basins: outcomes.draw_basins,
-    Stability: spectrum.draw_spectrum,
-    Equilibrium: lambda result, ax: spectrum.draw_spectrum(result.stability, ax),
-    Equilibria: equilibria.draw_equilibria,
-    Continuation: equilibria.draw_branch,
-    Tuning: parameters.draw_tuning,
-    Lyapunov: rates.draw_exponents,
-    Comparison: rates.draw_comparison,
+Panels = Callable[[Any], list[Panel]]
+
+
+def _one(draw: Callable[[Any, Axes], object]) -> Panels:
+    return lambda result: [partial(draw, result)]
+
+
+_PANELS: dict[type, Panels] = {
+    Problem: _one(functions.draw_problem),
+    Landscape: _one(functions.draw_coupled),
+    OptimizeResult: _one(functions.draw_optimum),
+    Fit: fits.fit_panels,
+    Ensemble: _one(outcomes.draw_ensemble),
+    Basins: _one(outcomes.draw_basins),
+    Stability: _one(spectrum.draw_spectrum),
+    Equilibrium: _one(lambda result, ax: spectrum.draw_spectrum(result.stability, ax)),
+    Equilibria: _one(equilibria.draw_equilibria),
+    Continuation: _one(equilibria.draw_branch),
+    Sweep: parameters.sweep_panels,
+    Tuning: _one(parameters.draw_tuning),
+    Lyapunov: _one(rates.draw_exponents),
+    Comparison: _one(rates.draw_comparison),
 }
 
 
-def plot(result: Any, ax: Any = None) -> Axes:
-    """Draw a result, a Problem or a landscape, and return the main axes. Nothing is shown or saved.
+def plot(result: object, ax: Axes | Sequence[Axes] | None = None) -> Axes:
+    """Draw a result, a system, a Problem or a landscape. Nothing is shown or saved.
 
     Args:
+        result: what to draw.
         ax: the axes for the main panel, or several for as many panels. By default a new figure holds all.
+
+    Returns:
+        The axes of the main panel.
+
+    >>> import dynopt as dy
+    >>> ax = dy.plot(dy.simulate(dy.heavy_ball("x^2", mass=1, friction=1), [1], until=10))
+    >>> ax.figure.savefig("run.png")
     """
     panels = _panels(result)
     axes = axes_for(ax, len(panels))
@@ -68,14 +86,12 @@ def axes_for(ax: Any, count: int) -> list[Axes]:
 
 def _panels(result: Any) -> list[Panel]:
     if isinstance(result, Trajectory):
-        if isinstance(result.system, Search):
+        if isinstance(result.state, SearchState):
             return [partial(searches.draw_search, result), partial(searches.draw_gap, result)]
         return runs.run_panels(result)
-    if isinstance(result, Sweep):
-        return parameters.sweep_panels(result)
-    for kind, draw in _DRAWINGS.items():
+    for kind, panels in _PANELS.items():
         if isinstance(result, kind):
-            return [partial(draw, result)]
+            return panels(result)
     raise InputError(
         "plot takes the result of a run or an analysis, a Problem or a landscape, "
         f"not a {type(result).__name__}."

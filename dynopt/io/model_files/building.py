@@ -5,18 +5,18 @@ from typing import Any
 
 import dynopt
 from dynopt.core import limits
-from dynopt.core.errors import InputError
+from dynopt.core.errors import InputError, within
 from dynopt.formula import graph
 from dynopt.io.model_files import tables
-from dynopt.io.model_files.tables import as_table, constants, spelled, within
+from dynopt.io.model_files.tables import as_table, constants, spelled
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
 from dynopt.systems.declaration import built_in_methods
 
 Constructors = Mapping[str, Callable[..., Any]]
 
-_NUMERIC = ("params", "bounds", "box", "start", "velocity", "at", "over", "t_eval", "candidates")
-_FORMULAS = ("objective", "constraints", "variables", "axes", "name", "formula", "points", "maximize")
+_NUMERIC = ("params", "bounds", "box", "start", "velocity", "at", "over", "t_eval", "candidates", "guess")
+_FORMULAS = ("objective", "constraints", "variables", "axes", "name", "formula", "points", "maximize", "data")
 _OWN_EQUATIONS = ("flow", "map")
 
 
@@ -28,13 +28,13 @@ def landscapes() -> Constructors:
 
 def methods() -> Constructors:
     """The constructors of systems, by their `kind` in a file."""
-    return {**built_in_methods(), "flow": dynopt.Flow, "map": dynopt.Map}
+    return {**built_in_methods(), "flow": dynopt.Flow, "map": dynopt.Map, "method": dynopt.method}
 
 
-def arguments_of(table: Any, keys: list[str]) -> dict[str, Any]:
-    """A table as keyword arguments. Only these `keys` may occur."""
+def arguments_of(table: Any, keys: list[str], formulas: tuple[str, ...] = ()) -> dict[str, Any]:
+    """A table as keyword arguments. Only these `keys` may occur, and `formulas` are left as text."""
     arguments = spelled(as_table("It", table), keys)
-    for key in arguments.keys() - _FORMULAS:
+    for key in arguments.keys() - {*_FORMULAS, *formulas}:
         with within(key):
             read = _READERS.get(key, constants if key in _NUMERIC else tables.setting)
             arguments[key] = read(arguments[key])
@@ -106,6 +106,8 @@ def _applied(kind: str, constructor: Callable[..., Any], table: dict[str, Any], 
                 f"A {kind} has its own equations, so it takes no [problem] and follows no other method."
             )
         return tables.call(constructor, arguments_of(table, keys))
+    if kind == "method":
+        return _own_method(table, inner)
     takes_a_flow = keys[0] == "flow"
     nested = "flow" if takes_a_flow else "landscape"
     arguments = arguments_of(table, [*keys[1:], nested])
@@ -116,6 +118,17 @@ def _applied(kind: str, constructor: Callable[..., Any], table: dict[str, Any], 
     if inner is None:
         raise InputError(f"{kind} needs a [problem].")
     return tables.call(constructor, {keys[0]: inner, **arguments})
+
+
+def _own_method(table: dict[str, Any], landscape: Any) -> System:
+    """The arguments of `dynopt.method`. Its `params` hold the coefficients, which may be schedules."""
+    arguments = arguments_of(table, tables.keywords(dynopt.method), formulas=("params", "start"))
+    given = as_table("params", arguments.get("params", {}))
+    arguments["params"] = {name: tables.setting(value) for name, value in given.items()}
+    if landscape is None:
+        raise InputError("method needs a [problem].")
+    system: System = tables.call(dynopt.method, {"name": "method", **arguments})(landscape)
+    return system
 
 
 def _distributions(table: Any) -> dict[str, Any]:

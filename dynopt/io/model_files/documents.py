@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from dynopt.core import limits
+from dynopt.core.data.text import STANDARD_INPUT, UNDECODED, encoding_message, read_text
 from dynopt.core.errors import InputError, suggestion
-from dynopt.io.text_files import STANDARD_INPUT, UNDECODED, encoding_message, read_text
 
 _LONGEST_FILE = 10 * limits.TEXT_LENGTH
 _ODE_EQUATION = re.compile(r"(?im)^ *[\w\[\].]+('|/dt|\(t\+1\)) *=")  # no line of TOML begins so

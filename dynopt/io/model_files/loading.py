@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import dynopt
-from dynopt.core.errors import InputError
+from dynopt.core.errors import InputError, within
 from dynopt.core.types import FilePath
 from dynopt.io.model_files import building, tables
 from dynopt.io.model_files.documents import locate, read_document
-from dynopt.io.model_files.tables import as_table, spelled, within
+from dynopt.io.model_files.tables import as_table, spelled
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
 
 FORMAT = 1
-_NOT_IN_FILES = ("executor", "params", "noisy")
+_NOT_IN_FILES = ("executor", "params")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +49,8 @@ class Model:
     continuation: Mapping[str, Any] = field(default_factory=dict)
     lyapunov: Mapping[str, Any] = field(default_factory=dict)
     compare: Mapping[str, Any] = field(default_factory=dict)
+    attractors: Mapping[str, Any] = field(default_factory=dict)
+    fit: Mapping[str, Any] = field(default_factory=dict)
 
 
 ANALYSES = tuple(item.name for item in dataclasses.fields(Model) if item.default_factory is dict)
@@ -81,7 +83,7 @@ def model_from(document: Mapping[str, Any], path: Path) -> Model:
     """The model that the tables of the file at `path` describe."""
     _check_format(document)
     document = spelled(document, ["format", "description", "problem", "landscape", "method", *ANALYSES])
-    if "problem" not in document and "method" not in document:
+    if document.keys().isdisjoint(("problem", "method", "fit")):
         raise InputError("It has no [problem] and no [method]. `dynopt models two-balls` prints an example.")
     if not isinstance(description := document.get("description", ""), str):
         raise InputError("description must be text in quotes.")
@@ -97,7 +99,7 @@ def model_from(document: Mapping[str, Any], path: Path) -> Model:
     options = {}
     for name in (name for name in ANALYSES if name in document):
         with within(f"[{name}]"):
-            options[name] = _options(name, document[name], landscape)
+            options[name] = _options(name, document[name], landscape, path.parent)
     return Model(name=path.stem, description=description, problem=problem, system=system, **options)
 
 
@@ -113,11 +115,12 @@ def _check_format(document: Mapping[str, Any]) -> None:
         )
 
 
-def _options(name: str, table: Any, landscape: Any) -> dict[str, Any]:
-    keys = [
-        key for key in tables.keywords(function_of(name)) if key not in ("system", "problem", *_NOT_IN_FILES)
-    ]
-    options = building.arguments_of(table, keys)
+def _options(name: str, table: Any, landscape: Any, folder: Path) -> dict[str, Any]:
+    left_out = ("system", "problem", "executor") if name == "fit" else ("system", "problem", *_NOT_IN_FILES)
+    keys = [key for key in tables.keywords(function_of(name)) if key not in left_out]
+    options = building.arguments_of(table, keys, formulas=("start", "model") if name == "fit" else ())
+    if isinstance(options.get("data"), str):
+        options["data"] = folder / options["data"]
     if "over" in options:
         ranges = as_table("over", options["over"])
         options["over"] = {key: tables.swept_values(value) for key, value in ranges.items()}

@@ -1,8 +1,8 @@
 """Turn the tables of a model file into the arguments of the functions that they stand for."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,6 @@ from dynopt.core import checks, limits
 from dynopt.core.errors import InputError, listing
 from dynopt.formula.parse.reading import read_formula
 from dynopt.problems.problem import Problem
-
-
-@contextmanager
-def within(place: str) -> Iterator[None]:
-    """Say where the bad input was."""
-    try:
-        yield
-    except InputError as error:
-        error.args = (f"{place}: {error}",)
-        error.cause = f"{place}: {error.cause}"
-        raise
 
 
 def as_table(name: str, value: Any) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""The data that users bring: text files, CSV, and columns of numbers."""

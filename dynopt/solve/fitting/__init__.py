@@ -1,0 +1,1 @@
+"""Fit a formula, a flow or a map to measurements."""
