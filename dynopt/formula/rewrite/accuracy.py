@@ -6,6 +6,7 @@ Each rule is an identity, so the formula keeps its values and gains only its rem
 from dynopt.formula import graph
 from dynopt.formula.graph import ONE, ZERO, Node, call, make
 from dynopt.formula.rewrite.products import (
+    PRODUCTS,
     Exponential,
     Factors,
     constant_plus,
@@ -14,14 +15,14 @@ from dynopt.formula.rewrite.products import (
     factors_of,
     multiply,
     product_of,
+    regroup_exponentials,
     two_exponentials,
 )
 from dynopt.formula.rewrite.removable import VANISHING, cancel_zeros
 
-_PRODUCTS = frozenset(("mul", "div", "neg", "powi"))
 # A formula has no pattern without one of the first set, and a product none without a factor of the second.
 _TRANSCENDENTAL = VANISHING | {"exp", "pow", "cos", "cosh", "erf", "erfc", "sigmoid"}
-_KEY_FACTORS = VANISHING | {"add", "sigmoid"}
+_KEY_FACTORS = VANISHING | {"add", "sigmoid", "cosh"}
 
 
 def accurate(formula: Node) -> Node:
@@ -38,7 +39,7 @@ def accurate(formula: Node) -> Node:
             dividing.add(node)
         if node.op not in _TRANSCENDENTAL and new.keys().isdisjoint(node.args):
             continue
-        if node.op in _KEY_FACTORS or (node.op in _PRODUCTS and not promising.isdisjoint(node.args)):
+        if node.op in _KEY_FACTORS or (node.op in PRODUCTS and not promising.isdisjoint(node.args)):
             promising.add(node)
         restated = graph.with_arguments(node, tuple([new.get(arg, arg) for arg in node.args]))
         if node.op == "add":
@@ -46,7 +47,7 @@ def accurate(formula: Node) -> Node:
         elif node.op in ("log", "log1p"):
             restated = _logarithm(restated)
         elif node in promising and (node in dividing or any(arg.op == "sigmoid" for arg in restated.args)):
-            restated = _quotient(restated) if node.op in _PRODUCTS else restated
+            restated = _quotient(restated) if node.op in PRODUCTS else restated
         new[node] = restated
     return new[formula]
 
@@ -56,7 +57,7 @@ def _divides(node: Node, dividing: set[Node]) -> bool:
         return True
     if node.op == "powi" and node.value < 0:
         return True
-    return node.op in _PRODUCTS and not dividing.isdisjoint(node.args)
+    return node.op in PRODUCTS and not dividing.isdisjoint(node.args)
 
 
 def _complement(total: Node) -> Node:
@@ -89,6 +90,8 @@ def _logarithm_of(node: Node) -> Node | None:
         return -call("softplus", -node.args[0])
     if node.op == "tanh1p":
         return _log(graph.const(2)) - call("softplus", -2 * node.args[0])
+    if node.op == "cosh":
+        return call("log_cosh", *node.args)
     if node.op == "erfc":
         return make("log_erfc", node.args, 0)
     pair = two_exponentials(node)
@@ -110,8 +113,11 @@ def _quotient(node: Node) -> Node:
     for factor in list(exponents):
         if exponents[factor] < 0 and (pair := two_exponentials(factor)):
             changed |= _invert_sum(exponents, factor, *pair)
+        elif exponents[factor] < 0 and factor.op == "cosh" and factor.number is None:
+            exponents[call("sech", *factor.args)] -= exponents.pop(factor)
+            changed = True
     for factor in list(exponents):
-        if factor.op in ("sigmoid", "logistic"):
+        if factor.op in ("sigmoid", "logistic", "bernoulli"):
             changed |= _absorb_growth(exponents, factor)
     return product_of(exponents) if changed else node
 
@@ -127,6 +133,8 @@ def _invert_sum(exponents: Factors, total: Node, first: Exponential, second: Exp
     if (a.number or 0) * (b.number or 0) < 0:
         return False  # a pole, which the solvers know best as a quotient
     before = exponents[total]
+    for exponent in (p, q):
+        regroup_exponentials(exponents, exponent)
     for factor in list(exponents):
         share = _share(factor, first, second)
         while share and exponents[factor] > 0 > exponents[total]:
@@ -152,13 +160,19 @@ def _share(factor: Node, first: Exponential, second: Exponential) -> Node | None
     return weights[p] * shares[p] + weights[q] * shares[q]
 
 
-def _absorb_growth(exponents: Factors, logistic: Node) -> bool:
-    """exp(w)/(a + b·exp(w)) is 1/(b + a·exp(-w)), with no infinity over infinity."""
-    a, b, w = (ONE, ONE, -logistic.args[0]) if logistic.op == "sigmoid" else logistic.args
+def _absorb_growth(exponents: Factors, factor: Node) -> bool:
+    """exp(w) times a factor that decays as exp(-w) is its mirror image, with no infinity times 0."""
+    if factor.op == "bernoulli":
+        w = factor.args[0]
+        mirrored = make("bernoulli", (-w,), 0)
+    else:
+        a, b, w = (ONE, ONE, -factor.args[0]) if factor.op == "sigmoid" else factor.args
+        mirrored = _logistic(b, a, -w)
+    regroup_exponentials(exponents, w)
     growth = call("exp", w)
-    count = min(exponents[growth], exponents[logistic])
+    count = min(exponents[growth], exponents[factor])
     if count <= 0:
         return False
-    exponents.subtract({growth: count, logistic: count})
-    multiply(exponents, _logistic(b, a, -w), count)
+    exponents.subtract({growth: count, factor: count})
+    multiply(exponents, mirrored, count)
     return True

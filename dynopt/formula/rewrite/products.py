@@ -11,7 +11,9 @@ from dynopt.formula.interval_arithmetic import EPSILON
 Factors = Counter[Node]
 Monomial = frozenset[tuple[Node, int]]
 
+PRODUCTS = frozenset(("mul", "div", "neg", "powi"))
 _LARGEST_POWER = 16
+_DEEPEST_COEFFICIENT = 4
 _MOST_FACTORS = 64  # bounds the work on a long product, whose inner parts have been looked at already
 _MOST_TERMS = 8
 # What typing 0.1 for 1/10, or SymPy's turning exp(u - 4.0) into 0.0183·exp(u), can do to a coefficient.
@@ -51,7 +53,7 @@ def product_of(exponents: Factors) -> Node:
 
 
 class Exponential(NamedTuple):
-    """coefficient·exp(exponent), with a coefficient of constants and symbols alone."""
+    """coefficient·exp(exponent), with a coefficient that is plain arithmetic."""
 
     coefficient: Node
     exponent: Node
@@ -59,11 +61,17 @@ class Exponential(NamedTuple):
 
 def two_exponentials(node: Node) -> tuple[Exponential, Exponential] | None:
     """A sum as a·exp(p) + b·exp(q). If it has a term with no exponential, that comes first, with p = 0."""
-    if node.op != "add" or len(node.args) != 2 or node.number is not None:
+    if node.op != "add" or len(node.args) > _MOST_TERMS or node.number is not None:
         return None
-    first, second = map(_exponential, node.args)
-    if first is None or second is None or first.exponent is second.exponent:
+    coefficients: dict[Node, list[Node]] = {}
+    for term in node.args:
+        found = _exponential(term)
+        if found is None:
+            return None
+        coefficients.setdefault(found.exponent, []).append(found.coefficient)
+    if len(coefficients) != 2:
         return None
+    first, second = (Exponential(graph.add(parts), exponent) for exponent, parts in coefficients.items())
     return (second, first) if second.exponent is ZERO else (first, second)
 
 
@@ -76,17 +84,36 @@ def exponent_of(factor: Node) -> Node | None:
     return None
 
 
+def regroup_exponentials(exponents: Factors, w: Node) -> None:
+    """Write, in place, each factor such as exp(2·w) of the numerator as a power of exp(w)."""
+    for factor, power in list(exponents.items()):
+        exponent = exponent_of(factor) if power > 0 else None
+        ratio = ratio_of(exponent, w) if exponent and exponent is not w else None
+        if ratio and ratio.number in range(1, _LARGEST_POWER):
+            del exponents[factor]
+            exponents[graph.call("exp", w)] += power * int(ratio.number or 0)
+
+
 def _exponential(term: Node) -> Exponential | None:
     others: Factors = Counter()
     exponents = []
     for factor, power in factors_of(term).items():
         if exponent := exponent_of(factor):
             exponents.append(power * exponent)
-        elif factor.op == "symbol" or factor.number is not None:
+        elif _is_plain(factor):
             others[factor] = power
         else:
             return None
     return Exponential(product_of(others) if exponents else term, graph.add(exponents))
+
+
+def _is_plain(node: Node, depth: int = 0) -> bool:
+    """Whether it is a short formula with no function in it."""
+    if node.number is not None or not node.args:
+        return True
+    if depth == _DEEPEST_COEFFICIENT or len(node.args) > _MOST_TERMS:
+        return False
+    return node.op in ("add", *PRODUCTS) and all(_is_plain(arg, depth + 1) for arg in node.args)
 
 
 def ratio_of(top: Node, bottom: Node) -> Node | None:
@@ -111,7 +138,7 @@ def ratio_of(top: Node, bottom: Node) -> Node | None:
 def _terms(node: Node, depth: int = 0) -> dict[Monomial, float]:
     """A short formula multiplied out. It is empty for a long one."""
     if node.number is not None:
-        return {frozenset(): node.number}
+        return _collected([(frozenset(), node.number)])
     if depth > _MOST_TERMS or len(node.args) > _MOST_TERMS:
         return {frozenset([(node, 1)]): 1.0}
     if node.op == "add":
