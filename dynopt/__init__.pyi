@@ -88,6 +88,7 @@ from dynopt.systems.search.draws import draws_needed as draws_needed
 from dynopt.systems.search.draws import hit_probability as hit_probability
 from dynopt.systems.search.draws import mean_wait as mean_wait
 from dynopt.systems.search.evaluator import Evaluator as Evaluator
+from dynopt.systems.search.marks import Mark as Mark
 from dynopt.systems.search.replication import replications_needed as replications_needed
 from dynopt.systems.search.state import SearchState as SearchState
 from dynopt.systems.stepper import Stepper as Stepper
