@@ -61,7 +61,7 @@ class Operation:
         enclosure: on intervals; see `operations.enclosures`. By default it follows from `monotone`.
         definition: in place of `enclosure`, the graph that interval code encloses.
         inverses: for each argument, `inverse(result, ...)` encloses what the result implies for it. NaN
-            implies nothing.
+            implies nothing. By default the argument is narrowed to the `domain`.
     """
 
     name: str

@@ -223,3 +223,10 @@ def test_planes_see_what_cancels_and_close_in_with_the_square_of_the_box():
         _, terms, error = PlaneProgram((X, Y), (formula,)).planes(np.array([-radii, radii]), 0 * radii, radii)
     assert np.abs(terms[1:]).max() < 1e-15
     assert error[0] == pytest.approx([1e-4, 1e-6], rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["xlogx", "lgamma"])
+def test_contraction_keeps_to_the_domain(name):
+    contractor = Contractor((X,), (graph.call(name, X),))
+    smaller, _, _ = contractor.contract(np.array([[[-9.0]], [[9.0]]]), np.array([[-np.inf], [np.inf]]))
+    assert smaller.ravel().tolist() == [0, 9]

@@ -7,13 +7,15 @@ from functools import partial
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.operations import enclosures
-from dynopt.formula.table import ALIASES, FUNCTIONS, OPERATIONS, Builtin, Operation
+from dynopt.formula.table import ALIASES, FUNCTIONS, OPERATIONS, REALS, Builtin, Operation
 
 
 def declare(*operations: Operation) -> None:
     for operation in operations:
         if operation.monotone and operation.enclosure is None:
             operation = dataclasses.replace(operation, enclosure=partial(enclosures.monotone, operation))
+        if operation.domain != REALS and not operation.inverses:
+            operation = dataclasses.replace(operation, inverses=enclosures.only_domain(operation.domain))
         OPERATIONS[operation.name] = operation
         if operation.spellings:
             build = partial(graph.call, operation.name)

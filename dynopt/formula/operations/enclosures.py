@@ -85,6 +85,11 @@ def through(name: str) -> tuple[Callable[..., Array]]:
     return (lambda z, a: enclosed(name, z)[0],)
 
 
+def only_domain(domain: Span) -> tuple[Callable[..., Array]]:
+    """The `inverses` of an operation whose result says no more than that it is defined."""
+    return (lambda z, a, *order: ia.pair(np.full_like(a[0], domain.low), domain.high),)
+
+
 def either_sign(size: Array, a: Array) -> Array:
     """The hull of the points of `a` whose absolute value is in `size`."""
     return ia.pair(np.where(a[0] > -size[0], size[0], -size[1]), np.where(a[1] < size[0], -size[0], size[1]))
