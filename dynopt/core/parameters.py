@@ -52,7 +52,7 @@ def name_of(key: Any, symbols: Mapping[str, Any] | None = None) -> str:
         return str(key.base) + "_".join(map(str, key.indices))
     elif getattr(key, "is_Derivative", False):
         return name_of(key.expr, symbols) + "'" * int(key.derivative_count)
-    elif getattr(key, "is_Function", False):
+    elif getattr(key, "is_Symbol", False) or getattr(key, "is_Function", False):
         return str(getattr(key, "name", key))
     return str(key)
 

@@ -90,13 +90,12 @@ def _recipe(equations: Any, define: Definitions | None, start: object, scope: Sc
         vectors.refuse_matrix(output, f"The equation of {name}")
     starts = dict.fromkeys(names[1:], graph.ZERO)
     for name, source in arguments.named("start", start, scope).items():
-        state = scope.value(name, set()).value if name.endswith("'") else name
-        if state not in starts:
+        if name not in starts:
             raise InputError(
                 f"start names {name!r}, and only the states after the position have one: "
                 f"{listing(starts)}.{suggestion(name, starts)}"
             )
-        starts[state] = _start(f"The start of {name}", source, names, scope)
+        starts[name] = _start(f"The start of {name}", source, names, scope)
     defined = {
         name: item.formula
         for name, item in scope.definitions.items()

@@ -82,8 +82,18 @@ def _keys_and_sources(equations: Any) -> tuple[list[Any], list[Any]]:
         keys, sources = [], [equations]
     if not sources or not (keys or all(isinstance(s, str) or hasattr(s, "free_symbols") for s in sources)):
         raise InputError(_FORM)
+    if not keys:
+        sources = [row for source in sources for row in _rows(source)]
     limits.enforce("Variables", len(sources), limits.VARIABLES)
     return keys, sources
+
+
+def _rows(equation: Any) -> list[Any]:
+    """An equation between SymPy's matrices is one for each entry."""
+    if not getattr(getattr(equation, "lhs", None), "is_Matrix", False):
+        return [equation]
+    left, right = (side.doit().as_explicit() for side in equation.args)
+    return [equation.func(a, b, evaluate=False) for a, b in zip(left, right, strict=True)]
 
 
 def _advanced(part: Any, scope: Scope) -> tuple[str, Any, int] | None:

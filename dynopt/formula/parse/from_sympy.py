@@ -11,7 +11,7 @@ from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse import vocabulary
 from dynopt.formula.parse.from_text import NotWholeError, written_product
-from dynopt.formula.parse.scope import Scope, is_undefined_function, placeholders, sympy_parts
+from dynopt.formula.parse.scope import Scope, is_undefined_function, placeholders
 from dynopt.formula.parse.vocabulary import ALIASES, FUNCTIONS, Condition
 
 Indices = dict[Any, Node]  # what each bound symbol stands for
@@ -21,7 +21,7 @@ class SympyReader:
     """Reads one expression. `names` collects the free names that it meets."""
 
     def __init__(self, source: Any, scope: Scope, arguments: Mapping[str, Node]) -> None:
-        self.root = _real_scalar(source)
+        self.root = _scalar(source)
         self.scope = scope
         self.arguments = arguments
         self.names: set[str] = set()
@@ -41,7 +41,9 @@ class SympyReader:
         return self.value(self.root.lhs, {}, 0), self.value(self.root.rhs, {}, 0)
 
     def relations(self) -> list[tuple[Node, str, Node]]:
-        parts = self.root.args if isinstance(self.root, sympy.And) else (self.root,)
+        parts = [
+            link for part in sympy.And.make_args(self.root) for link in sympy.And.make_args(_plain(part))
+        ]
         if not all(isinstance(part, sympy.Rel) for part in parts):
             raise FormulaError(
                 f"The constraint {self.root} must be a relation: sympy.Eq(a, b), a <= b or a >= b."
@@ -87,17 +89,19 @@ class SympyReader:
                 [(self.value(e, indices, depth), self.condition(c, indices, depth)) for e, c in expr.args]
             )
         if isinstance(expr, sympy.Mul):
+            if any(isinstance(arg, sympy.sign) for arg in expr.args) and expr.has(sympy.re, sympy.im):
+                return self.value(_without_complex_parts(expr), indices, depth)
             above = [self.value(arg, indices, depth) for arg in expr.args if not _is_divisor(arg)]
             below = [self.value(arg.base**-arg.exp, indices, depth) for arg in expr.args if _is_divisor(arg)]
             return written_product(above) / written_product(below)
         name = type(expr).__name__.lower()
         name = ALIASES.get(name, name)
-        if name not in FUNCTIONS and name not in ("add", "conjugate", "unevaluatedexpr"):
+        if name not in FUNCTIONS and name not in ("add", "re", "im", "conjugate", "unevaluatedexpr"):
             return self.evaluated(expr, indices, depth)
         args = [self.value(arg, indices, depth) for arg in expr.args]
         if name in FUNCTIONS:
             return FUNCTIONS[name].build(*args)
-        return graph.add(args)
+        return graph.ZERO if name == "im" else graph.add(args)
 
     def evaluated(self, expr: Any, indices: Indices, depth: int) -> Node:
         """SymPy's value for a function that formulas lack, at whole numbers, as factorial(i) in a Sum."""
@@ -197,7 +201,7 @@ class SympyReader:
         return 1 / written_product(terms) if backward else written_product(terms)
 
     def condition(self, expr: Any, indices: Indices, depth: int) -> Condition:
-        expr = _against_infinity(expr)
+        expr = _against_infinity(_plain(expr))
         if expr in (sympy.true, sympy.false):
             return vocabulary.constant_condition(bool(expr))
         if isinstance(expr, sympy.Rel):
@@ -213,21 +217,27 @@ class SympyReader:
         return vocabulary.conjunction(parts) if isinstance(expr, sympy.And) else vocabulary.disjunction(parts)
 
 
-def _real_scalar(source: Any) -> Any:
-    """The source as one expression, without the real and imaginary parts that SymPy gives plain symbols."""
+def _scalar(source: Any) -> Any:
     if isinstance(source, sympy.MatrixBase):
         if source.shape != (1, 1):
             raise FormulaError(f"A formula must be one number, not a matrix of the shape {source.shape}.")
         source = source[0, 0]
     if not isinstance(source, sympy.Basic):
         raise FormulaError(f"A formula must be text or a SymPy expression, not {source!r:.60}.")
-    kinds = set(map(type, sympy_parts([source])))
-    if sympy.Contains in kinds:
-        source = source.replace(sympy.Contains, lambda x, values: values.as_relational(x))
-    if kinds & {sympy.re, sympy.im}:
-        source = source.replace(sympy.re, lambda u: u).replace(sympy.im, lambda u: sympy.S.Zero)
-        source = source.replace(lambda part: part.is_Derivative, lambda part: part.doit(deep=False))
     return source
+
+
+def _without_complex_parts(expr: Any) -> Any:
+    """SymPy writes the slope of |x| as (re(x)·re′(x) + im(x)·im′(x))·sign(x)/x. For a real x that cancels."""
+    real = expr.replace(sympy.re, lambda u: u).replace(sympy.im, lambda u: sympy.S.Zero)
+    return real.replace(lambda part: part.is_Derivative, lambda part: part.doit(deep=False))
+
+
+def _plain(condition: Any) -> Any:
+    """Membership of a set as relations, and anything else as it is."""
+    if isinstance(condition, sympy.Contains):
+        return condition.args[1].as_relational(condition.args[0])
+    return condition
 
 
 def _against_infinity(relation: Any) -> Any:

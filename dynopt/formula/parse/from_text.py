@@ -115,6 +115,10 @@ class TextReader:
                 return graph.E
             if name.startswith(".") or name.lower() in ("inf", "nan", "oo", "true", "false"):
                 raise self.error(f"{name.lstrip('.')!r} is no finite number that a formula can use", tree)
+        definition = self.scope.definitions.get(name) if indices else None
+        if definition and (captured := sorted(indices.keys() & definition.names)):
+            message = f"The definition of {name} cannot see this index: define {name}({captured[0]}) instead"
+            raise self.error(message, tree)
         return self.scope.value(name, self.names)
 
     def indexed(self, tree: Tree, indices: Indices) -> Node:

@@ -91,8 +91,11 @@ class Scope(Collection[str]):
         return sum(1 for _ in self)
 
     def name(self, key: object) -> str:
-        """The name that a key stands for: text, a SymPy symbol, `X[0]`, or `x(t)`."""
-        return name_of(key, self.symbols)
+        """The name that a key stands for: text, a SymPy symbol, `X[0]` or `x(t)`. "x'" is the state v_x."""
+        name = name_of(key, self.symbols)
+        if name.endswith("'") and name in self.definitions:
+            return str(self.definitions[name].formula.value)
+        return name
 
     def meet(self, sources: Iterable[object]) -> None:
         """Note the user's symbols in these keys and formulas, and give each Dummy a name of its own."""

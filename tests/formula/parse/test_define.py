@@ -36,6 +36,11 @@ def test_definitions_serve_as_indices_and_in_constraints():
     assert (problem.value([1, 2, 7]), problem.violation([1, 2, 7])) == (10, 1)
 
 
+def test_a_definition_does_not_see_the_index_of_a_sum():
+    with pytest.raises(dy.FormulaError, match=r"define w\(i\)"):
+        dy.Problem("sum(w, i, 1, 3)", define={"w": "i*x"})
+
+
 def test_a_function_has_derivatives():
     flow = dy.Flow({"x": "-V'(x) + V''(2*x)"}, define={"V(u)": "u^4"})
     assert rates(flow, [1])[0] == -4 + 48
@@ -79,7 +84,7 @@ def test_bad_definitions_name_the_cause(define, words):
 )
 def test_a_second_order_equation(equations):
     flow = dy.Flow(equations)
-    assert flow.state_names == ("x", "v_x")
+    assert flow.state_names == ("x", flow.scope.name("x'")) == ("x", "v_x")
     assert rates(flow, [1, 3]) == pytest.approx([3, -math.sin(1) - 1.5])
 
 

@@ -79,6 +79,8 @@ def test_equations_in_functions_of_time():
     assert flow.lambdify()[0](6, [1, 3, 5]).tolist() == [5, 1, 1]
     assert flow.equations[0].lhs == q(s).diff(s)
     assert dy.Flow({q(s).diff(s, 2): -q(s)}).state_names == ("q", "v_q")
+    column = sp.Matrix([q(s), w(s)])
+    assert dy.Flow(sp.Eq(column.diff(s), sp.Matrix([[0, 1], [2, 3]]) * column)).jacobian[1, 1] == 3
     with pytest.raises(dy.FormulaError, match="delays are not supported"):
         dy.Flow([sp.Eq(q(s).diff(s), -q(s - 1))])
 
