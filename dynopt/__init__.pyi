@@ -81,7 +81,9 @@ from dynopt.systems.base import Linearization as Linearization
 from dynopt.systems.base import System as System
 from dynopt.systems.dynamics.flow import Flow as Flow
 from dynopt.systems.dynamics.map import Map as Map
+from dynopt.systems.events import Event as Event
 from dynopt.systems.results import Ensemble as Ensemble
+from dynopt.systems.results import Occurrences as Occurrences
 from dynopt.systems.results import Trajectory as Trajectory
 from dynopt.systems.search.base import Search as Search
 from dynopt.systems.search.draws import draws_needed as draws_needed

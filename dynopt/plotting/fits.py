@@ -31,7 +31,7 @@ def draw_fit(fit: Fit, ax: Axes) -> None:
     else:
         values, margins = fit.band(grid[:, None])
         for index, (curve, margin) in enumerate(zip(values.T, margins.T, strict=True)):
-            look = {"color": style.colour(index), "lw": 0, "alpha": 0.2}
+            look: style.Marks = {"color": style.colour(index), "lw": 0, "alpha": 0.2}
             ax.plot(grid, curve, color=style.colour(index), lw=1.5, label="fit" if len(names) == 1 else None)
             label_of_band = "95% confidence" if index == len(names) - 1 else None
             ax.fill_between(grid, curve - margin, curve + margin, label=label_of_band, **look)

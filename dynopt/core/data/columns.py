@@ -96,7 +96,7 @@ def _keys(data: Any) -> list[Any]:
 
 def _numbers(name: str, column: Any) -> Array:
     if isinstance(column, np.ma.MaskedArray):
-        column = column.astype(float).filled(np.nan)
+        column = np.ma.filled(column.astype(float), np.nan)
     elif hasattr(column, "isna") and column.dtype.kind in "iuf":  # pandas has a missing value of its own
         column = column.to_numpy(dtype=float, na_value=np.nan)
     values = checks.array(f"Column {name}", column, finite=False)

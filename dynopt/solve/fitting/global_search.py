@@ -33,7 +33,8 @@ def best_trials(squares: Squares, given: Array, rng: np.random.Generator) -> Arr
     coarse = dataclasses.replace(
         squares, measurements=squares.measurements.thinned(_MOST_ROWS), accuracy=COARSE
     )
-    ends, costs, idle = [], [np.inf], 0
+    ends: list[Array] = []
+    costs, idle = [np.inf], 0
     while len(ends) < _ROUNDS and idle < _IDLE_ROUNDS:
         drawn = np.where(np.isnan(given), draws(squares.lower, squares.upper, _DRAWS, rng), given)
         trials = _promising(coarse, drawn, _HEATS[0][0], rng)
@@ -67,7 +68,8 @@ def _promising(squares: Squares, trials: Array, count: int, rng: np.random.Gener
         )
     order = sums_of_squares(squares.residuals(trials)).argsort()
     others = rng.permutation(order[count // 2 : len(order) // 2])
-    return trials[np.concatenate([order[: count // 2], others])[:count]]
+    chosen: Array = trials[np.concatenate([order[: count // 2], others])[:count]]
+    return chosen
 
 
 def _descended(squares: Squares, starts: Array, steps: int) -> tuple[Array, Array]:

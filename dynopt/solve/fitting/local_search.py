@@ -64,15 +64,15 @@ def _on_the_bounds(point: Point) -> Point:
     squares = point.squares
     bounds = np.where(point.gradient > 0, squares.lower, squares.upper)
     effects = np.abs(bounds - point.x) * point.sensitivities
-    near = (effects < _APPROACH * point.rss**0.5 + squares.noise) & (bounds != point.x)
+    near = (effects < _APPROACH * point.size + squares.noise) & (bounds != point.x)
     if not near.any():
         return point
     moved = point_at(squares, np.where(near, bounds, point.x))
-    return moved if moved.rss**0.5 <= point.rss**0.5 + squares.noise else point
+    return moved if moved.size <= point.size + squares.noise else point
 
 
 def _stage(first: Point) -> Point:
-    squares, free, size = first.squares, ~first.pinned, first.rss**0.5
+    squares, free, size = first.squares, ~first.pinned, first.size
     # An unknown at zero has no magnitude. It takes the change that would match the residuals.
     matching = size / np.where(first.sensitivities > 0, first.sensitivities, size)
     scale = _FIRST_RADIUS * np.where(first.x != 0, np.abs(first.x), matching)[free]

@@ -190,7 +190,7 @@ def _measurements(
         raise InputError(
             f"sigma must be positive and finite, but is {errors[row, column]:g} in row {row + 1}."
         )
-    if empty := [name for name, has_some in zip(responses, present.any(axis=0), strict=True) if not has_some]:
+    if empty := [name for k, name in enumerate(responses) if not present[:, k].any()]:
         raise InputError(f"The data hold no measurement of {listing(empty)}.")
     kept = present.any(axis=1)
     return Measurements(places[kept], values[kept], np.where(present, errors, 1)[kept])

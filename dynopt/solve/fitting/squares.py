@@ -100,4 +100,5 @@ class Squares:
 
 def sums_of_squares(residuals: Array) -> Array:
     """Infinite for a row that has no value."""
-    return np.nan_to_num(np.square(residuals).sum(axis=-1), nan=np.inf, posinf=np.inf)
+    sums: Array = np.nan_to_num(np.square(residuals).sum(axis=-1), nan=np.inf, posinf=np.inf)
+    return sums

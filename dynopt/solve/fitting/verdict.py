@@ -1,5 +1,6 @@
 """Whether a trial is an optimum, or lies on a slope or a plateau."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,13 +32,18 @@ class Point:
     jacobian: Array
     rss: float
 
+    @property
+    def size(self) -> float:
+        """The length of the residuals."""
+        return math.sqrt(self.rss)
+
     @cached_property
     def gradient(self) -> Array:
-        return self.residuals @ self.jacobian
+        return np.asarray(self.residuals @ self.jacobian)
 
     @cached_property
     def sensitivities(self) -> Array:
-        return np.sqrt(np.square(self.jacobian).sum(axis=0))
+        return np.asarray(np.sqrt(np.square(self.jacobian).sum(axis=0)))
 
     @cached_property
     def pinned(self) -> NDArray[np.bool_]:
@@ -50,7 +56,7 @@ class Point:
     @cached_property
     def idle(self) -> NDArray[np.bool_]:
         """Which unknowns could double with no effect to speak of."""
-        return (self.x != 0) & (np.abs(self.x) * self.sensitivities < _NO_EFFECT * self.rss**0.5)
+        return (self.x != 0) & (np.abs(self.x) * self.sensitivities < _NO_EFFECT * self.size)
 
     @cached_property
     def _offset(self) -> float:
@@ -59,11 +65,11 @@ class Point:
 
     @property
     def is_polished(self) -> bool:
-        return self.rss < np.inf and self._offset <= _OFFSET_WHEN_POLISHED * self.rss**0.5
+        return self.rss < np.inf and self._offset <= _OFFSET_WHEN_POLISHED * self.size
 
     @property
     def is_on_a_slope(self) -> bool:
-        return self.rss == np.inf or self._offset > _OFFSET_AT_AN_OPTIMUM * self.rss**0.5
+        return self.rss == np.inf or self._offset > _OFFSET_AT_AN_OPTIMUM * self.size
 
     @cached_property
     def is_on_a_plateau(self) -> bool:
@@ -92,7 +98,7 @@ class Point:
         return not self.is_on_a_slope and not self.is_on_a_plateau
 
     def is_better_than(self, other: "Point") -> bool:
-        return self.rss**0.5 < (1 - _DISTINCT) * other.rss**0.5 - self.squares.noise
+        return self.size < (1 - _DISTINCT) * other.size - self.squares.noise
 
 
 def point_at(squares: Squares, x: Array) -> Point:
