@@ -94,10 +94,14 @@ def locate(
 def _reach(motion: Residual, state: Array, params: Array, errors: Array) -> Array:
     """How far from an equilibrium a state may be, and still stand for it."""
     scale = scales_at(motion, state, params, default=np.inf)
-    by_digits = _DIGITS * np.maximum(np.abs(state[: motion.size]), 1)
     if (scale < _RESOLVED * errors).any():
-        return by_digits
-    return np.where(np.isinf(scale), by_digits, NEAR * scale)
+        scale[:] = np.inf
+    return np.where(np.isinf(scale), by_digits(state[: motion.size]), NEAR * scale)
+
+
+def by_digits(state: Array) -> Array:
+    """How far off a state may be where the equations give it no scale."""
+    return _DIGITS * np.maximum(np.abs(state), 1)
 
 
 def jacobians(motion: Residual, states: Array, params: Array) -> Matrices:
@@ -149,9 +153,7 @@ def rest_errors(motion: Residual, states: Array, params: Array) -> tuple[Mask, A
     noise = np.array([abs(matrix) @ row for matrix, row in zip(matrices, blur, strict=True)])
     factors = Factors(matrices, np.ones_like(own))
     if motion.size <= LARGEST_DENSE:
-        bounds = enclose(motion.function, states, states, params)
-        widths = np.where(bounds.continuous, bounds.upper - bounds.lower, 0)
-        noise = _finite(noise) + _finite(widths[:, : motion.size])
+        noise = _finite(noise) + _rounding_errors(motion.function, states, params)[:, : motion.size]
     errors = blur + _STEPS * _finite(factors.bound(speeds + noise))
     return (speeds <= noise).all(axis=1), errors
 
@@ -195,7 +197,9 @@ def at_kink(motion: Residual, switches: VectorFunction, states: Array, params: A
     levels, slopes = np.abs(switches(states, params)), switches.derivative(states, params)
     spreads = np.zeros_like(levels)
     np.add.at(spreads.T, pattern.rows, (np.abs(slopes) * blur[:, pattern.columns]).T)
-    near = levels <= spreads
+    noise = _rounding_errors(switches, states, params) if motion.size <= LARGEST_DENSE else 0
+    near = levels <= spreads + noise
+    levels += noise
     for row in np.flatnonzero(near.any(axis=1)):
         for index in np.flatnonzero(near[row])[:_SWITCHES_EXAMINED]:
             own = pattern.rows == index
@@ -221,6 +225,12 @@ def _jumps(motion: Residual, state: Array, params: Array, across: Array) -> bool
     short, long = np.ptp(samples[:3], axis=0), np.ptp(samples[[0, 3, 4]], axis=0)
     is_real = short > _JUMP_ROUNDINGS * rounding(samples[:3]).max(axis=0)
     return bool((is_real & (long < (1 + _SAME_JUMP) * short)).any())
+
+
+def _rounding_errors(function: VectorFunction, states: Array, params: Array) -> Array:
+    """Of each output, from the width of its enclosure at a point. It is 0 where that says nothing."""
+    bounds = enclose(function, states, states, params)
+    return _finite(np.where(bounds.continuous, bounds.upper - bounds.lower, 0))
 
 
 def _of(params: Array, rows: Any) -> Array:

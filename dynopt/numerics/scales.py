@@ -87,11 +87,28 @@ def _bending_lengths(
     return np.where(is_length, lengths, np.nan)
 
 
+@np.errstate(all="ignore")
+def with_swings(ways: Array, matrix: Array) -> Array:
+    """The ways `(N, n)` that states travel, each raised to the swing that the others' ways cause in it.
+
+    A velocity starts and ends at 0, and so has no way of its own. `matrix` is the Jacobian of the motion.
+    """
+    coupling = np.abs(matrix)
+    rates = _own_rates(coupling)
+    np.fill_diagonal(coupling, 0)
+    swings = ways @ coupling.T / rates
+    return np.maximum(ways, np.where(np.isfinite(swings), swings, 0))
+
+
+def _own_rates(coupling: Array) -> Array:
+    """How fast each state reacts, from its diagonal entry and its loops of two, which no unit changes."""
+    rates = np.sqrt((coupling * coupling.T).sum(axis=1))
+    return np.where(rates == 0, rates.max(), rates)
+
+
 def _passed_on(scales: Array, coupling: Array) -> Array:
     """Give each state that has no scale the length that matches those of its neighbours."""
-    # A state's own rate comes from its diagonal entry and its loops of two, which no unit changes.
-    rates = np.sqrt((coupling * coupling.T).sum(axis=1))
-    rates[rates == 0] = rates.max()
+    rates = _own_rates(coupling)
     while (unknown := np.isnan(scales)).any():
         driven = coupling[:, ~unknown] @ scales[~unknown] / rates
         driving = np.fmin.reduce((rates * scales)[:, None] / coupling, axis=0)

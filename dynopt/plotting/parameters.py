@@ -29,8 +29,9 @@ def sweep_panels(result: Sweep) -> list[style.Panel]:
     if len(varying) == 2 and result.status.size == np.prod([len(result.grid[axis]) for axis in varying]):
         first = result.system.variables[0]
         outcome = {f"final {first}": result.x[..., 0]} if result.fun is None else {_OBJECTIVE: result.fun}
+        definite = sound & ~_recurs(result)  # the end of a cycle is only one of its phases
         return [
-            partial(_draw_map, result, varying, name, np.where(sound, values, np.nan))
+            partial(_draw_map, result, varying, name, np.where(definite, values, np.nan))
             for name, values in (outcome | figures).items()
         ]
     curves = [partial(_draw_figure, result, varying[0], name, values) for name, values in figures.items()]
@@ -40,7 +41,7 @@ def sweep_panels(result: Sweep) -> list[style.Panel]:
 def draw_tuning(result: Tuning, ax: Axes) -> None:
     """The scores of the first scan, and the best values found."""
     best, names = list(result.params.values()), result.names
-    score = result.rate if result.goal == "rate" else result.share
+    score = result.rate if result.goal == "rate" else result.share or result.score
     scores = np.where(np.isfinite(result.scores), result.scores, np.nan)
     _scale(ax.set_xscale, result.tried[:, 0])
     if len(names) == 1:
@@ -65,7 +66,9 @@ def draw_tuning(result: Tuning, ax: Axes) -> None:
 def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
     values, (points, n) = _values_of(result, axis), result.points.shape[-2:]
     ends, names = result.points.reshape(len(values), -1), coordinate_names(result.system)
-    resting = (result.status == Status.CONVERGED).ravel()
+    resting, recurs = (result.status == Status.CONVERGED).ravel(), _recurs(result).ravel()
+    passing = sound.ravel() & ~resting & ~recurs
+    visited = result.recurring.reshape(len(values), -1, points * n)[recurs]
     for index in range(points * n)[thinned(points * n, 50)]:
         # Later points are smaller, so that points which coincide all stay in sight.
         size = (6.5 if len(values) <= 200 else 3) * (1 - 0.6 * (index // n) / max(points - 1, 1))
@@ -78,10 +81,13 @@ def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
             label=style.plain(names[index]) if named else None,
             **marks,
         )
-        ax.plot(
-            values[sound.ravel() & ~resting], ends[sound.ravel() & ~resting, index], "o", mfc="none", **marks
-        )
-    if (sound.ravel() & ~resting).any():
+        ax.plot(values[passing], ends[passing, index], "o", mfc="none", **marks)
+        if recurs.any():
+            across = np.repeat(values[recurs], visited.shape[1])
+            ax.plot(across, visited[:, :, index].ravel(), ".", color=style.colour(index), ms=2.5, mew=0)
+    if recurs.any():
+        ax.plot([], [], ".", color=style.MUTED, label="visited again and again")
+    if passing.any():
         ax.plot([], [], "o", mfc="none", color=style.MUTED, label=str(Status.UNSETTLED))
     for status, marker in _WRONG.items():
         if len(wrong := values[(result.status == status).ravel()]):
@@ -94,9 +100,11 @@ def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
                 label=str(status),
                 **along_the_top,
             )
-    if (lowest := _lowest(result, sound).ravel()).any() and not lowest.all():
+    if (lowest := _lowest(result, sound & ~_recurs(result)).ravel()).any() and not lowest.all():
         band: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "lw": 3, "alpha": 0.35, "zorder": 0}
-        ax.vlines(values[lowest], 0, 1, style.LOWEST, label=_lowest_label(result, sound), **band)
+        ax.vlines(
+            values[lowest], 0, 1, style.LOWEST, label=_lowest_label(result, sound & ~_recurs(result)), **band
+        )
     _span(ax, values)
     style.frame(
         ax,
@@ -105,6 +113,11 @@ def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
         result.system.name,
     )
     style.legend(ax)
+
+
+def _recurs(result: Sweep) -> Any:
+    """The runs that go on along a cycle or a chaotic set."""
+    return np.isfinite(result.recurring[..., 0, 0, 0])
 
 
 def _draw_figure(result: Sweep, axis: int, name: str, figures: Array, ax: Axes) -> None:

@@ -1,5 +1,7 @@
 """Plots of how fast runs meet or part: comparisons of methods, and Lyapunov exponents."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -8,22 +10,31 @@ from dynopt.analysis.studies.compare import Comparison
 from dynopt.plotting import style
 from dynopt.plotting.runs import clock
 
+_FEASIBLE = 1e-6
+_LARGEST_GAP = 1e100  # a run that has diverged further would overflow the axis
+_DECADES_BELOW, _DECADES_ABOVE = 24, 4  # of the first gap, that the axis shows
+_UNEQUAL = 50  # runs whose lengths differ by this factor get a logarithmic axis
 
-def draw_comparison(result: Comparison, ax: Axes) -> None:
+
+def comparison_panels(result: Comparison) -> list[style.Panel]:
+    """A panel for the flows, and another for the systems that count steps."""
+    return [partial(draw_comparison, result, clock=clock) for clock in dict.fromkeys(result.clocks)]
+
+
+def draw_comparison(result: Comparison, ax: Axes, clock: str | None = None) -> None:
     """The objective above the lowest that any run saw, which is a straight line at a steady rate."""
+    clock = clock or result.clocks[0]
     # A penalised flow passes through infeasible points below the optimum, and those are no yardstick.
-    feasible = [
-        run.fun
-        for run in result.runs
-        if run.violation <= 1e-6 and run.fun is not None and np.isfinite(run.fun)
-    ]
-    best = min(feasible, default=result.best)
+    finals = [run.fun for run in result.runs if run.violation <= _FEASIBLE and run.fun is not None]
+    best = min(filter(np.isfinite, finals), default=result.best)
     floor, ceiling = 4 * np.finfo(float).eps * abs(best), 0.0
     ends: list[float] = []
     for index, (name, curve) in enumerate(zip(result.names, result.curves, strict=True)):
+        if result.clocks[index] != clock:
+            continue
         with np.errstate(all="ignore"):
             gaps = np.abs(curve[:, 1] - best)
-        shown = (gaps > floor) & (gaps < 1e100)
+        shown = (gaps > floor) & (gaps < _LARGEST_GAP)
         rate = result.rates[index]
         label = name if np.isnan(rate) else f"{name}, rate {style.short(rate)}"
         ax.plot(curve[shown, 0], gaps[shown], color=style.colour(index), label=style.plain(label))
@@ -32,12 +43,11 @@ def draw_comparison(result: Comparison, ax: Axes) -> None:
     if ends:
         ax.set_yscale("log")
         bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, 1e-24 * ceiling), min(top, 1e4 * ceiling))
-        if 0 < 50 * min(ends) < max(ends):
+        ax.set_ylim(max(bottom, ceiling / 10.0**_DECADES_BELOW), min(top, ceiling * 10.0**_DECADES_ABOVE))
+        if 0 < _UNEQUAL * min(ends) < max(ends):
             ax.set_xscale("symlog", linthresh=1)
             ax.set_xlim(left=0)
-    clocks = " or ".join(dict.fromkeys(clock(run.system) for run in result.runs))
-    style.frame(ax, clocks, "|objective − best final objective|")
+    style.frame(ax, clock, "|objective − best final objective|")
     style.legend(ax)
 
 

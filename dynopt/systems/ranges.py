@@ -1,5 +1,6 @@
 """Read the `over` argument of an analysis: values or ranges for some of a system's parameters."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
@@ -13,6 +14,16 @@ from dynopt.core.errors import InputError
 from dynopt.systems.base import System
 
 _OPEN_END = 1e-9  # the share of a range by which an end that is not allowed, such as mass 0, moves inward
+
+
+def with_settings(system: System, over: Any) -> System:
+    """A setting that was left to its default becomes a parameter once it has a value."""
+    if not isinstance(over, Mapping) or not dataclasses.is_dataclass(system):
+        return system
+    for name in set(system.optional) & (over.keys() - system.params.keys()):
+        for value in checks.array(f"over: {name}", over[name]).ravel()[-1:]:
+            system = dataclasses.replace(system, **{name: value})
+    return system
 
 
 def value_lists(system: System, over: Any) -> dict[str, Array]:
@@ -41,6 +52,19 @@ def intervals(system: System, over: Any) -> dict[str, tuple[float, float]]:
         margin = _OPEN_END * (high - low)
         found[name] = _allowed(system, name, low, margin), _allowed(system, name, high, -margin)
     return found
+
+
+def is_whole(system: System, name: str, low: float) -> bool:
+    """Whether a parameter takes only whole numbers, as a count of points does."""
+    if not low.is_integer():
+        return False
+    try:
+        for rule in system.params.rules:
+            if rule.names == (name,):
+                rule.check(rule.label, math.nextafter(low, math.inf))
+    except InputError:
+        return True
+    return False
 
 
 def parameter_rows(system: System, names: Any, values: Array) -> Array:

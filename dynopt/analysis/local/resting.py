@@ -9,6 +9,7 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.numerics import rest
 from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE
+from dynopt.numerics.scales import with_swings
 from dynopt.numerics.sparse_spectrum import sparse_spectrum
 from dynopt.numerics.spectrum import Verdicts, eigenvalues, growth, sides, verdicts
 from dynopt.systems.base import System, as_system
@@ -16,6 +17,7 @@ from dynopt.systems.dynamics.base import Dynamics, has_equations
 from dynopt.systems.dynamics.linearize import given_state, motion_of
 
 _GUESS = 250  # a guess may be this many times as far off as a state that stands for the equilibrium
+_STILL = 1e-9  # the scale, beside its size or 1, of a state that has no other since it has not moved
 _STAGES = 24  # in which an equilibrium is followed, so that none moves it far enough to change branch
 
 
@@ -39,6 +41,29 @@ def scales_of(system: Dynamics, state: Array, params: Array | None = None, spans
     """Each state's own scale near one state `(size,)`, as `numerics.scales.own_scales` defines it."""
     params = system.params.vector if params is None else params
     return rest.scales_at(motion_of(system), system.with_clock(state[None], 1.0)[0], params, spans)
+
+
+def ways_of(system: Dynamics, starts: Array, ends: Array, params: Array) -> Array:
+    """How far each state of some runs has come or swung, `(N, size)`, as far as their ends show."""
+    ways = np.abs(ends - starts)
+    usable = np.flatnonzero(np.isfinite(ways).all(axis=1))
+    if not len(usable) or system.size > LARGEST_DENSE:
+        return np.array(ways)
+    typical = usable[[len(usable) // 2]]
+    matrices = rest.jacobians(motion_of(system), system.with_clock(ends[typical], 1.0), params[typical])
+    return with_swings(ways, matrices[0])
+
+
+def rests_of_runs(system: Dynamics, starts: Array, ends: Array, params: Array) -> tuple[Array, Array]:
+    """The equilibrium that each run has reached or nearly so, or NaN; and the scales of its states."""
+    scales = ways_of(system, starts, ends, params)
+    usable = np.flatnonzero(np.isfinite(ends).all(axis=1))
+    if len(usable):
+        row = usable[len(usable) // 2]
+        end = system.with_clock(ends[[row]], 1.0)[0]
+        least = _STILL * np.maximum(np.abs(ends[row]), 1)
+        scales = np.maximum(scales, rest.scales_at(motion_of(system), end, params[row], default=least))
+    return rest_near(system, ends, params, rest.NEAR, scales), scales
 
 
 def rest_near(

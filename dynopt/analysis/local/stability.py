@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from dynopt.analysis.local.modes import labelled_eigenvalues
+from dynopt.analysis.local.stand_ins import without_roots
 from dynopt.analysis.local.step_limit import largest_stable_step
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
@@ -19,12 +21,14 @@ from dynopt.numerics.sparse_spectrum import sparse_spectrum
 from dynopt.numerics.spectrum import Complex, Spectrum, growth, leading_first, paired, sides, spectrum
 from dynopt.numerics.transients import peak_gain
 from dynopt.systems.base import Linearization, System, as_system, positions_in
-from dynopt.systems.dynamics.base import has_equations
+from dynopt.systems.dynamics.base import Dynamics, has_equations
+from dynopt.systems.dynamics.linearize import given_state
 from dynopt.systems.dynamics.remarks import stationary_kind
 from dynopt.systems.results import Trajectory
 
 _TURNING = 1e-6  # a mode whose eigenvalue has a smaller argument is gone long before it has turned once
 _LARGE_GAIN = 10  # transient growth from which the summary shows it
+_IN_THE_LIMIT = "The system depends on time, and this is the verdict on its limit for late times."
 
 
 class HasPoints(Protocol):
@@ -142,6 +146,30 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
     if at is None:
         raise InputError("stability needs at: a run, or positions shaped like a start.")
     system = as_system(system)
+    if not has_equations(system):
+        return conclude(system, system.linearize(at))
+    if system.core.autonomous:
+        return _of_equations(system, at)
+    remark = ""
+    if limit := system.limit():
+        with suppress(InputError):  # the limit may have no value here
+            found = _of_equations(limit, at)
+            if found.stable is not None:
+                return replace(found, system=system, reason=_sentences(_IN_THE_LIMIT, found.reason))
+            remark = f"Its limit for late times has no verdict here either ({found.kind})."
+    found = conclude(system, system.linearize(at))
+    return replace(found, reason=_sentences(found.reason, remark))
+
+
+def _of_equations(system: Dynamics, at: Place) -> Stability:
+    """The verdict on an autonomous flow or map."""
+    state, run = given_state(system, at)
+    simpler = without_roots(system, state, np.ptp(run.states, axis=0) if run else 0.0)
+    if simpler.roots:
+        with suppress(InputError):  # a root may be a divisor
+            local = simpler.system.linearize(at)
+            if not local.obstacle and simpler.holds(np.array([local.state]), system.params.vector)[0]:
+                return replace(conclude(simpler.system, local), system=system)
     return conclude(system, system.linearize(at))
 
 
@@ -192,17 +220,16 @@ def _sentences(*parts: str | None) -> str:
 def _spectrum(system: System, local: Linearization) -> tuple[Spectrum, tuple[str, ...] | None, bool]:
     """The sorted eigenvalues, their modes, and whether the leading one is sure to be among them."""
     matrix, modes, sure = local.matrix, None, True
-    doubts = None if local.nearby is None else abs(local.nearby - matrix)
     if matrix is None:
         found = Spectrum(np.empty(0, dtype=complex), np.empty(0), np.empty((0, 0), dtype=complex))
     elif not isinstance(matrix, np.ndarray):
-        found, sure = sparse_spectrum(matrix, local.continuous, math.prod(system.shape), doubts)
+        found, sure = sparse_spectrum(matrix, local.continuous, math.prod(system.shape), local.uncertainty)
     elif not np.isfinite(matrix).all() or matrix.shape != (len(matrix),) * 2:
         raise InputError(
             f"The matrix that {system.name} gives as its linearisation must be square and finite."
         )
     else:
-        found = spectrum(matrix, 0.0 if doubts is None else doubts)
+        found = spectrum(matrix, 0.0 if local.uncertainty is None else local.uncertainty)
         if has_equations(system) and (labelled := labelled_eigenvalues(system, local.state, matrix)):
             values, modes = labelled
             found = found.taking(paired(values, found.values))

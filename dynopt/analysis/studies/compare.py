@@ -10,18 +10,20 @@ import numpy as np
 from dynopt.analysis.local.stability import stability
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.endings import SOUND
+from dynopt.core.endings import SOUND, Interrupted, Reason
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.parameters import fresh_name
 from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
+from dynopt.core.types import Positions, Seed
+from dynopt.problems.problem import Problem
 from dynopt.simulation.simulate import simulate
 from dynopt.systems.base import System, as_system
-from dynopt.systems.dynamics.base import Dynamics
+from dynopt.systems.dynamics.base import has_equations
 from dynopt.systems.results import Trajectory
 
-_CURVE_POINTS = 2000
-_CURVE_POINTS_OF_A_BLACK_BOX = 100
+_CURVE_POINTS = 2000  # more than a plot can show
+_CURVE_POINTS_OF_A_BLACK_BOX = 100  # each costs an evaluation, which may be slow
 
 
 @stored("comparison")
@@ -30,9 +32,15 @@ class Comparison(Result):
     """One run of each system. `comparison[name]` is that run.
 
     Attributes:
+        names, runs: the label and the run of each system.
         rates, measured_rates: the predicted rate of convergence and the one seen on the run, as in
             `stability`: for each unit of a flow's time, and for each step otherwise. NaN where there is none.
         curves: for each run, rows of (time or step, the objective at the best point then).
+
+    >>> import dynopt as dy
+    >>> compared = dy.compare([dy.gradient_flow("x^2"), dy.gradient_descent("x^2", 0.25)], [1])
+    >>> compared.clocks, compared["gradient_descent"].status
+    (('time', 'step'), 'converged')
     """
 
     names: tuple[str, ...]
@@ -53,6 +61,11 @@ class Comparison(Result):
         return len(self.names)
 
     @property
+    def clocks(self) -> tuple[str, ...]:
+        """For each run, "time" or "step". Rates and durations compare only within one of them."""
+        return tuple("time" if run.system.continuous else "step" for run in self.runs)
+
+    @property
     def best(self) -> float:
         """The lowest finite objective on any curve."""
         values = np.concatenate([curve[:, 1] for curve in self.curves])
@@ -68,15 +81,16 @@ class Comparison(Result):
         if not any(columns["violation"]):
             del columns["violation"]
         ends = [float(run.t[-1]) for run in self.runs]
-        return columns | {"t": ends, "rate": self.rates, "measured_rate": self.measured_rates}
+        columns |= {"t": ends, "rate": self.rates, "measured_rate": self.measured_rates}
+        return columns | ({"per": self.clocks} if len(set(self.clocks)) > 1 else {})
 
 
 def compare(
     systems: Iterable[System] | Mapping[str, System],
-    start: Any = None,
-    until: Any = None,
+    start: Positions | Trajectory | None = None,
+    until: float | str | Mapping[str, float | str | None] | None = None,
     *,
-    seed: Any = None,
+    seed: Seed = None,
     max_nfev: int | None = None,
     time_limit: float | None = None,
 ) -> Comparison:
@@ -88,6 +102,14 @@ def compare(
             system that moves one takes the first; or a dictionary from labels to starts.
         until: as in `simulate`, or a dictionary from labels to values, since time and steps differ.
         seed, max_nfev, time_limit: as in `simulate`, for each run.
+
+    Returns:
+        The runs, their rates, and the objective along each.
+
+    >>> import dynopt as dy
+    >>> methods = {"short": dy.gradient_descent("x^2", 0.05), "long": dy.gradient_descent("x^2", 0.25)}
+    >>> dy.compare(methods, [1]).rates.round(3).tolist()
+    [0.105, 0.693]
     """
     named = _labelled(systems)
     by_variable = isinstance(start, Mapping) and set(start) == set(next(iter(named.values())).variables)
@@ -100,7 +122,9 @@ def compare(
                 simulate(system, first, limits.get(name), seed=seed, max_nfev=max_nfev, time_limit=time_limit)
             )
         except InputError as error:
-            raise InputError(f"{name}: {error}") from error
+            raise InputError(f"{name}: {error.cause}", advice=error.advice, missing=error.missing) from error
+        if runs[-1].reason == Reason.INTERRUPTED:
+            raise Interrupted(runs[-1])
     rates = np.array([_rates(run) for run in runs], dtype=float)
     return Comparison(
         names=tuple(named),
@@ -122,16 +146,18 @@ def _labelled(systems: Any) -> dict[str, System]:
         raise InputError("systems must be a list of systems, or a dictionary from labels to systems.")
     first = next(iter(named))
     for name, system in named.items():
-        if system.problem is None:
-            raise InputError(f"systems must be methods on a problem, and {name} has no objective.")
-        if _objective(system) != _objective(named[first]):
+        if _objective(_problem_of(system, name)) != _objective(_problem_of(named[first], first)):
             raise InputError(f"systems must share one problem, but {first} and {name} have different ones.")
     return named
 
 
-def _objective(system: System) -> tuple[Any, ...]:
-    problem = system.problem
-    assert problem is not None
+def _problem_of(system: System, name: str) -> Problem:
+    if system.problem is None:
+        raise InputError(f"systems must be methods on a problem, and {name} has no objective.")
+    return system.problem
+
+
+def _objective(problem: Problem) -> tuple[Any, ...]:
     formula = problem._source if problem.is_black_box else problem.integrand
     return formula, problem.variables, dict(problem.params)
 
@@ -147,32 +173,33 @@ def _for_each(argument: str, value: Any, names: Mapping[str, System]) -> Mapping
 
 
 def _fitted(system: System, start: Any) -> Any:
+    """The common start, in the shape that this system takes."""
     if start is None or isinstance(start, Trajectory):
         return start
-    points, n = system.shape
+    rows, n = system.start_shape
     values = [start.get(name) for name in system.variables] if isinstance(start, Mapping) else start
     given = checks.array("start", values)
-    if isinstance(system, Dynamics) and given.size == n:
-        return np.tile(given.ravel(), (points, 1))
-    several = given.ndim == 2 and given.shape[1] == n and len(given) != points
-    return given[0] if several and (points == 1 or not isinstance(system, Dynamics)) else given
+    if rows > 1 and given.size == n:
+        return np.tile(given.ravel(), (rows, 1))
+    is_other_count = given.ndim == 2 and given.shape[1] == n and len(given) != system.shape[0]
+    return given[0] if rows == 1 and is_other_count else given
 
 
 def _rates(run: Trajectory) -> tuple[float | None, float | None]:
     if run.status not in SOUND:
         return None, None
     local = stability(run)
-    undecided = isinstance(run.system, Dynamics) and local.stable is None
+    undecided = has_equations(run.system) and local.stable is None
     return None if undecided else local.rate, local.measured_rate
 
 
 def _curve(run: Trajectory) -> Array:
-    problem = run.system.problem
-    assert problem is not None
+    problem = _problem_of(run.system, run.system.name)
     most = _CURVE_POINTS_OF_A_BLACK_BOX if problem.is_black_box else _CURVE_POINTS
     rows = np.unique(np.linspace(0, len(run.t) - 1, most).round().astype(int))
-    # A search's best point is its first.
-    path = run.path[rows] if isinstance(run.system, Dynamics) else run.path[rows, :1]
+    # Each point of a black box costs an evaluation, and the built-in searches keep their best one first.
+    is_first_enough = problem.is_black_box and np.array_equal(run.x, run.points[0])
+    path = run.path[rows, :1] if is_first_enough else run.path[rows]
     points, inverse = np.unique(path.reshape(-1, path.shape[2]), axis=0, return_inverse=True)
     try:
         values = problem.value(points, np.random.default_rng(0))[inverse].reshape(path.shape[:2])

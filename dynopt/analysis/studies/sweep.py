@@ -2,35 +2,32 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dynopt.analysis.local.resting import rates_at, rest_near
-from dynopt.analysis.local.stability import stability
+from dynopt.analysis.studies import outcomes
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import SOUND, STATUS_CODES, Reason, Status, statuses, tally
+from dynopt.core.endings import Reason, tally
 from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
-from dynopt.engines.diagnosis import largest
+from dynopt.core.types import ParameterValues, Pool, Positions, Seed
 from dynopt.engines.dispatch import Workers
-from dynopt.engines.endings import RUNNING
-from dynopt.engines.many import run_many
-from dynopt.engines.settings import ATOL, RTOL, RunOptions, Settings, settings_for
+from dynopt.engines.settings import ATOL, RTOL, RunOptions, settings_for
 from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics.base import Dynamics, has_equations
-from dynopt.systems.dynamics.remarks import best_place, best_point
 from dynopt.systems.dynamics.stepper import first_state
-from dynopt.systems.ranges import parameter_rows, value_lists
-from dynopt.systems.search.base import Search
+from dynopt.systems.ranges import parameter_rows, value_lists, with_settings
+from dynopt.systems.results import Trajectory
 from dynopt.systems.stepper import run_each
 
-NEAR_REST = 0.05  # a run that ends this near to an equilibrium, relative to its size, is said to end there
+_STILL_MOVING = (Reason.UNTIL, Reason.MAX_STEPS, Reason.MAX_NFEV, Reason.TIME_LIMIT, Reason.PERIODIC)
 
 
 @stored("sweep")
@@ -39,14 +36,23 @@ class Sweep(Result):
     """The end of a run for each combination of values. Entry `[i, j]` belongs to `grid[0][i]`, `grid[1][j]`.
 
     Attributes:
+        system: what was run.
         names, grid: the parameters that vary, and their values.
-        points: the final positions, `(*status.shape, points, n)`.
-        status, t: how each run ended, and at which time or step.
+        points: the final positions, `(*status.shape, points, n)`. A run with fewer points is padded with NaN.
+        states: the whole final states of a flow or map. None for any other system.
+        status, reason, t, nfev: how each run ended and why, at which time or step, and at what cost.
         x, fun: the best final point, and the problem's objective there. `fun` is None without a problem.
         settling_time: from when on the positions stay in the band round their rest. NaN if they do not, or if
             Ctrl-C came while they were being timed.
         rate: the predicted rate of convergence to the equilibrium at the end. NaN where there is none.
         finished: False for a run that Ctrl-C cut short. Its figures are NaN, and it is "unsettled".
+        engine: what ran them.
+
+    >>> import dynopt as dy
+    >>> logistic = dy.Map({"x": "r*x*(1 - x)"}, params={"r": None})
+    >>> swept = dy.sweep(logistic, [0.3], over={"r": [2.5, 3.2]}, until=500)
+    >>> swept.points[0].round(3).tolist(), sorted(set(swept.recurring[1].ravel().round(3).tolist()))
+    ([[0.6]], [0.513, 0.799])
     """
 
     system: System
@@ -61,6 +67,9 @@ class Sweep(Result):
     rate: Array
     finished: Any
     engine: str
+    reason: Any = None
+    nfev: Any = None
+    states: Array | None = None
 
     @property
     def complete(self) -> bool:
@@ -70,7 +79,24 @@ class Sweep(Result):
     @property
     def spread(self) -> Array:
         """How far apart the final points of each run are, in the coordinate where they differ most."""
-        return np.ptp(self.points, axis=-2).max(axis=-1)
+        widths = np.fmax.reduce(self.points, axis=-2) - np.fmin.reduce(self.points, axis=-2)
+        return np.array(widths.max(axis=-1))
+
+    @cached_property
+    def recurring(self) -> Array:
+        """Positions on the cycle or chaotic set of each run that has one, `(*status.shape, 64, points, n)`.
+
+        The end of such a run is only one of its phases. These come from running on a little, and are NaN
+        for a run that rests, drifts or fails.
+        """
+        found = np.full((self.status.size, outcomes.ONWARD, *self.points.shape[-2:]), np.nan)
+        if has_equations(self.system) and self.states is not None:
+            moving = np.isin(self.reason, _STILL_MOVING) & ~(self.rate > 0)
+            params = parameter_rows(self.system, self.names, _combinations(self.grid)[moving.ravel()])
+            found[moving.ravel()] = outcomes.onward_positions(
+                self.system, self.states[moving], params, self.t[moving], self.nfev[moving], self.engine
+            )
+        return checks.frozen(found.reshape(self.status.shape + found.shape[1:]))
 
     def summary(self) -> dict[str, Any]:
         size = " × ".join(f"{len(values)} {name}" for name, values in zip(self.names, self.grid, strict=True))
@@ -95,42 +121,54 @@ class Sweep(Result):
 
 def sweep(
     system: System,
-    start: Any = None,
-    over: Mapping[Any, Any] | None = None,
+    start: Positions | Trajectory | None = None,
+    over: Mapping[Any, ArrayLike] | None = None,
     until: float | None = None,
     *,
     band: float | None = 0.02,
-    params: Mapping[Any, float] | None = None,
-    velocity: Any = None,
+    params: ParameterValues | None = None,
+    velocity: ArrayLike | None = None,
     rtol: float = RTOL,
     atol: float = ATOL,
     engine: str = "auto",
     max_steps: int | None = None,
     max_nfev: int | None = None,
     time_limit: float | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Pool | None = None,
     progress: bool | None = None,
 ) -> Sweep:
     """Run from `start` at every combination of the values in `over`. Ctrl-C keeps the runs that are finished.
 
     Args:
+        system: any system.
+        start: as in `simulate`, the same for every run.
         over: name to values, for any parameters of the problem, the landscape or the method.
-        band: a run has settled once it stays this near to its rest, as a share of its way from the start.
-            Timing that takes a second pass over the runs, which None leaves out.
+        until: as in `simulate`.
+        band: a run has settled once each position stays this near to its rest, as a share of its way from
+            the start. Timing that takes a second pass over the runs, which None leaves out.
+        params: values for the parameters that do not vary.
+        velocity, rtol, atol, engine, max_steps, max_nfev, time_limit, seed: as in `ensemble`.
+        threads, executor, progress: likewise.
 
-    The other options are those of `ensemble`.
+    Returns:
+        The end, the rate of convergence and the settling time of each run, with an axis for each parameter.
+
+    >>> import dynopt as dy
+    >>> swept = dy.sweep(dy.gradient_descent("x^2", step=0.1), [1], over={"step": [0.25, 1.5]})
+    >>> swept.status.tolist(), swept.rate.round(3).tolist()
+    (['converged', 'diverged'], [0.693, nan])
     """
     system = as_system(system, params)
     band = None if band is None else checks.positive("band", band)
-    system = _with_settings(system, over)
+    system = with_settings(system, over)
     grid = value_lists(system, over)
     shape = tuple(map(len, grid.values()))
     limits.enforce("Entries of the states", math.prod(shape + system.shape), limits.ARRAY_ENTRIES)
     if any(math.isnan(system.params[name]) for name in grid):
         system = system.with_params({name: values[0] for name, values in grid.items()})
-    values = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(grid))
+    values = _combinations(tuple(grid.values()))
     options = RunOptions(
         until=until,
         rtol=rtol,
@@ -144,120 +182,40 @@ def sweep(
     )
     workers = Workers(threads, executor, progress)
 
-    found = {name: np.full(len(values), np.nan) for name in ("t", "fun", "settling_time", "rate")}
-    found["points"] = np.full((len(values), *system.shape), np.nan)
-    found["x"] = found["points"][:, 0].copy()
-    found["status"] = statuses(np.full(len(values), Status.UNSETTLED.code))
-    found["finished"] = np.zeros(len(values), dtype=bool)
-    if not has_equations(system):
-        cases = [(system.with_params(dict(zip(grid, row, strict=True))), start) for row in values]
-        _fill_from_searches(found, run_each(cases, options, workers), band)
-        engine = "search"
+    if has_equations(system):
+        found, engine = _in_lanes(system, start, parameter_rows(system, grid, values), options, band, workers)
     else:
-        settings = settings_for(system.core, options)
-        (state, began), rows = first_state(system, start, velocity), parameter_rows(system, grid, values)
-        if began and not system.core.autonomous:
-            raise InputError(
-                f"start cannot be a run, since {system.name} depends on time and a sweep begins at t = 0. "
-                "Pass its points."
-            )
-        _fill_from_lanes(found, system, state, rows, settings, band, workers)
-        engine = settings.engine
-    figures: dict[str, Any] = {name: flat.reshape(shape + flat.shape[1:]) for name, flat in found.items()}
-    figures["fun"] = None if system.problem is None else figures["fun"]
+        systems = [system.with_params(dict(zip(grid, row, strict=True))) for row in values]
+        widest = max(systems, key=lambda other: other.shape)  # a parameter may set the number of points
+        system = system if widest.shape == system.shape else widest
+        runs = run_each([(other, start) for other in systems], options, workers)
+        found, engine = outcomes.of_single_runs(runs, system.shape, band), "search"
+    figures: dict[str, Any] = {
+        name: flat.reshape(shape + flat.shape[1:]) for name, flat in vars(found).items() if flat is not None
+    }
+    if system.problem is None:
+        figures["fun"] = None
     return Sweep(system=system, names=tuple(grid), grid=tuple(grid.values()), engine=engine, **figures)
 
 
-def _with_settings(system: System, over: Any) -> System:
-    """A setting of a search that was left to its default becomes a parameter once it has a value."""
-    if isinstance(system, Search) and isinstance(over, Mapping):
-        for name in set(system.optional) & (over.keys() - system.params.keys()):
-            for value in checks.array(f"over: {name}", over[name]).ravel()[:1]:
-                system = replace(system, **{name: value})
-    return system
+def _combinations(grid: tuple[Array, ...]) -> Array:
+    """A row of values for each run, with the last parameter changing fastest."""
+    return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
 
 
-@dataclass(frozen=True, eq=False)
-class _Stopwatch:
-    """Marks the time since which each run's positions have been within `bands` of its rest."""
-
-    rests: Array
-    bands: Array
-    width: int
-
-    def patience(self, elapsed: Array) -> Array:
-        return 0.02 * elapsed
-
-    def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
-        offsets, bands = states - self.rests[numbers], self.bands[numbers]
-        marks[:] = np.where(largest(offsets[:, : self.width]) <= bands, np.fmin(marks, t), np.nan)
-        return largest(offsets) <= 1e-3 * bands
-
-
-def _fill_from_lanes(
-    found: dict[str, Any],
-    system: Dynamics,
-    state: Array,
-    params: Array,
-    settings: Settings,
-    band: float | None,
-    workers: Workers,
-) -> None:
+def _in_lanes(
+    system: Dynamics, start: Any, params: Array, options: RunOptions, band: float | None, workers: Workers
+) -> tuple[outcomes.Outcomes, str]:
+    """The runs of a flow or map as one ensemble, and the engine that made them."""
+    settings = settings_for(system.core, options)
+    state, began = first_state(system, start, options.velocity)
+    if began and not system.core.autonomous:
+        raise InputError(
+            f"start cannot be a run, since {system.name} depends on time and a sweep begins at t = 0.",
+            advice="Pass its points.",
+        )
     limits.enforce("Entries of the states", len(params) * system.size, limits.ARRAY_ENTRIES)
-    starts, width = np.repeat(state, len(params), axis=0), math.prod(system.shape)
-    ends, complete = run_many(system.core, starts, params, settings, workers)
-    done = np.flatnonzero(ends.ending != RUNNING)
-    status, states, params = statuses(STATUS_CODES[ends.ending[done]]), ends.states[done], params[done]
-    found["finished"][done], found["status"][done], found["t"][done] = True, status, ends.t[done]
-    found["points"][done] = points = positions_in(system, states)
-
-    with suppress(KeyboardInterrupt):  # the runs are finished, and only figures about them are lost
-        found["x"][done], found["fun"][done] = _best_points(system, points, params)
-        converged = (status == Status.CONVERGED)[:, None]
-        sound = converged | (status == Status.UNSETTLED)[:, None]
-        rests = rest_near(system, np.where(sound, states, np.nan), params, NEAR_REST)
-        found["rate"][done] = rates = rates_at(system, rests, params)
-        # A run that is only passing an equilibrium has not settled there.
-        rests = np.where(converged, states, np.where((rates > 0)[:, None], rests, np.nan))
-        ways = largest((rests - state)[:, :width])
-        if band is None or not complete or np.isnan(ways).all():
-            return
-        rows = np.flatnonzero(np.isfinite(ways))
-        floor = 100 * (settings.atol + settings.rtol * largest(rests[rows]))
-        callback = _Stopwatch(rests[rows], np.maximum(band * ways[rows], floor), width)
-        again, _ = run_many(system.core, starts[rows], params[rows], settings, workers, callback)
-        timed = np.isin(again.ending, (Reason.AT_REST.code, Reason.CAPTURED.code, Reason.UNTIL.code))
-        times = np.where(largest(rests[rows] - state) <= floor, 0, again.marks)
-        found["settling_time"][done[rows[timed]]] = times[timed]
-
-
-def _best_points(system: Dynamics, points: Array, params: Array) -> tuple[Array, Any]:
-    """As `best_point`, for each run with its own parameters."""
-    problem, (count, each, n) = system.problem, points.shape
-    if problem is None or not count:
-        return points[:, 0], np.nan
-    own = params[:, [list(system.params).index(name) for name in problem.params]]
-    if problem.constraints and np.ptp(own, axis=0).any():
-        systems = (system.with_params(dict(zip(problem.params, row, strict=True))) for row in own)
-        best = [best_point(other, ends) for other, ends in zip(systems, points, strict=True)]
-        return np.array([x for x, _, _ in best]), [fun for _, fun, _ in best]
-    problem, flat = problem.with_params(dict(zip(problem.params, own[0], strict=True))), points.reshape(-1, n)
-    values = problem.function.values(flat, np.repeat(own, each, axis=0), limits=True).reshape(count, each)
-    chosen = np.arange(count), best_place(values, problem.violation(flat).reshape(count, each))
-    return points[chosen], values[chosen]
-
-
-def _fill_from_searches(found: dict[str, Any], runs: list[Any], band: float | None) -> None:
-    done = {row: run for row, run in enumerate(runs) if run is not None}
-    for row, run in done.items():
-        found["finished"][row], found["t"][row] = True, run.t[-1]
-        for name in ("points", "x", "fun", "status"):
-            found[name][row] = getattr(run, name)
-        if band is not None and run.status == Status.CONVERGED:
-            distances = largest(run.states - run.states[-1])
-            outside = np.flatnonzero(distances > band * distances[0])
-            found["settling_time"][row] = run.t[outside[-1] + 1 if len(outside) else 0]
-    with suppress(KeyboardInterrupt):
-        for row, run in done.items():
-            if run.status in SOUND:
-                found["rate"][row] = stability(run).rate  # None becomes NaN
+    starts = np.repeat(state, len(params), axis=0)
+    if system.starts and options.velocity is None and not isinstance(start, Trajectory):
+        starts = system.states_from(positions_in(system, starts), params=params)
+    return outcomes.of_lanes(system, starts, params, settings, band, workers), settings.engine

@@ -15,7 +15,8 @@ from dynopt.numerics.roots.krawczyk import Image, Tests
 _BATCH_OPERATIONS = 1 << 19
 _WAITING_ENTRIES = 10_000_000
 _INFLATION = 0.05  # a tested box overlaps its neighbours, so a root on the plane between two is proved too
-_FINEST = 1e-11
+_FINEST = 1e-11  # the narrowest box, beside the size of a coordinate
+_FAR = 1e-4  # far from the origin, that size is at least this share of the distance: a few roundings in all
 _TRIAL_RADII = 10.0 ** np.arange(-13, -2)
 _MOST_PROOFS = 200_000
 _PATIENCE = 40_000  # boxes without a new root, after which the search looks for a continuum
@@ -76,13 +77,13 @@ class Bisection:
         """The distinct points to which Newton's method goes from a sample of the waiting boxes."""
         boxes = np.concatenate(self.waiting, axis=1)
         chosen = np.random.default_rng(0).permutation(boxes.shape[1])[:count]
-        points = leftovers.approach(self.tests.function, leftovers.middles(boxes[:, chosen]))
+        points = leftovers.approach(self.tests.function, leftovers.middles(boxes[:, chosen]), self.spans)
         return points[np.unique((points / self.spans).round(9), axis=0, return_index=True)[1]]
 
     def _on_continuum(self) -> bool:
         """Whether most waiting boxes lead to roots of their own, none of which can be proved."""
         points = self.scouted(_SAMPLE)
-        points = points[self.tests.vanishes(points) & leftovers.contains(self.box, points)]
+        points = points[self.tests.vanishes(points, self.spans) & leftovers.contains(self.box, points)]
         unproved = ~self.prove_around(ia.pair(points, points))
         self._fruitless = 0
         return bool(np.count_nonzero(unproved) > _SAMPLE / 2)
@@ -99,8 +100,10 @@ class Bisection:
         return pieces[0]
 
     def _sizes(self, boxes: Array, share: float) -> Array:
-        """The scale of each coordinate: its own size, or near zero a share of its range."""
-        return np.maximum(np.abs(boxes).min(axis=0), share * np.minimum(self.spans, 1))
+        """What each coordinate is resolved against: its range, or less near zero, where doubles are finer."""
+        sizes = np.abs(boxes).min(axis=0)
+        capped = np.where(self.free, sizes, np.clip(self.spans, _FAR * sizes, sizes))
+        return np.maximum(capped, share * np.minimum(self.spans, 1))
 
     def _divided(self, boxes: Array) -> Array:
         boxes = self.tests.contract(boxes)

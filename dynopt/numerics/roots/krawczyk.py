@@ -17,7 +17,12 @@ from dynopt.formula.interval import arithmetic as ia
 from dynopt.formula.interval.arithmetic import EPSILON, TINY, Mask
 from dynopt.formula.interval.contraction import Contractor
 from dynopt.formula.interval.enclosure import IntervalProgram, as_slopes
+from dynopt.numerics.linear import regular_inverses
 from dynopt.numerics.roots.residuals import for_contraction
+from dynopt.numerics.scales import rounding
+
+_LOCATED = 1e-13  # the share of its range to which Newton's method finds an unknown
+_UNDERFLOW = 1e-250
 
 
 class Image(NamedTuple):
@@ -49,7 +54,7 @@ class Tests:
         self._slopes = IntervalProgram(unknowns, [*equations, *slopes])
         self._contractor = Contractor(unknowns, for_contraction(equations))
         self.cost = self._slopes.tape.size + self.size**2  # of one box, in operations
-        self._rounding = (self.size + 4) * EPSILON  # of a sum of products, relative to the sum of their sizes
+        self._roundoff = (self.size + 4) * EPSILON  # of a sum of products, relative to the sum of their sizes
 
     def contract(self, boxes: Array) -> Array:
         """Smaller boxes that hold the same roots. Those that hold none are left out."""
@@ -66,7 +71,7 @@ class Tests:
         inverse = _inverses(np.where(usable[:, None, None], middle, np.eye(self.size)))
         shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
         images = self._around(centre - shift, blur + _times(gain, radius), usable[:, None])
-        reach = (noise + _times(slopes, radius)) * (1 + self._rounding) + TINY
+        reach = (noise + _times(slopes, radius)) * (1 + self._roundoff) + TINY
         empty = (images[0] > boxes[1]) | (images[1] < boxes[0]) | (np.abs(value) > reach)
         unique = ((images[0] > boxes[0]) & (images[1] < boxes[1])).all(axis=1)
         return Image(images, unique, empty.any(axis=1), slopes, noise)
@@ -87,7 +92,7 @@ class Tests:
         weights = known / (spread.sum(axis=2) + 1e-4 * np.abs(middle).sum(axis=2) + 1e-100)
         inverse = np.linalg.pinv(middle * weights[:, :, None]) * weights[:, None, :]
         shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
-        sums = gain.sum(axis=2) * (1 + self._rounding)
+        sums = gain.sum(axis=2) * (1 + self._roundoff)
         norm = sums.max(axis=1, keepdims=True)
         furthest = 1.001 * (np.abs(shift) + blur).max(axis=1, keepdims=True) / (1 - norm)
         found = self._around(centre[:, free] - shift, blur + sums * furthest, norm < 0.99)
@@ -95,12 +100,12 @@ class Tests:
         smaller[:, :, free] = ia.intersect(boxes[:, :, free], found)
         return smaller[:, ~np.isnan(smaller[0]).any(axis=1)]
 
-    def vanishes(self, points: Array) -> Mask:
+    def vanishes(self, points: Array, spans: Array) -> Mask:
         """Whether the equations are zero at each point, as far as rounding can tell. Underflow is no zero."""
-        blur = 1e-13 * np.abs(points).max(axis=1)
+        blur = (rounding(points) + _LOCATED * spans).T
         near, rough = self._values(ia.pair(points.T - blur, points.T + blur))
         sizes = ia.magnitude(self._values(ia.pair(points.T, points.T))[0])
-        return ((sizes == 0) | (ia.holds_zero(near) & ~rough & (sizes > 1e-250))).all(axis=0)
+        return ((sizes == 0) | (ia.holds_zero(near) & ~rough & (sizes > _UNDERFLOW))).all(axis=0)
 
     def _linearised(self, at: Array, boxes: Array) -> tuple[Array, Array, Array, Array]:
         """Middles and radii: of the equations `at` points or boxes, and of their slopes over the boxes."""
@@ -117,13 +122,13 @@ class Tests:
         self, inverse: Array, value: Array, noise: Array, middle: Array, spread: Array
     ) -> tuple[Array, Array, Array]:
         """C·F as a middle and a radius, and a bound on |I − C·J|."""
-        size, unit, rounding = np.abs(inverse), np.eye(inverse.shape[1]), self._rounding
-        blur = _times(size, noise + rounding * np.abs(value))
-        gain = np.abs(unit - inverse @ middle) + size @ (spread + rounding * np.abs(middle))
-        return _times(inverse, value), blur, gain * (1 + 2 * rounding) + TINY
+        size, unit, roundoff = np.abs(inverse), np.eye(inverse.shape[1]), self._roundoff
+        blur = _times(size, noise + roundoff * np.abs(value))
+        gain = np.abs(unit - inverse @ middle) + size @ (spread + roundoff * np.abs(middle))
+        return _times(inverse, value), blur, gain * (1 + 2 * roundoff) + TINY
 
     def _around(self, centre: Array, radius: Array, valid: Mask) -> Array:
-        radius = radius * (1 + 4 * self._rounding) + 2 * EPSILON * np.abs(centre) + TINY
+        radius = radius * (1 + 4 * self._roundoff) + 2 * EPSILON * np.abs(centre) + TINY
         valid = valid & np.isfinite(radius).all(axis=1, keepdims=True)
         return ia.pair(np.where(valid, centre - radius, -np.inf), np.where(valid, centre + radius, np.inf))
 
@@ -142,8 +147,5 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 def _inverses(matrices: Array) -> Array:
     """Any matrix serves as C, so a singular one gets the identity."""
-    try:
-        return np.linalg.inv(matrices).astype(float, copy=False)
-    except np.linalg.LinAlgError:
-        regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
-        return np.linalg.inv(np.where(regular[:, None, None], matrices, np.eye(matrices.shape[1])))
+    inverses = regular_inverses(matrices)
+    return np.where(np.isnan(inverses).all(axis=(1, 2), keepdims=True), np.eye(matrices.shape[1]), inverses)

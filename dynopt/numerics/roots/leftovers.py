@@ -8,10 +8,12 @@ from dynopt.core.checks import Array
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.interval import arithmetic as ia
 from dynopt.formula.interval.arithmetic import Mask
+from dynopt.numerics.newton import Rows, newton_batch
 
 _MOST_REGIONS = 400
 _NO_PARAMS = np.empty(0)
-_ITERATIONS = 100
+_TOUCHING = 1e-7  # the share of the box within which two regions touch
+_SMALL = 1e-2  # the share of the box below which a cluster of regions is reported as one
 
 
 def distinct(narrow: Array, wide: Array) -> tuple[Array, Array]:
@@ -50,7 +52,7 @@ def regions(boxes: Array, spans: Array) -> tuple[Array, Any]:
         if len(keys) <= _MOST_REGIONS:
             break
     boxes = _hulls(boxes, members)
-    gaps = 1e-7 * np.minimum(spans, 1) + np.nan_to_num(boxes[1] - boxes[0], posinf=0) / 2
+    gaps = _TOUCHING * spans + np.nan_to_num(boxes[1] - boxes[0], posinf=0) / 2
     reach = boxes[1] + gaps
     meet = np.array(
         [((low <= reach) & (boxes[0] <= high)).all(axis=1) for low, high in zip(boxes[0], reach, strict=True)]
@@ -58,7 +60,7 @@ def regions(boxes: Array, spans: Array) -> tuple[Array, Any]:
     labels = connected_components(meet, directed=False)[1]
     # A cluster that is small is one region. One that is long keeps its shape.
     hulls = _hulls(boxes, labels)
-    small = (hulls[1] - hulls[0] <= 1e-2 * spans).all(axis=1)
+    small = (hulls[1] - hulls[0] <= _SMALL * spans).all(axis=1)
     merged = np.concatenate([hulls[:, small], boxes[:, ~small[labels]]], axis=1)
     return merged, np.concatenate([np.flatnonzero(small), labels[~small[labels]]])
 
@@ -68,25 +70,16 @@ def middles(boxes: Array) -> Array:
     return np.where(np.isfinite(boxes).all(axis=0), ia.midpoint(boxes), np.clip(0.0, *boxes))
 
 
-def approach(function: VectorFunction, points: Array) -> Array:
-    """Towards a root from each point, by Gauss-Newton steps, which need no regular Jacobian."""
-    points, rows = points.copy(), np.arange(len(points))
-    values, lengths = function(points, _NO_PARAMS), np.ones(len(points))
-    for _ in range(_ITERATIONS):
-        if not len(rows):
-            break
-        matrices = np.nan_to_num(function.jacobian(points[rows], _NO_PARAMS), posinf=0, neginf=0)
-        scales = np.abs(matrices).sum(axis=2) + 1e-150
-        steps = np.einsum(
-            "nij,nj->ni", np.linalg.pinv(matrices / scales[:, :, None], 1e-10), values[rows] / scales
-        )
-        trials = points[rows] - lengths[rows, None] * steps
-        found = function(trials, _NO_PARAMS)
-        better = np.linalg.norm(found / scales, axis=1) < np.linalg.norm(values[rows] / scales, axis=1)
-        points[rows[better]], values[rows[better]] = trials[better], found[better]
-        lengths[rows] = np.where(better, np.minimum(2 * lengths[rows], 1), lengths[rows] / 4)
-        rows = rows[lengths[rows] > 1e-3]
-    return points
+def approach(function: VectorFunction, points: Array, spans: Array) -> Array:
+    """As near to a root as Newton's method comes from each point."""
+
+    def residual(x: Array, _: Rows) -> Array:
+        return function(x, _NO_PARAMS)
+
+    def jacobian(x: Array, _: Rows) -> Array:
+        return np.nan_to_num(function.jacobian(x, _NO_PARAMS), posinf=0, neginf=0)
+
+    return newton_batch(residual, jacobian, points, spans).x
 
 
 def contains(boxes: Array, points: Array) -> Mask:

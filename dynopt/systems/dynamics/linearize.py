@@ -11,7 +11,7 @@ from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.numerics.newton import Residual
-from dynopt.numerics.rest import Location, jacobian_doubts, locate
+from dynopt.numerics.rest import Location, jacobian_doubts, jacobians, locate
 from dynopt.systems.base import Linearization
 from dynopt.systems.dynamics.decay import measured_rate
 from dynopt.systems.results import Trajectory
@@ -19,6 +19,7 @@ from dynopt.systems.results import Trajectory
 if TYPE_CHECKING:
     from dynopt.systems.dynamics.base import Dynamics
 
+_FITTED = ("multipliers", "states")  # the extras that need not be zero at rest
 _RUN_ERROR = 20  # resolutions by which the end of a run may miss the place where it rests
 _WORTH_NOTING = 1e-6  # the share of a state's size by which a move shows in print
 
@@ -36,7 +37,9 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
         raise InputError(
             f"at lies where {system.name} has no value: outside a barrier or the formula's domain."
         )
-    spans = np.ptp(at.states, axis=0) if run else 0.0
+    spans = np.ptp(run.states, axis=0) if run else np.zeros(system.size)
+    if not run and system.extras in _FITTED:
+        spans[math.prod(system.shape) :] = np.inf  # they follow from the positions
     slack = _RUN_ERROR * run.resolution if run else 0.0
     place = locate(motion, system.core.kinks, given, params, spans, slack)
     matrix = motion.matrix(place.state, params)
@@ -51,7 +54,7 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
     return Linearization(
         continuous=system.continuous,
         matrix=matrix,
-        nearby=None if doubts is None else matrix + doubts,
+        uncertainty=doubts,
         state=state,
         kind=kind,
         obstacle=obstacle,
@@ -94,28 +97,35 @@ def given_state(system: Dynamics, at: Any) -> tuple[Array, Trajectory | None]:
     if given.shape == (system.size,):
         return system.with_clock(given[None], 1.0)[0], None
     state = system.with_clock(system.states_from(system.positions(given, "at")[None]), 1.0)[0]
-    return (_with_multipliers(system, state) if system.extras == "multipliers" else state), None
+    return (_with_extras(system, state) if system.extras in _FITTED else state), None
 
 
-def _with_multipliers(system: Dynamics, state: Array) -> Array:
-    """The multipliers that bring given positions nearest to rest."""
+def _with_extras(system: Dynamics, state: Array) -> Array:
+    """The multipliers or further states that bring given positions nearest to rest."""
     from scipy.optimize import least_squares
 
-    width, params = math.prod(system.shape), system.params.vector
+    motion, params = motion_of(system), system.params.vector
+    extras = slice(math.prod(system.shape), system.size)
 
-    def whole(multipliers: Array) -> Array:
-        return np.concatenate([state[:width], multipliers])[None]
+    def whole(values: Array) -> Array:
+        states = state[None].copy()
+        states[0, extras] = values
+        return states
 
-    guess = np.ones(system.size - width)
-    if not np.isfinite(system.function(whole(guess), params)).all():
+    def speeds(values: Array) -> Array:
+        return np.array(motion(whole(values), params)[0])
+
+    def slopes(values: Array) -> Array:
+        matrix = jacobians(motion, whole(values), params)[0]
+        dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+        return np.nan_to_num(dense[:, extras], posinf=0, neginf=0)
+
+    # A multiplier of 0 would switch its constraint off, and leave the fit no slope to follow.
+    guess = np.ones_like(state[extras]) if system.extras == "multipliers" else state[extras]
+    if not np.isfinite(speeds(guess)).all():
         return state
-    fit = least_squares(
-        lambda multipliers: system.function(whole(multipliers), params)[0],
-        guess,
-        lambda multipliers: system.function.jacobian(whole(multipliers), params)[0, :, width:],
-        method="lm",
-    )
-    return whole(fit.x)[0]
+    fitted = least_squares(speeds, guess, slopes, method="lm").x if speeds(guess).any() else guess
+    return np.array(whole(fitted if np.isfinite(speeds(fitted)).all() else guess)[0])
 
 
 def _has_value(system: Dynamics, state: Array) -> bool:

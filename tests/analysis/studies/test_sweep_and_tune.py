@@ -131,3 +131,35 @@ def test_the_share_is_that_of_an_ensemble(two_balls):
 def test_bad_tunings_are_named(two_balls, options, cause):
     with pytest.raises(dy.InputError, match=cause):
         dy.tune(two_balls, **{"at": [[4], [4]], "over": {"mass": (1, 2)}} | options)
+
+
+def test_a_sweep_shows_the_cycle_and_not_one_of_its_phases():
+    logistic = dy.Map({"x": "r*x*(1 - x)"}, {"r": None})
+    visited = dy.sweep(logistic, [0.3], {"r": [2.8, 3.2, 3.5, 5]}, until=1000).recurring[:, :, 0, 0]
+    assert np.isnan(visited[[0, 3]]).all() and len(np.unique(visited[2].round(6))) == 4
+    np.testing.assert_allclose(np.unique(visited[1].round(9)), np.sort(np.roots([3.2**2, -3.2 * 4.2, 4.2])))
+    hopf = dy.Flow({"x": "a*x - y - x*(x^2 + y^2)", "y": "x + a*y - y*(x^2 + y^2)"}, {"a": 1})
+    visited = dy.sweep(hopf, [0.1, 0], {"a": [1, 4]}, until=100).recurring
+    np.testing.assert_allclose(np.abs(visited).max(axis=(1, 2, 3)), [1, 2], rtol=0.01)
+    assert np.isnan(dy.sweep(dy.Flow({"x": "a"}, {"a": 1}), [0], {"a": [1]}, 10).recurring).all()
+
+
+def test_a_constant_in_the_objective_does_not_change_the_share(wavy):
+    def tuned(constant):
+        problem = dy.Problem(f"0.2*(x-4)^2 + 3 - 2*cos(2*pi*x) + {constant}", bounds=[(-2, 10)])
+        return dy.tune(
+            dy.gradient_descent(problem, 0.01), over={"step": (0.001, 0.02)}, goal="share", samples=8
+        )
+
+    shifted = tuned(1e7)
+    assert shifted.share == tuned(0).share == pytest.approx(0.08, abs=0.01)
+    assert shifted.stability.points.item() == pytest.approx(4)
+
+
+def test_the_share_of_a_search(wavy):
+    starts = [[-1], [1.2], [7], [9]]
+    tuned = dy.tune(dy.nelder_mead(wavy), starts, {"size": (0.01, 4)}, goal="share", samples=8)
+    reached = [abs(dy.simulate(tuned.system, start).x.item() - 4) < 0.01 for start in starts]
+    assert tuned.scores[0] == 0 < tuned.share == np.mean(reached)
+    with pytest.raises(dy.InputError, match="is a search"):
+        dy.tune(dy.nelder_mead(wavy), [4], {"size": (0.01, 4)})
