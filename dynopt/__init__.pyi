@@ -60,6 +60,8 @@ from dynopt.methods.simplex.nelder_mead import nelder_mead as nelder_mead
 from dynopt.methods.simplex.noisy_search import noisy_search as noisy_search
 from dynopt.methods.tunneling.search import tunneling as tunneling
 from dynopt.plotting.animate import animate as animate
+from dynopt.plotting.explore import Explorer as Explorer
+from dynopt.plotting.explore import explore as explore
 from dynopt.plotting.plot import plot as plot
 from dynopt.problems.landscapes.auxiliary import auxiliary as auxiliary
 from dynopt.problems.landscapes.base import Landscape as Landscape

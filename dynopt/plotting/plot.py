@@ -46,7 +46,7 @@ _PANELS: dict[type, Panels] = {
     Sweep: parameters.sweep_panels,
     Tuning: _one(parameters.draw_tuning),
     Lyapunov: _one(rates.draw_exponents),
-    Comparison: _one(rates.draw_comparison),
+    Comparison: rates.comparison_panels,
 }
 
 

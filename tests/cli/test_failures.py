@@ -32,7 +32,7 @@ BAD_INPUT = {
     "run two-balls --start 1,2,3": "shape (2, 1)",
     "run two-balls --start a,b": "'a' is not a number",
     "run two-balls --start 1,2;3": "positions",
-    "run two-balls --until -1": "until must be positive",
+    "run two-balls --until 0": "until must be positive",
     "run two-balls --engine fast": "Unknown engine",
     "run two-balls --seed -1": "whole number",
     "run two-balls --plot run.doc": "must end in",

@@ -14,7 +14,7 @@ from dynopt.io.xpp.lines import Line
 _KEYWORD = re.compile(r"([A-Za-z]\w*)(?:\s+(?![\s=('/])|$)")
 _IGNORED_KEYWORDS = ("b", "se", "on")  # boundary conditions, sets of values and `only` do not concern a run
 _REFUSED_KEYWORDS = {
-    "m": "Markov chains",
+    "ma": "Markov chains",
     "v": "Volterra equations",
     "e": "DLLs",
     "sp": "The networks of `special`",

@@ -49,7 +49,7 @@ def statements(text: str) -> Iterator[Line]:
                 pattern = line._replace(text=_RANGE.sub("[j]", line.text))
                 yield from (_entry(pattern, j) for j in _indices(span, 1))
             else:
-                yield line
+                yield line._replace(text=re.sub(r"(?<=\w)\[(\d+)\]", r"\1", line.text))
 
 
 def _joined(text: str) -> Iterator[Line]:

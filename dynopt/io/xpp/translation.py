@@ -1,5 +1,6 @@
 """An .ode file as the tables of a model file."""
 
+import keyword
 import math
 import re
 from collections.abc import Collection
@@ -16,7 +17,7 @@ from dynopt.io.xpp.resolving import RANDOM, Resolver, in_dynopt_functions
 Table = dict[str, Any]
 
 _DEFAULTS = {"total": 20.0, "t0": 0.0, "dt": 0.05, "tor_per": 2 * math.pi}  # XPPAUT's own
-_KEYWORDS = ("and", "or", "if", "else", "not", "floor")  # words that the translated formulas need
+_KEYWORDS = {*keyword.kwlist, "floor"} - {"lambda"}  # names that dynopt's formulas refuse, or need
 _TIME = Tree("name", "t")
 
 
@@ -43,8 +44,8 @@ class _Translation:
                 self._numbers[name] = leading_number(name, value, line)
         self._spellings = dict(found.spellings)
         self._outputs = self._named_outputs()
-        for name in found.spellings.keys() & _KEYWORDS:
-            self._spellings[name] = self._fresh(f"{name}_")
+        for name in sorted(found.spellings.keys() & _KEYWORDS):
+            self._spellings[name] = self._fresh(f"{found.spellings[name]}_")
 
     def tables(self) -> Table:
         found = self._found
