@@ -4,24 +4,37 @@ Runs advance in segments. Between two, the driver sees which have come to rest, 
 """
 
 import math
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Reason
+from dynopt.core.endings import Interrupted, Reason
 from dynopt.engines import diagnosis
 from dynopt.engines.endings import RUNNING
 from dynopt.engines.equations import Equations
-from dynopt.engines.settings import HORIZON, Settings, engine_named
-from dynopt.engines.steppers.segment import Log, Runs, Scheme, Segment, StepResult, rows_of
-from dynopt.numerics.newton import LARGEST_DENSE, Residual
+from dynopt.engines.events import EventHandler
+from dynopt.engines.integrator import Integrator, extended
+from dynopt.engines.rest import RestTest
+from dynopt.engines.settings import HORIZON, Settings
+from dynopt.engines.steppers.segment import Flags, Log, Rows, StepResult, rows_of
 
 _FIRST_SEGMENT = 400  # steps, which a stiff run wastes before it is noticed
 _LONGEST_SEGMENT = {"compiled": 1000, "numpy": 400, "scipy": 400}
-_RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a step clear a ramp
+_LATE = 0.01  # seconds, so that the deadline has surely passed when a timer on another clock goes off
+_FIRST_LOOK = 16  # steps of a map. Those of a flow are its first time scale.
+_BRIEFEST_SEGMENT = 1e-9  # of the time, so that a late one resolves it
+_EXAMINED_ENTRIES = 1 << 19  # of the steps that are searched for events at once
+_NO_PROGRESS = 1e-12  # of the time so far: a whole segment that covers no more is caught in rounding
+_EVALUATIONS_PER_STEP = {True: 28, False: 2}  # twice the cost, since SciPy does not count a rejected step
+# The step times the spectral radius. Near 6 it is stability that holds an explicit step down. A run goes back
+# only well below that, so that it does not change at every segment.
+_TURNS_STIFF, _STAYS_STIFF = 2.0, 0.1
 
 
 class Callback(Protocol):
@@ -38,13 +51,17 @@ class Callback(Protocol):
 
 
 class Ends(NamedTuple):
-    """Where and how each run ended. `ending` holds codes of Reason, and `marks` what a Callback noted."""
+    """Where and how each run ended. `ending` holds codes of Reason, and `marks` what a Callback noted.
+
+    `firings` has a row `(run, event, t, *state)` for each event that fired, if the settings keep those.
+    """
 
     states: Array
     t: Array
     ending: Any
     nfev: Any
     marks: Array
+    firings: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +69,7 @@ class Job:
     """Runs from `states` `(N, size)` at the times `t`, with `params` `(P,)` or `(N, P)`.
 
     `until` is the time at which each must stop, or infinite. `first` is the number of the first run.
+    `periodic` says from the log of a single run, and its steps so far, whether it should end as periodic.
     """
 
     core: Equations
@@ -62,181 +80,182 @@ class Job:
     until: Any
     callback: Callback | None = None
     first: int = 0
+    periodic: Callable[[Log, float], bool] | None = None
 
 
-def drive(job: Job, log: Log | None = None, cancel: Any = None) -> Ends:
-    """Run a job to its end, or until another thread sets `cancel[0]`."""
-    with np.errstate(all="ignore"):
-        return _Driver(job, log, np.zeros(1, dtype=bool) if cancel is None else cancel).run()
+def drive(job: Job, log: Log | None = None, cancel: Flags | None = None) -> Ends:
+    """Run a job to its end, or until another thread sets `cancel[0]`.
+
+    A single run may have a `log`. Ctrl-C raises Interrupted, with the Ends so far. It may have come in the
+    middle of a change to those, but a log always holds where its run was.
+    """
+    cancel = np.zeros(1, dtype=bool) if cancel is None else cancel
+    with np.errstate(all="ignore"), _alarm(job.settings.deadline, cancel):
+        return _Driver(job, log, cancel).run()
 
 
 def first_states(job: Job) -> Array:
-    """The states as `core.stepping` takes them: with the clock, and the gauge at 1."""
-    count, size = job.states.shape
-    states = np.ones((count, len(job.core.stepping.variables)))
-    states[:, :size] = job.states
-    if not job.core.autonomous:
-        states[:, size] = job.t
-    return states
+    """The starts as the engines take them."""
+    return extended(job.core, job.states, job.t)
+
+
+@contextmanager
+def _alarm(deadline: float, cancel: Flags) -> Iterator[None]:
+    """Set `cancel` at the deadline, since one segment of a large system can outlast any time limit."""
+    if deadline == math.inf:
+        yield
+        return
+    timer = threading.Timer(min(deadline - time.time() + _LATE, threading.TIMEOUT_MAX), cancel.fill, [True])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 class _Driver:
-    def __init__(self, job: Job, log: Log | None, cancel: Any) -> None:
+    def __init__(self, job: Job, log: Log | None, cancel: Flags) -> None:
         core, settings, (count, size) = job.core, job.settings, job.states.shape
         self.job, self.settings, self.log, self.cancel, self.size = job, settings, log, cancel, size
-        self.motion = Residual(core.stepping, core.continuous, size)
-        ramp = _RAMP_WIDTH * settings.atol, _RAMP_WIDTH * settings.rtol
-        self.params = core.stepping_params(job.params, ramp)
-        self.settles = settings.until == math.inf
+        self.continuous, self.settles = core.continuous, settings.until == math.inf
         # A stiff step costs more than an explicit one, and more so as the system grows.
         self.worth_a_switch = 300 * min(1 + size**2 / 500, 3 if settings.engine == "scipy" else 30)
 
-        states = first_states(job)
-        self.first_speed = diagnosis.largest(self.motion(states, self.params))
-        self.speed = self.first_speed.copy()
-        extent = diagnosis.largest(job.states)
-        t, stop, allowance, nfev, self.until, self.steps, self.marks = np.zeros((7, count))
-        t[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, HORIZON), np.nan
-        step = np.fmin(0.01, 0.01 * (extent + 1e-3) / self.speed) if core.continuous else np.ones(count)
-        escape = np.minimum(settings.escape * np.maximum(extent, 1), 1e300)
-        self.runs = Runs(states, t, stop, step, allowance, escape, nfev, np.zeros(count, dtype=np.int8))
-        self.opening = 100 * step if core.continuous else 16 * step
-        self.began = t.copy()
-        self.stiff = np.zeros(count, dtype=bool)
-        self.ending = np.where(np.isfinite(self.speed), RUNNING, Reason.BAD_START.code).astype(np.int8)
+        self.began, self.until, self.steps, self.marks, self.progress = np.zeros((5, count))
+        self.began[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, HORIZON), np.nan
+        self.integrator = Integrator(core, settings, job.states, job.params, self.began, self.until)
+        self.runs = self.integrator.runs
+        self.opening = self.integrator.time_scale * (1 if core.continuous else _FIRST_LOOK)
+        self.rest = RestTest(self.integrator, settles=self.settles)
+        has_value = np.isfinite(diagnosis.largest(self.integrator.first_motion))
+        self.ending = np.where(has_value, RUNNING, Reason.BAD_START.code).astype(np.int8)
+        self.events = EventHandler(self.integrator, self.ending) if core.events else None
 
     def run(self) -> Ends:
-        while len(rows := np.flatnonzero(self.ending == RUNNING)) and not self.cancel[0]:
-            self._advance(rows)
-            self._judge(rows)
-        runs = self.runs
-        return Ends(runs.states[:, : self.size], runs.t, self.ending, runs.nfev.astype(np.int64), self.marks)
+        try:
+            while len(rows := np.flatnonzero(self.ending == RUNNING)) and not self.cancel[0]:
+                self._advance(rows)
+                self._judge(rows[self.ending[rows] == RUNNING])
+        except KeyboardInterrupt:
+            raise Interrupted(self._ends()) from None
+        if self.settings.is_out_of_time():
+            self.ending[rows] = Reason.TIME_LIMIT.code
+        return self._ends()
 
-    def _advance(self, rows: Any) -> None:
-        runs, settings, callback = self.runs, self.settings, self.job.callback
+    def _ends(self) -> Ends:
+        runs = self.runs
+        firings = np.concatenate(self.events.firings) if self.events else np.empty((0, 3 + self.size))
+        firings[:, 0] += self.job.first
+        nfev = runs.nfev.astype(np.int64)
+        return Ends(runs.states[:, : self.size], runs.t, self.ending, nfev, self.marks, firings)
+
+    def _advance(self, rows: Rows) -> None:
+        runs, callback, t = self.runs, self.job.callback, self.runs.t[rows]
         stop = self.until[rows]
         if self.settles or callback:
-            t = runs.t[rows]
             elapsed = np.maximum(t - self.began[rows], self.opening[rows])
             length = callback.patience(elapsed) if callback else elapsed
-            length = np.maximum(length, 1e-9 * t) if self.motion.continuous else np.ceil(length)
+            length = np.maximum(length, _BRIEFEST_SEGMENT * np.abs(t)) if self.continuous else np.ceil(length)
             stop = np.minimum(stop, t + length)
-        longest = np.where(
-            self.steps[rows] < _FIRST_SEGMENT, _FIRST_SEGMENT, _LONGEST_SEGMENT[settings.engine]
-        )
-        allowance = np.maximum(np.minimum(self._steps_left(rows), longest), 1)
-        runs.stop[rows], runs.allowance[rows] = stop, allowance
-        stiff = self.stiff[rows]
-        if stiff.any():
-            self._step(rows[stiff], Scheme.STIFF)
-        if not stiff.all():
-            self._step(rows[~stiff], Scheme.EXPLICIT if self.motion.continuous else Scheme.MAP)
+        runs.stop[rows] = self.integrator.within_windows(rows, stop)
+        is_new = self.steps[rows] < _FIRST_SEGMENT
+        allowance = np.where(is_new, _FIRST_SEGMENT, _LONGEST_SEGMENT[self.settings.engine])
+        allowance = np.minimum(allowance, np.minimum(*self._steps_left(rows)))
+        if self.events:
+            allowance = np.minimum(allowance, self.events.allowance[rows])
+        runs.allowance[rows] = allowance = np.maximum(allowance, 1)
+
+        if self.events:
+            entries = np.cumsum(allowance) * (self.size + 1) // _EXAMINED_ENTRIES
+            for part in np.split(rows, 1 + np.flatnonzero(np.diff(entries))):
+                steps = self.events.advance(part, self.cancel)
+        else:
+            steps = self.integrator.advance(rows, self.cancel, records=self.log is not None)
+        if self.log:
+            self.log.extend(steps[:, 1:])
         self.steps[rows] += allowance - runs.allowance[rows]
+        self.progress[rows] = np.where(allowance >= _FIRST_SEGMENT, runs.t[rows] - t, np.inf)
 
-    def _steps_left(self, rows: Any) -> Array:
-        settings, left = self.settings, self.settings.max_steps - self.steps[rows]
+    def _steps_left(self, rows: Rows) -> tuple[Array, Array | float]:
+        """Those that `max_steps` allows, and those that `max_nfev` does."""
+        settings, by_steps = self.settings, self.settings.max_steps - self.steps[rows]
         if settings.max_nfev == math.inf:
-            return left
-        # A rejected step of SciPy's is not counted, so the budget is approached by halves.
-        return np.minimum(
-            left, (settings.max_nfev - self.runs.nfev[rows]) // (28 if self.motion.continuous else 2)
-        )
+            return by_steps, math.inf
+        return by_steps, (settings.max_nfev - self.runs.nfev[rows]) // _EVALUATIONS_PER_STEP[self.continuous]
 
-    def _step(self, rows: Any, scheme: Scheme) -> None:
-        settings = self.settings
-        segment = Segment(
-            function=self.motion.function,
-            params=self.params,
-            size=self.size,
-            scheme=scheme,
-            rtol=settings.rtol,
-            atol=settings.atol,
-            slides=self.job.core.slides,
-            method=settings.method,
-            log=self.log,
-            cancel=self.cancel,
-        )
-        sparse = scheme == Scheme.STIFF and self.size > LARGEST_DENSE
-        engine_named("scipy" if sparse else settings.engine)(segment, self.runs, rows)
-
-    def _judge(self, rows: Any) -> None:
-        runs, ending = self.runs, self.ending
+    def _judge(self, rows: Rows) -> None:
+        if not len(rows):
+            return
+        runs, ending, job = self.runs, self.ending, self.job
+        self.integrator.fit_tolerances(rows)
         outcome = runs.outcome[rows]
         if outcome.max() > StepResult.PAUSED.value:
             ending[rows[outcome == StepResult.ESCAPED.value]] = Reason.ESCAPED.code
             self._explain(rows[outcome == StepResult.STALLED.value])
             rows = rows[outcome <= StepResult.PAUSED.value]
-        if self.job.callback and len(rows):
+        if job.callback and len(rows):
             marks = self.marks[rows]
-            captured = self.job.callback(
-                runs.states[rows, : self.size], runs.t[rows], self.job.first + rows, marks
-            )
+            captured = job.callback(runs.states[rows, : self.size], runs.t[rows], job.first + rows, marks)
             self.marks[rows], ending[rows[captured]] = marks, Reason.CAPTURED.code
             rows = rows[~captured]
 
-        if self.settings.method and (paused := runs.outcome[rows] == StepResult.PAUSED.value).any():
+        if self.settings.method and len(paused := rows[runs.outcome[rows] == StepResult.PAUSED.value]):
             # An implicit solver can crawl for ever beside an equilibrium on the edge of the domain.
-            at = self.motion, runs.states[rows], rows_of(self.params, rows)
-            cornered = rows[paused & diagnosis.undefined_ahead(*at, self._tolerance(rows))]
-            ending[self._resting(cornered, stalled=True)] = Reason.AT_REST.code
-        finished = runs.t[rows] >= self.until[rows]
-        ending[rows[finished]] = Reason.UNTIL.code
-        if self.settles or finished.any():
-            ending[self._resting(rows if self.settles else rows[finished])] = Reason.AT_REST.code
-        rows = rows[ending[rows] == RUNNING]
+            self._test_rest(paused[diagnosis.undefined_ahead(*self._surroundings(paused))], stalled=True)
+        finished = rows[runs.t[rows] >= self.until[rows]]
+        ending[finished] = Reason.UNTIL.code
+        self._test_rest(rows if self.settles else finished)
+        if not len(rows := rows[ending[rows] == RUNNING]):
+            return
+        if job.periodic and self.log and job.periodic(self.log, self.steps[0]):
+            ending[rows] = Reason.PERIODIC.code
+            return
+        by_steps, by_evaluations = self._steps_left(rows)
+        ending[rows[np.minimum(by_steps, by_evaluations) < 1]] = Reason.MAX_NFEV.code
+        ending[rows[by_steps < 1]] = Reason.MAX_STEPS.code
+        if self.settings.is_out_of_time():
+            ending[rows] = Reason.TIME_LIMIT.code
+        elif self.continuous:
+            self._review_schemes(rows)
+
+    def _surroundings(self, rows: Rows) -> tuple[Any, Array, Array, Array]:
+        """What the functions of `diagnosis` take first."""
+        integrator = self.integrator
+        params = rows_of(integrator.params, rows)
+        return integrator.motion, self.runs.states[rows], params, integrator.tolerance(rows)
+
+    def _test_rest(self, rows: Rows, *, stalled: bool = False) -> None:
         if len(rows):
-            ending[rows[self._steps_left(rows) < 1]] = Reason.MAX_STEPS.code
-            if time.time() > self.settings.deadline:
-                ending[rows] = Reason.TIME_LIMIT.code
-            elif self.motion.continuous and (self.settings.method is None or self.job.core.slides):
-                self._choose_schemes(rows)
+            resting, stuck = self.rest(rows, stalled=stalled)
+            self.ending[resting] = Reason.AT_REST.code
+            self.ending[stuck] = Reason.STUCK.code
 
-    def _tolerance(self, rows: Any) -> Array:
-        return self.settings.atol + self.settings.rtol * np.abs(self.runs.states[rows, : self.size])
-
-    def _resting(self, rows: Any, *, stalled: bool = False) -> Any:
-        """Those of the runs that are within a few tolerances of an equilibrium."""
-        motion, rtol, atol = self.motion, self.settings.rtol, self.settings.atol
-        now = motion(self.runs.states[rows], rows_of(self.params, rows))
-        speed, first_speed = diagnosis.largest(now), self.first_speed[rows]
-        # Newton's step is short beside a pole too, so the speed must also be low.
-        slow = speed <= max(1e-4, 100 * rtol) * (np.minimum if stalled else np.maximum)(first_speed, 1)
-        if self.settles and not stalled:
-            slow &= speed <= self.speed[rows]  # or the run is leaving an unstable equilibrium
-            self.speed[rows] = speed
-        if not slow.any():
-            return rows[:0]
-        rows, now = rows[slow], now[slow]
-        states, params = self.runs.states[rows], rows_of(self.params, rows)
-        own = states[:, : self.size]
-        scale = np.maximum(
-            np.abs(own), np.minimum(diagnosis.largest(own - self.job.states[rows]), 1)[:, None]
-        )
-        band = 10 * atol + max(10 * rtol, 0 if self.settles else 1e-6) * scale
-        resting = diagnosis.near_equilibrium(motion, states, params, now, band)
-        if not self.job.core.autonomous:
-            resting &= diagnosis.stays_at_rest(motion, states, params, band)
-        return rows[resting]
-
-    def _explain(self, rows: Any) -> None:
+    def _explain(self, rows: Rows) -> None:
+        """End runs that can take no further step."""
         if not len(rows):
             return
-        at = self.motion, self.runs.states[rows], rows_of(self.params, rows)
-        if self.motion.continuous:
-            self.ending[rows] = diagnosis.why_flow_stalled(*at, self._tolerance(rows), self.first_speed[rows])
-            self.ending[self._resting(rows, stalled=True)] = Reason.AT_REST.code
+        runs, at = self.runs, self._surroundings(rows)
+        if self.continuous:
+            elapsed = np.maximum(runs.t[rows] - self.began[rows], self.opening[rows])
+            self.ending[rows] = diagnosis.why_flow_stalled(*at, runs.travel[rows, : self.size], elapsed)
+            self._test_rest(rows, stalled=True)
         else:
-            self.ending[rows] = diagnosis.why_map_stalled(*at, self.runs.escape[rows])
+            function = self.job.core.stepping
+            self.ending[rows] = diagnosis.why_map_stalled(function, self.size, *at[1:3], runs.escape[rows])
 
-    def _choose_schemes(self, rows: Any) -> None:
+    def _review_schemes(self, rows: Rows) -> None:
         """Use the stiff scheme where stability, and not accuracy, holds the explicit step down."""
-        runs = self.runs
-        ahead = self.steps[rows] if self.settles else (self.until[rows] - runs.t[rows]) / runs.step[rows]
-        laboured = (runs.outcome[rows] == StepResult.PAUSED.value) | (
-            self.settles or self.job.callback is not None
-        )
-        rows = rows[laboured & (self.stiff[rows] | (ahead > self.worth_a_switch))]
-        if len(rows):
-            at = self.motion, runs.states[rows], rows_of(self.params, rows)
-            reach = runs.step[rows] * diagnosis.spectral_radius(*at, self._tolerance(rows))
-            self.stiff[rows] = reach > np.where(self.stiff[rows], 0.1, 2.0)
+        runs, stiff = self.runs, self.integrator.stiff
+        paused = runs.outcome[rows] == StepResult.PAUSED.value
+        crawling = rows[paused & (self.progress[rows] <= _NO_PROGRESS * (runs.t[rows] - self.began[rows]))]
+        was_stiff = stiff[crawling]
+        if self.settings.method is None or self.job.core.slides:
+            ahead = self.steps[rows] if self.settles else (self.until[rows] - runs.t[rows]) / runs.step[rows]
+            laboured = paused | (self.settles or self.job.callback is not None)
+            if len(rows := rows[laboured & (stiff[rows] | (ahead > self.worth_a_switch))]):
+                reach = runs.step[rows] * diagnosis.spectral_radius(*self._surroundings(rows))
+                stiff[rows] = reach > np.where(stiff[rows], _STAYS_STIFF, _TURNS_STIFF)
+        if len(crawling := crawling[stiff[crawling] == was_stiff]):
+            # The steps of a run at the edge of its domain may all be too short to change its state.
+            self._explain(crawling[diagnosis.undefined_ahead(*self._surroundings(crawling))])

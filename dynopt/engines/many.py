@@ -8,6 +8,7 @@ import numpy as np
 
 from dynopt.core import limits
 from dynopt.core.checks import Array
+from dynopt.core.endings import Reason
 from dynopt.engines.dispatch import Workers, dispatch, thread_count
 from dynopt.engines.driver import Callback, Ends, Job, drive
 from dynopt.engines.equations import Equations
@@ -24,8 +25,9 @@ def run_many(
     settings: Settings,
     workers: Workers,
     callback: Callback | None = None,
+    t: float = 0.0,
 ) -> tuple[Ends, bool]:
-    """Run from `states` `(N, size)`, with `params` `(P,)`, or with a row of them for each run.
+    """Run from `states` `(N, size)` at the time `t`, with `params` `(P,)`, or a row of them for each run.
 
     Returns the ends, and False if Ctrl-C came first; unfinished runs then have the ending RUNNING.
     """
@@ -38,30 +40,32 @@ def run_many(
         np.zeros(count, np.int8),
         np.zeros(count, np.int64),
         np.full(count, np.nan),
+        np.empty((0, 3 + size)),
     )
+    ends.t[:] = t
+    firings = {-1: ends.firings}
     cancel = np.zeros(1, dtype=bool)
     if executor is None:
         engine_named(settings.engine)  # imported here, where Ctrl-C can reach it
 
     def submit(pool: Any, part: range) -> Future[Ends]:
         rows = slice(part.start, part.stop)
+        if settings.is_out_of_time():
+            ends.ending[rows] = Reason.TIME_LIMIT.code
+            skipped: Future[Ends] = Future()
+            skipped.set_result(Ends(*[column[rows] for column in ends[:-1]], ends.firings))  # type: ignore[call-arg]
+            return skipped
         job = Job(
-            core,
-            settings,
-            states[rows],
-            rows_of(params, rows),
-            0.0,
-            settings.until,
-            callback,
-            part.start,
+            core, settings, states[rows], rows_of(params, rows), t, t + settings.until, callback, part.start
         )
-        return pool.submit(
-            drive, job, None, cancel
-        )  # another process gets a copy, and runs its piece to the end
+        # Another process gets a copy of `cancel`, and runs its piece to the end.
+        future: Future[Ends] = pool.submit(drive, job, None, cancel)
+        return future
 
     def collect(part: range, found: Ends) -> None:
-        for whole, piece in zip(ends, found, strict=True):
+        for whole, piece in zip(ends[:-1], found[:-1], strict=True):
             whole[part.start : part.stop] = piece
+        firings[part.start] = found.firings
 
     parts, first = [], 0
     while first < count:
@@ -71,9 +75,10 @@ def run_many(
         parts.append(range(first, last))
         first = last
     threads = threads if settings.engine == "compiled" else 1  # the others hold the interpreter's lock
-    return ends, dispatch(
+    complete = dispatch(
         parts, submit, collect, threads=threads, executor=executor, progress=workers.progress, cancel=cancel
     )
+    return ends._replace(firings=np.concatenate([firings[first] for first in sorted(firings)])), complete
 
 
 def _piece_size(engine: str, count: int, first: int, width: int, threads: int | None) -> int:

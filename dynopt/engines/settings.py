@@ -1,24 +1,38 @@
 """The checked options of a run, and the choice of its engine."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from numpy.typing import ArrayLike
 
 from dynopt.core import checks
+from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
+from dynopt.core.types import Seed
 from dynopt.engines.equations import Equations
-from dynopt.engines.steppers.segment import Runs, Segment
+from dynopt.engines.steppers.segment import Rows, Runs, Segment
+
+if TYPE_CHECKING:
+    from scipy.integrate import OdeSolver
+
+Solver: TypeAlias = "str | type[OdeSolver] | None"
 
 RTOL, ATOL, ESCAPE = 1e-8, 1e-10, 1e15
 HORIZON = 1e100  # the latest time that a run may reach
-_TIGHTEST_RTOL = 2.3e-14  # solve_ivp raises any tighter one to this
+TIGHTEST_RTOL = 2.3e-14  # solve_ivp raises any tighter one to this
 _STEPS_TO_SETTLE = {True: 50_000, False: 200_000}  # for flows, and for maps
 _STEPS_TO_ARRIVE = 2_000_000
 _LARGEST_COMPILED_ALONE = 300  # one run of a larger system fills NumPy's arrays, and only one SIMD lane
+
+_LEAST_ATOL = 1e-140  # SciPy squares an error over its tolerance
+# A time limit, in seconds, that the compiled engine might spend on loading its loop, or on compiling it.
+_LOADING, _COMPILING = 3.0, 60.0
 
 _MODULES = {"compiled": "compiled.engine", "numpy": "numpy_lanes", "scipy": "scipy_steps"}
 _ALIASES = {"numba": "compiled", "solve_ivp": "scipy"}
@@ -27,20 +41,33 @@ _METHODS = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    """The options of `simulate`, as the user gave them. A stepper checks those that it uses."""
+    """The options of `simulate` and `ensemble`, as the user gave them. A stepper checks those that it uses.
+
+    Attributes:
+        until: a duration, a condition to stop at, or None for a run that goes on until it settles.
+        rtol, atol, seed, engine, method, velocity, t_eval: as `simulate` describes them.
+        max_steps, max_nfev, time_limit, escape, events, t0, max_dt: likewise.
+
+    >>> import dynopt as dy
+    >>> dy.gradient_flow("x^2").stepper(dy.RunOptions(until=2)).run([1]).t[-1].item()
+    2.0
+    """
 
     until: Any = None
     rtol: float = RTOL
     atol: float = ATOL
-    seed: Any = None
+    seed: Seed = None
     engine: str = "auto"
-    method: Any = None
-    velocity: Any = None
-    t_eval: Any = None
+    method: Solver = None
+    velocity: ArrayLike | None = None
+    t_eval: ArrayLike | None = None
     max_steps: int | None = None
     max_nfev: int | None = None
     time_limit: float | None = None
     escape: float = ESCAPE
+    events: Any = None
+    t0: float | None = None
+    max_dt: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +83,11 @@ class Settings:
     max_nfev: float
     deadline: float
     escape: float
+    max_dt: float = math.inf
+    keeps_events: bool = False
+
+    def is_out_of_time(self) -> bool:
+        return time.time() >= self.deadline
 
 
 def settings_for(core: Equations, options: RunOptions, *, alone: bool = False) -> Settings:
@@ -72,21 +104,34 @@ def settings_for(core: Equations, options: RunOptions, *, alone: bool = False) -
         raise InputError(f"until must be at most {HORIZON:g}. None runs until the system settles.")
     if checks.positive("rtol", rtol) >= 1:
         raise InputError(f"rtol must be below 1, not {rtol:g}.")
+    if options.max_dt is not None and not core.continuous:
+        raise InputError("max_dt limits the steps of a flow, and this system is a map.")
+    max_dt = math.inf if options.max_dt is None else checks.seconds("max_dt", options.max_dt)
+    if duration < math.inf and core.continuous:
+        steps += duration / max_dt
+    seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
+    deadline = time.time() + seconds  # before the choice of an engine, which may import Numba
     return Settings(
         until=duration,
-        rtol=max(float(rtol), _TIGHTEST_RTOL),
-        atol=max(checks.nonnegative("atol", options.atol), 1e-140),
-        engine=_engine_name(core, options.engine, options.method, alone),
+        rtol=max(float(rtol), TIGHTEST_RTOL),
+        atol=max(checks.nonnegative("atol", options.atol), _LEAST_ATOL),
+        engine=_engine_name(core, options.engine, options.method, alone, seconds),
         method=_solver(core, options.method),
         max_steps=steps if max_steps is None else checks.count("max_steps", max_steps),
         max_nfev=math.inf if max_nfev is None else checks.count("max_nfev", max_nfev),
-        deadline=math.inf if time_limit is None else time.time() + checks.positive("time_limit", time_limit),
+        deadline=deadline,
+        max_dt=max_dt,
         escape=checks.positive("escape", options.escape),
     )
 
 
-def engine_named(name: str) -> Callable[[Segment, Runs, Any], None]:
-    return import_module(f"dynopt.engines.steppers.{_MODULES[name]}").advance
+def engine_named(name: str) -> Callable[[Segment, Runs, Rows], Array]:
+    advance: Callable[[Segment, Runs, Rows], Array] = _module(name).advance
+    return advance
+
+
+def _module(name: str) -> Any:
+    return import_module(f"dynopt.engines.steppers.{_MODULES[name]}")
 
 
 @cache
@@ -97,7 +142,7 @@ def has_numba() -> bool:
         return False
 
 
-def _engine_name(core: Equations, engine: Any, method: Any, alone: bool) -> str:
+def _engine_name(core: Equations, engine: Any, method: Any, alone: bool, seconds: float) -> str:
     name = checks.choice("engine", engine, ("auto", *_MODULES, *_ALIASES))
     name = _ALIASES.get(name, name)
     if method is not None and name not in ("auto", "scipy"):
@@ -108,7 +153,16 @@ def _engine_name(core: Equations, engine: Any, method: Any, alone: bool) -> str:
         return name
     if method is not None or (alone and (len(core.states) > _LARGEST_COMPILED_ALONE or core.slides)):
         return "scipy"
-    return "compiled" if has_numba() else "scipy" if alone else "numpy"
+    if _compiles_within(seconds):
+        return "compiled"
+    return "scipy" if alone else "numpy"
+
+
+def _compiles_within(seconds: float) -> bool:
+    """Whether the compiled engine is installed, and can begin to step well inside a time limit."""
+    if seconds < _LOADING and f"dynopt.engines.steppers.{_MODULES['compiled']}" not in sys.modules:
+        return False
+    return has_numba() and (seconds > _COMPILING or bool(_module("compiled").is_quick_to_load()))
 
 
 def _solver(core: Equations, method: Any) -> Any:

@@ -14,11 +14,7 @@ def descent(text):
 
 
 def test_an_ensemble_agrees_with_solve_ivp(two_balls, engine):
-    def rates(_, u):
-        x, v = u[:2], u[2:]
-        force = 0.2 * (x - 4) + 2 * np.pi * np.sin(2 * np.pi * x) + (x - x[::-1])
-        return [*v, *(-(2 * v + force) / 3)]
-
+    rates, _ = two_balls.lambdify()
     starts = np.random.default_rng(0).uniform(-2, 10, (19, 2, 1))
     result = dy.ensemble(two_balls, starts, 5, engine=engine, rtol=1e-10, atol=1e-12)
     for start, state in zip(starts, result.states, strict=True):
@@ -26,6 +22,25 @@ def test_an_ensemble_agrees_with_solve_ivp(two_balls, engine):
         np.testing.assert_allclose(state, exact, atol=1e-6)
     assert (result.t == 5).all()
     assert result.engine == engine
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        dy.Flow({"x": "v", "v": "-x^3 - v/5 + cos(t)"}),
+        dy.Flow({"x": "x*(1 - y)", "y": "y*(x - 1) - 300*(y - sigmoid(x))"}),
+        dy.Map({"x": "1 - 1.05*x^2 + y", "y": "0.3*x + sin(t)/50"}),
+    ],
+)
+def test_a_run_agrees_with_the_lambdified_equations(system, engine):
+    fun, jac = system.lambdify()
+    state = start = [0.5, 0.2]
+    if system.continuous:
+        state = solve_ivp(fun, (0, 5), start, "LSODA", jac=jac, rtol=1e-12, atol=1e-13).y[:, -1]
+    else:
+        for t in range(5):
+            state = fun(t, state)
+    np.testing.assert_allclose(dy.simulate(system, start, 5, engine=engine).states[-1], state, atol=1e-6)
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])

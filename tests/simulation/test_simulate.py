@@ -7,7 +7,7 @@ import pytest
 
 import dynopt as dy
 from dynopt.engines.steppers import numpy_lanes
-from dynopt.engines.steppers.segment import Scheme, Segment
+from dynopt.engines.steppers.segment import Scheme
 
 METHODS = ["RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA"]
 
@@ -39,10 +39,10 @@ def test_an_implicit_method_gets_the_exact_jacobian():
 def test_order_of_the_schemes(scheme, order, h):
     """One step on x′ = −x², y′ = xy, whose solution from (1, 1) is (1/(1 + t), 1 + t)."""
     function, params = dy.Flow({"x": "-x^2", "y": "x*y"}).function, np.empty(0)
-    options = {"slides": False, "method": None, "log": None, "cancel": None}
-    segment = Segment(function=function, params=params, size=2, scheme=scheme, rtol=1, atol=1, **options)
     steps, y = np.array([h, h / 2]) / (1 + 2 * (order == 8)), np.ones((2, 2))
-    new = numpy_lanes._ATTEMPTS[scheme](segment, params, y, function.kernel.batch(y, params), steps)[0]
+    new = numpy_lanes._ATTEMPTS[scheme](function, params, y, function.kernel.batch(y, params), steps, (y, y))[
+        0
+    ]
     errors = np.abs(new - [1 / (1 + steps), 1 + steps]).max(axis=0)
     assert math.log2(errors[0] / errors[1]) > order + 0.4
 
@@ -79,7 +79,11 @@ def test_progress_goes_to_standard_error(two_balls, capsys):
         ({"start": None}, "needs start"),
         ({"start": [[math.nan], [1]]}, "start"),
         ({"until": 0}, "until"),
-        ({"until": -1}, "until"),
+        ({"until": "soon"}, "until"),
+        ({"until": "z < 0"}, "until.* uses z"),
+        ({"max_step": 0.1}, "max_dt"),
+        ({"max_dt": 0}, "max_dt"),
+        ({"t0": math.inf}, "t0"),
         ({"max_steps": 0}, "max_steps"),
         ({"rtol": 0}, "rtol"),
         ({"engine": "numpi"}, "'numpy'"),

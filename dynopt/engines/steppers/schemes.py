@@ -39,6 +39,7 @@ _C = [
 STIFF, STIFF_MEMORY = (np.array([row + [0.0] * (8 - len(row)) for row in [[], *rows]]) for rows in (_A, _C))
 
 EVALUATIONS = (12, 8, 1)  # in one attempt of each Scheme
+RESOLVED_SHARE = 1e-15  # of a time: adding less changes it by a few units in the last place at most
 
 
 def explicit_error(h: Any, fifth: Any, third: Any, width: int) -> Any:
@@ -55,6 +56,7 @@ def next_step(h: Any, error: Any, ceiling: Any, stiff: bool) -> Any:
     return h * np.where(factor > 0.2, np.where(factor < ceiling, factor, ceiling), 0.2)
 
 
-def too_small(h: Any, t: Any) -> Any:
+def too_small(h: Any, t: Any, shortest: Any) -> Any:
     """Whether a step has vanished. One that a late t cannot resolve still moves the state, and is kept."""
-    return h < 1e-15 * np.where(t < 1.0, t, 1.0) + 1e-290
+    unresolved = RESOLVED_SHARE * abs(t)
+    return h < np.where(unresolved < shortest, unresolved, shortest) + 1e-290

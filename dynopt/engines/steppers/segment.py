@@ -5,9 +5,13 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.formula.evaluate.function import VectorFunction
+
+Rows = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 
 _RECORDED_ENTRIES = 20_000_000
 
@@ -34,10 +38,21 @@ class Runs(NamedTuple):
     t: Array
     stop: Array
     step: Array  # the size to try next
+    shortest: Array  # a step has vanished when it is shorter than this, and too short for the time to resolve
+    longest: Array
     allowance: Array  # the steps that may still be attempted on this segment
     escape: Array  # the size of state beyond which the run has diverged
     nfev: Array
-    outcome: Any
+    outcome: NDArray[np.int8]
+    # These have a column for each state.
+    atol: Array
+    rtol: Array
+    origin: Array
+    travel: Array  # the furthest that the state has been from its origin
+
+    def take(self, rows: Rows) -> "Runs":
+        """A copy of some runs."""
+        return Runs(*[column[rows] for column in self])  # type: ignore[arg-type]
 
 
 class Log:
@@ -47,10 +62,10 @@ class Log:
         self._blocks = [np.append(t, state)[None]]
         self._entries, self._stride = 0, 1
 
-    def extend(self, rows: Any) -> None:
+    def extend(self, rows: Array) -> None:
         """Add rows `(t, *state)`."""
         if len(rows):
-            self._blocks.append(np.array(rows[:: -self._stride][::-1]))
+            self._blocks.append(np.array(rows[:: -self._stride][::-1, : self._blocks[0].shape[1]]))
             self._entries += self._blocks[-1].size
         if self._entries > _RECORDED_ENTRIES:
             self._blocks[1:] = [self.rows()[:0:-2][::-1].copy()]
@@ -62,25 +77,29 @@ class Log:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Segment:
-    """Attributes:
-    params: `(P,)` for all runs, or `(N, P)`.
-    size: how many states are the system's own. The others are a clock or a gauge, and cannot escape.
-    method: the solve_ivp method that the user chose, if any.
-    cancel: an array of one flag, which another thread sets to end the segment at once.
+    """The orders for an engine's `advance(segment, runs, rows)`.
+
+    If `records` is set, that returns a row `(run, t, *state)` for each step, in order of time within a run.
+
+    Attributes:
+        params: `(P,)` for all runs, or `(N, P)`.
+        size: how many states are the system's own. The others, such as a clock, cannot escape.
+        ramp_state: the state whose rate changes at the edge of a ramp, or -1. The stiff scheme's own estimate
+            is blind to what happens late in a step, so a change of this rate counts as an error too.
+        method: the solve_ivp method that the user chose, if any.
+        cancel: an array of one flag, which another thread sets to end the segment at once.
     """
 
     function: VectorFunction
     params: Array
     size: int
     scheme: Scheme
-    rtol: float
-    atol: float
-    slides: bool
+    ramp_state: int
     method: Any
-    log: Log | None
-    cancel: Any
+    records: bool
+    cancel: Flags
 
 
-def rows_of(params: Array, rows: Any) -> Array:
+def rows_of(params: Array, rows: Rows | slice | int) -> Array:
     """The parameters of some runs."""
     return params if params.ndim == 1 else params[rows]

@@ -1,11 +1,14 @@
 """Where a formula stops being smooth: the edges of its domain, its kinks and its jumps."""
 
+import math
 from collections.abc import Sequence
 
 from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import MINUS_ONE, ONE, Node, call, guard, select
+from dynopt.formula.table import OPERATIONS
 
 _SMALLEST_WIDTH = 1e-150
+_PAST_THE_EDGE = 1.0001  # in widths. A run may come to rest on the very edge of a ramp.
 
 
 def with_domain(formula: Node) -> Node:
@@ -13,9 +16,8 @@ def with_domain(formula: Node) -> Node:
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
         node = graph.rebuild(node, args)
-        if node.op not in ("log", "atanh", "acosh") or node.number is not None:
-            return node
-        return guard(1 - args[0] ** 2 if node.op == "atanh" else args[0], node)
+        margin = OPERATIONS[node.op].slope_margin if node.args and node.number is None else None
+        return guard(margin(*node.args), node) if margin else node
 
     return graph.rewrite([formula], rule)[0]
 
@@ -24,13 +26,27 @@ def kinks(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ..
     """Functions of `variables` away from whose zeros the formulas are smooth."""
     found = []
     for node in graph.dependents(formulas, variables):
-        if node.op in ("abs", "sign", "select", "sqrt", "pow"):
-            found.append(node.args[0])
-        elif node.op in ("min", "max"):
-            found.append(node.args[0] - node.args[1])
-        elif node.op == "floor":
-            found.append(node.args[0] - call("floor", node.args[0] + 0.5))
+        if kink := OPERATIONS[node.op].kink:
+            found.append(kink(*node.args))
     return tuple(dict.fromkeys(found))
+
+
+def levels(formulas: Sequence[Node], variables: Sequence[Node]) -> dict[Node, bool]:
+    """The functions of `variables` whose signs pick the branches of the formulas, the inner ones first.
+
+    One that is marked True picks by its whole part. One that is itself constant between jumps is left out.
+    """
+    found: dict[Node, bool] = {}
+    for node in graph.dependents(formulas, variables):
+        operation = OPERATIONS[node.op]
+        if node.op == "floor":
+            found[graph.make("add", (node.args[0], graph.ZERO))] = True  # a key apart from the level's own
+        elif operation.kink and operation.is_total:  # a root's kink is an edge, which nothing crosses
+            level = operation.kink(*node.args)
+            if level.op != "abs":
+                found.setdefault(level.args[0] if level.op == "neg" else level, False)
+    moving = set(derivatives.jacobian(tuple(found), tuple(variables)).rows.tolist())
+    return {level: whole for row, (level, whole) in enumerate(found.items()) if row in moving}
 
 
 def jumps(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ...]:
@@ -43,33 +59,74 @@ def jumps(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ..
 
 
 def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence[Node]) -> tuple[Node, ...]:
-    """Each jump becomes a ramp, as wide as a change of `blur` in the variables.
+    """The rates of the variables with a ramp for each jump, as wide as a change of `blur` in the variables.
 
     A flow that would chatter across a jump then slides along it, as its Filippov solution does.
     """
     switches = jumps(formulas, variables)
     slopes = derivatives.jacobian(switches, tuple(variables))
-    spreads: dict[Node, list[Node]] = {switch: [graph.const(_SMALLEST_WIDTH)] for switch in switches}
+    widths = _widths(switches, variables, blur)
     reaches: dict[Node, list[Node]] = {switch: [] for switch in switches}
-    for row, column, slope in zip(slopes.rows, slopes.columns, slopes.entries, strict=True):
-        spreads[switches[row]].append(call("abs", slope) * blur[column])
+    for row, column in zip(slopes.rows, slopes.columns, strict=True):
         reaches[switches[row]].append(blur[column] ** 2)
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
-        if not args or node.args[0] not in spreads:
+        if not args or node.args[0] not in widths:
             return graph.rebuild(node, args)
         if _is_norm(node, {node}):
             return call("sqrt", args[0] + graph.add(reaches[node.args[0]]))
         if node.op not in ("sign", "select", "abs"):
             return graph.rebuild(node, args)
-        switch, width = args[0], graph.add(spreads[node.args[0]])
+        switch, width = args[0], widths[node.args[0]]
         if node.op == "abs":  # or the slope of a cusp such as √|x| would stay infinite inside the ramp
             return call("max", call("abs", switch), width)
         above, below = args[1:] if node.op == "select" else (ONE, MINUS_ONE)
         ramp = (above + below) / 2 + (above - below) / 2 * (switch / width)
         return select(switch - width, above, select(switch + width, ramp, below))
 
-    return graph.rewrite(formulas, rule)
+    # Inside a ramp, a velocity that dry friction holds is near zero but not zero, and a position would creep.
+    # So the rates that do not jump there see that velocity moved on to the jump itself.
+    rates = list(graph.rewrite(formulas, rule))
+    own_switches = [set(jumps([formula], variables)) for formula in formulas] if slopes.entries else []
+    moving = {*variables, *graph.dependents(slopes.entries, variables)}
+    for row, column, slope in zip(slopes.rows, slopes.columns, slopes.entries, strict=True):
+        switch, variable = switches[row], variables[column]
+        if switch in own_switches[column] and slope not in moving:
+            held = variable - _inside_ramp(switch, widths[switch]) / slope
+            smooth = [place for place, own in enumerate(own_switches) if not own]
+            seen = graph.substitute([rates[place] for place in smooth], {variable: held})
+            for place, rate in zip(smooth, seen, strict=True):
+                rates[place] = rate
+    return tuple(rates)
+
+
+def ramp_sides(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence[Node]) -> Node:
+    """A number that changes when the variables enter or leave a ramp of `smoothed`, and is else constant."""
+    nodes = graph.dependents(formulas, variables)
+    sided = {node.args[0] for node in nodes if node.op in ("sign", "select")}  # and not the tip of a cone
+    widths = _widths(
+        tuple(switch for switch in jumps(formulas, variables) if switch in sided), variables, blur
+    )
+    terms = []
+    for place, (switch, width) in enumerate(widths.items()):
+        edge = _PAST_THE_EDGE * width
+        side = select(switch - edge, ONE, select(switch + edge, graph.ZERO, MINUS_ONE))
+        terms.append(side / math.sqrt(place + 1))  # unlike weights, so that two changes do not cancel
+    return graph.add(terms)
+
+
+def _widths(switches: tuple[Node, ...], variables: Sequence[Node], blur: Sequence[Node]) -> dict[Node, Node]:
+    slopes = derivatives.jacobian(switches, tuple(variables))
+    terms = {switch: [graph.const(_SMALLEST_WIDTH)] for switch in switches}
+    for row, column, slope in zip(slopes.rows, slopes.columns, slopes.entries, strict=True):
+        terms[switches[row]].append(call("abs", slope) * blur[column])
+    return {switch: graph.add(parts) for switch, parts in terms.items()}
+
+
+def _inside_ramp(switch: Node, width: Node) -> Node:
+    """The switch inside its ramp. It fades to zero over one more width."""
+    room = call("max", 2 * width - call("abs", switch), graph.ZERO)
+    return call("max", call("min", switch, room), -room)
 
 
 def _is_norm(node: Node, divisors: set[Node]) -> bool:

@@ -10,24 +10,35 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import SOUND, Status
 from dynopt.core.errors import InputError
 from dynopt.core.report import describe
+from dynopt.engines import tolerances
+from dynopt.engines.integrator import extended
+from dynopt.engines.settings import Settings
 from dynopt.formula.evaluate.function import VectorFunction
+from dynopt.numerics.linear import Factors
 from dynopt.numerics.newton import LARGEST_DENSE
+from dynopt.numerics.scales import rounding
 from dynopt.problems.landscapes.base import Landscape
+from dynopt.systems.base import positions_in
 
 if TYPE_CHECKING:
     from dynopt.systems.dynamics.base import Dynamics
 
-_FEASIBLE = 1e-6
+_FEASIBLE = 1e-6  # the violation up to which a point counts as feasible when points are ranked
+_NOTICEABLE = 1e-6  # of the range that a run covers: a smaller distance is not worth a remark
+_APART = 100  # times that, for points that rest apart. At a flat minimum they close in slowly.
+_TOLERANCES = 10  # by which a state at rest may miss its equilibrium
+_FLAT = 1e-8  # beside the largest curvature, once each variable counts in the units that its own one sets
+_ROUNDINGS = 1e3  # of a point, which a slope may owe to rounding alone
 
 
 def refuse_bad_start(system: Dynamics, state: Array, t: float) -> None:
     """Raise an error that names the cause when the equations have no value at the first state."""
     params, landscape = system.params.vector, system.landscape
     # A ramp is as wide as the tolerances, and any small width shows whether it has a value.
-    function = system.core.stepping
-    extended = np.ones((1, len(function.variables)))
-    extended[:, : len(system.function.variables)] = system.with_clock(state, t)
-    if np.isfinite(function(extended, system.core.stepping_params(params, (1e-12, 1e-12)))).all():
+    core = system.core
+    if np.isfinite(
+        core.stepping(extended(core, state, t), core.stepping_params(params, (1e-12, 1e-12)))
+    ).all():
         return
     positions = state[:, : len(landscape.variables)] if landscape else state
     if landscape and landscape.barriers:
@@ -61,22 +72,29 @@ def best_place(values: Array, violations: Array) -> Any:
     return np.lexsort((values, violations > _FEASIBLE, np.isnan(values)))[..., 0]
 
 
-def remarks(system: Dynamics, status: Status, points: Array, x: Array, violation: float) -> list[str]:
-    """What a user who reads only the status would miss."""
-    found, region = [], system.region
+def remarks(
+    system: Dynamics, status: Status, end: Array, spans: Array, x: Array, violation: float, settings: Settings
+) -> list[str]:
+    """What a user who reads only the status would miss, from the last state and the range of each state."""
+    found, region, points = [], system.region, positions_in(system, end)
     if status == Status.LEFT_DOMAIN and system.landscape and system.landscape.barriers:
         return ["If a barrier stopped it, raise the barrier's weight, or lower the mass or the step."]
     if status not in SOUND:
         return []
-    if len(points) > 1 and status == Status.CONVERGED:
-        spread = np.ptp(points, axis=0).max()
-        if spread > 1e-4 * max(1, np.abs(x).max()):
-            found.append(f"The points rest {spread:.3g} apart.")
-    outside = np.maximum(region.lower - points, points - region.upper).max()
-    if outside > _FEASIBLE:
-        found.append(f"It ends outside the bounds, by {outside:.3g}.")
-    if region.constraints and violation > max(_FEASIBLE, outside):
-        found.append(f"It ends infeasible: a constraint is violated by {violation:.3g}.")
+    atol, rtol = (
+        values[0] for values in tolerances.fitted(settings, end[None], spans[None], system.core.moves)
+    )
+    blur = positions_in(system, _NOTICEABLE * spans + _TOLERANCES * (atol + rtol * np.abs(end))).max(axis=0)
+    spread = np.ptp(points, axis=0)
+    if status == Status.CONVERGED and (spread > _APART * blur).any():
+        found.append(f"The points rest {spread.max():.3g} apart.")
+    outside = np.maximum(region.lower - points, points - region.upper)
+    if (outside > blur).any():
+        found.append(f"It ends outside the bounds, by {outside.max():.3g}.")
+    if region.constraints and violation > max(outside.max(), 0):
+        nudge = blur * np.cos(np.arange(len(x)))  # in no special direction
+        if violation > np.abs(region.violation(np.array([x + nudge, x - nudge])) - violation).max():
+            found.append(f"It ends infeasible: a constraint is violated by {violation:.3g}.")
     if status == Status.CONVERGED and (kind := stationary_kind(system, points)):
         found.append(f"It has reached {kind}.")
     return found
@@ -91,22 +109,30 @@ def stationary_kind(system: Dynamics, points: Array) -> str | None:
         inner = landscape.descends_slope
         kinds = (_kind_of(inner, point) for point in points.reshape(-1, len(inner.variables)))
         return " and ".join(dict.fromkeys(kinds)) + " of the penalised function"
-    return (
-        _kind_of(landscape, points.ravel()) if system.name.endswith(("newton_flow", "newton_flow)")) else None
-    )
+    return _kind_of(landscape, points.ravel()) if system.seeks_stationary_points else None
 
 
 def _kind_of(landscape: Landscape, point: Array) -> str:
+    """A curvature counts only if it is much the same after Newton's step, and so at the true point."""
     slope, hessian = landscape.gradient(point), landscape.hessian(point)
     if not np.isfinite(hessian).all():
         return "a kink"
-    curvatures = np.linalg.eigvalsh(hessian)
-    steepest = np.abs(curvatures).max()
-    if np.abs(slope).max() > 1e-5 * max(steepest, 1e-3) * max(1, np.abs(point).max()):
-        return "no stationary point"
-    signs = set(np.sign(curvatures[np.abs(curvatures) > 1e-8 * steepest]))
+    own = np.abs(hessian.diagonal())
+    own = np.where(own > 0, own, np.abs(hessian).max(axis=1))
+    units = 1 / np.sqrt(np.where(own > 0, own, 1))
+    beyond = point - Factors(hessian[None], units[None]).solve(slope[None])[0]
+    curvatures, later = (
+        np.linalg.eigvalsh(np.nan_to_num(units * matrix * units[:, None]))
+        for matrix in (hessian, landscape.hessian(beyond))
+    )
+    firm = np.abs(curvatures) > np.maximum(_FLAT * np.abs(curvatures).max(), 4 * np.abs(later - curvatures))
+    if not firm.all():
+        left = np.abs(landscape.gradient(beyond)) - np.abs(hessian) @ (_ROUNDINGS * rounding(point))
+        if not (units * left).max() <= np.abs(units * slope).max() / 2:
+            return "no stationary point"
+    signs = set(np.sign(curvatures[firm]))
     if len(signs) == 2:
         return "a saddle"
-    if np.abs(curvatures).min() <= max(1e-8 * steepest, 1e-9):
+    if not firm.all():
         return "a degenerate stationary point"
     return "a minimum" if signs == {1} else "a maximum"

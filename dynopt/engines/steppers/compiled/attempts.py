@@ -21,6 +21,8 @@ from dynopt.engines.steppers.schemes import (
     explicit_error,
 )
 
+MOST_INVERTED = 12  # states. For more, an inverse costs far more than the eight solves of a step.
+
 for _shared in (schemes.explicit_error, schemes.next_step, schemes.too_small):
     register_jitable(_nrt=False, forceinline=True)(_shared)
 
@@ -34,10 +36,15 @@ class Layout(NamedTuple):
 
     width: int
     size: int
+    ramp_state: int
     rates: int
     slopes: int
     y: int
     y_new: int
+    atol: int
+    rtol: int
+    origin: int
+    travel: int
     k: int  # the stages follow it, `width` rows each
     k_new: int
     scratch: int
@@ -55,9 +62,9 @@ def _weighted(work: Any, first: int, stride: int, table: Any, row: int, count: i
 
 
 @inlined
-def _tolerance(work: Any, at: Layout, i: int, rtol: float, atol: float) -> Any:
+def _tolerance(work: Any, at: Layout, i: int) -> Any:
     old, new = abs(work[at.y + i]), abs(work[at.y_new + i])
-    return atol + rtol * np.where(old > new, old, new)
+    return work[at.atol + i] + work[at.rtol + i] * np.where(old > new, old, new)
 
 
 @inlined
@@ -77,13 +84,13 @@ def _four_explicit_stages(work: Any, at: Layout, h: Any, first: int) -> None:
 
 
 @inlined
-def explicit_attempt(work: Any, at: Layout, h: Any, rtol: float, atol: float) -> Any:
+def explicit_attempt(work: Any, at: Layout, h: Any) -> Any:
     _four_explicit_stages(work, at, h, 1)
     _four_explicit_stages(work, at, h, 5)
     _four_explicit_stages(work, at, h, 9)
     fifth = third = pack_of(0.0)
     for i in range(at.width):
-        weight = 1.0 / _tolerance(work, at, i, rtol, atol)
+        weight = 1.0 / _tolerance(work, at, i)
         high = weight * _weighted(work, at.k + i, at.width, EXPLICIT_ERRORS, 0, 12)
         low = weight * _weighted(work, at.k + i, at.width, EXPLICIT_ERRORS, 1, 12)
         fifth, third = fifth + high * high, third + low * low
@@ -128,24 +135,61 @@ def _solve(work: Any, at: Layout, x: int) -> None:
 
 
 @inlined
-def stiff_attempt(work: Any, at: Layout, h: Any, rtol: float, atol: float, cells: Any) -> Any:
+def _invert(work: Any, at: Layout) -> None:
+    """The columns of the inverse, which follow the factors in memory.
+
+    Each solve with the factors has a rounding error of its own, which is large beside a small state that a
+    conservation law ties to large ones. The inverse has one error for all stages, which then cancels.
+    """
+    n = at.width
+    for j in range(n):
+        column = at.matrix + (n + j) * n
+        for i in range(n):
+            work[column + i] = pack_of(1.0 if i == j else 0.0)
+        _solve(work, at, column)
+
+
+@inlined
+def _multiply(work: Any, at: Layout, x: int) -> None:
+    """As `_solve`, with the inverse. It uses the rows of the new state, which the stage then sets."""
+    n = at.width
+    for i in range(n):
+        work[at.y_new + i] = work[x + i]
+    for i in range(n):
+        total = pack_of(0.0)
+        for j in range(n):
+            total += work[at.matrix + (n + j) * n + i] * work[at.y_new + j]
+        work[x + i] = total
+
+
+@inlined
+def stiff_attempt(work: Any, at: Layout, h: Any, cells: Any) -> Any:
     n, stages, frequency = at.width, at.k + at.width, 1.0 / h
     _factorise(work, at, h, cells)
+    if n <= MOST_INVERTED:
+        _invert(work, at)
     for s in range(8):
         rate = at.k_new if s else at.k
         for i in range(n):
             work[stages + s * n + i] = work[rate + i] + frequency * _weighted(
                 work, stages + i, n, STIFF_MEMORY, s, s
             )
-        _solve(work, at, stages + s * n)
+        if n <= MOST_INVERTED:
+            _multiply(work, at, stages + s * n)
+        else:
+            _solve(work, at, stages + s * n)
         for i in range(n):
             work[at.y_new + i] = work[at.y + i] + _weighted(work, stages + i, n, STIFF, s + 1, s + 1)
         run_routine(at.rates, work, at.y_new, at.k_new, at.scratch)
     total = pack_of(0.0)
     for i in range(n):
-        error = work[stages + 7 * n + i] / _tolerance(work, at, i, rtol, atol)
+        error = work[stages + 7 * n + i] / _tolerance(work, at, i)
         total += error * error
-    return np.sqrt(total / n)
+    error = np.sqrt(total / n)
+    if at.ramp_state >= 0:
+        change = abs(work[at.k_new + at.ramp_state] - work[at.k + at.ramp_state])
+        error += h * change / _tolerance(work, at, at.ramp_state)
+    return error
 
 
 @inlined

@@ -20,7 +20,7 @@ from dynopt.engines.steppers.schemes import EVALUATIONS, next_step, too_small
 from dynopt.engines.steppers.segment import Runs, Scheme, StepResult
 
 # The first rows of memory. RUN is the place of a lane's run among `rows`, or -1 when the lane is idle.
-RUN, T, STOP, STEP, ALLOWANCE, ESCAPE, CEILING, OUTCOME = range(CONTROL_ROWS := 8)
+RUN, T, STOP, STEP, SHORTEST, LONGEST, ALLOWANCE, ESCAPE, CEILING, KEPT, OUTCOME = range(CONTROL_ROWS := 11)
 _GOING = -1.0
 _ARRIVED, _PAUSED, _STALLED, _ESCAPED = map(float, StepResult)
 _EXPLICIT, _STIFF, _MAP = map(int, Scheme)
@@ -28,39 +28,45 @@ _EXPLICIT, _STIFF, _MAP = map(int, Scheme)
 
 @inlined
 def _load(cells: Any, at: Layout, lane: int, runs: Runs, run: int) -> None:
-    cells[T, lane], cells[STOP, lane], cells[STEP, lane] = runs.t[run], runs.stop[run], runs.step[run]
-    cells[ALLOWANCE, lane], cells[ESCAPE, lane], cells[CEILING, lane] = (
-        runs.allowance[run],
-        runs.escape[run],
-        10.0,
-    )
+    cells[T, lane] = runs.t[run]
+    cells[STOP, lane] = runs.stop[run]
+    cells[STEP, lane] = runs.step[run]
+    cells[SHORTEST, lane] = runs.shortest[run]
+    cells[LONGEST, lane] = runs.longest[run]
+    cells[ALLOWANCE, lane] = runs.allowance[run]
+    cells[ESCAPE, lane] = runs.escape[run]
+    cells[CEILING, lane] = 10.0
     for i in range(at.width):
         cells[at.y + i, lane] = runs.states[run, i]
+        cells[at.atol + i, lane] = runs.atol[run, i]
+        cells[at.rtol + i, lane] = runs.rtol[run, i]
+        cells[at.origin + i, lane] = runs.origin[run, i]
+        cells[at.travel + i, lane] = runs.travel[run, i]
 
 
 @inlined
 def _unload(cells: Any, at: Layout, lane: int, runs: Runs, run: int, scheme: int) -> None:
     runs.nfev[run] += 1 + EVALUATIONS[scheme] * (runs.allowance[run] - cells[ALLOWANCE, lane])
-    runs.t[run], runs.step[run], runs.allowance[run] = (
-        cells[T, lane],
-        cells[STEP, lane],
-        cells[ALLOWANCE, lane],
-    )
+    runs.t[run] = cells[T, lane]
+    runs.step[run] = cells[STEP, lane]
+    runs.allowance[run] = cells[ALLOWANCE, lane]
     runs.outcome[run] = cells[OUTCOME, lane]
     for i in range(at.width):
         runs.states[run, i] = cells[at.y + i, lane]
+        runs.travel[run, i] = cells[at.travel + i, lane]
 
 
 @inlined
-def _step(work: Any, at: Layout, scheme: int, rtol: float, atol: float, matrix_cells: Any) -> None:
+def _step(work: Any, at: Layout, scheme: int, matrix_cells: Any) -> None:
     """Attempt a step in every lane, keep the good ones, and note the outcome of each lane that is done."""
-    t, stop, h = work[T], work[STOP], work[STEP]
+    t, stop = work[T], work[STOP]
+    h = np.where(work[STEP] < work[LONGEST], work[STEP], work[LONGEST])
     arrives = h >= stop - t
     tried = np.where(arrives, stop - t, h)
     if scheme == _EXPLICIT:
-        error = explicit_attempt(work, at, tried, rtol, atol)
+        error = explicit_attempt(work, at, tried)
     elif scheme == _STIFF:
-        error = stiff_attempt(work, at, tried, rtol, atol, matrix_cells)
+        error = stiff_attempt(work, at, tried, matrix_cells)
     else:
         error = map_attempt(work, at)
     poison = pack_of(0.0)
@@ -72,19 +78,34 @@ def _step(work: Any, at: Layout, scheme: int, rtol: float, atol: float, matrix_c
     for i in range(at.width):
         work[at.y + i] = y = np.where(good, work[at.y_new + i], work[at.y + i])
         work[at.k + i] = np.where(good, work[at.k_new + i], work[at.k + i])
+        distance = abs(y - work[at.origin + i])
+        work[at.travel + i] = np.where(distance > work[at.travel + i], distance, work[at.travel + i])
         if i < at.size:
             extent = np.where(abs(y) > extent, abs(y), extent)
+    work[KEPT] = np.where(good, 1.0, 0.0)
     arrives = arrives & good
     work[T] = t = np.where(arrives, stop, np.where(good, t + tried, t))
     stalled = ~good
     if scheme != _MAP:
         work[STEP] = h = np.where(arrives, h, next_step(tried, error, work[CEILING], scheme == _STIFF))
-        work[CEILING], stalled = np.where(good, 10.0, 1.0), too_small(h, t)
+        work[CEILING], stalled = np.where(good, 10.0, 1.0), too_small(h, t, work[SHORTEST])
     work[ALLOWANCE] -= 1.0
 
     outcome = np.where(stalled, _STALLED, np.where(work[ALLOWANCE] <= 0.0, _PAUSED, _GOING))
     outcome = np.where(extent > work[ESCAPE], _ESCAPED, np.where(arrives, _ARRIVED, outcome))
     work[OUTCOME] = np.where(work[RUN] >= 0.0, outcome, _GOING)
+
+
+@inlined
+def _record(cells: Any, at: Layout, rows: Any, path: Any, recorded: int) -> int:
+    for lane in range(min(WIDTH, len(rows))):
+        if cells[KEPT, lane] > 0.0 and recorded < len(path):
+            path[recorded, 0] = rows[int(cells[RUN, lane])]
+            path[recorded, 1] = cells[T, lane]
+            for i in range(at.width):
+                path[recorded, 2 + i] = cells[at.y + i, lane]
+            recorded += 1
+    return recorded
 
 
 @inlined
@@ -95,13 +116,11 @@ def step_all(
     rows: Any,
     coefficients: Any,
     scheme: int,
-    rtol: float,
-    atol: float,
     matrix_cells: Any,
     path: Any,
     cancel: Any,
 ) -> int:
-    """Take each of `rows` through its segment. The first lane's steps go in `path`; return how many did."""
+    """Take each of `rows` through its segment. Steps go in `path` if it has room; return how many did."""
     work, taken, recorded = packs_at(cells.ctypes.data), 0, 0
     work[RUN], work[OUTCOME] = pack_of(-1.0), pack_of(_ARRIVED)
     while True:
@@ -122,12 +141,12 @@ def step_all(
             if not np.any(work[RUN] >= 0.0):
                 return recorded
             run_routine(at.rates, work, at.y, at.k, at.scratch)
+        _step(work, at, scheme, matrix_cells)
+        if len(path):
+            recorded = _record(cells, at, rows, path, recorded)
         if cancel[0]:
+            for lane in range(WIDTH):
+                if cells[RUN, lane] >= 0.0:
+                    cells[OUTCOME, lane] = _PAUSED if cells[OUTCOME, lane] < 0.0 else cells[OUTCOME, lane]
+                    _unload(cells, at, lane, runs, rows[int(cells[RUN, lane])], scheme)
             return recorded
-        before = cells[T, 0]
-        _step(work, at, scheme, rtol, atol, matrix_cells)
-        if recorded < len(path) and (cells[T, 0] > before or cells[OUTCOME, 0] >= 0.0):
-            path[recorded, 0] = cells[T, 0]
-            for i in range(at.width):
-                path[recorded, 1 + i] = cells[at.y + i, 0]
-            recorded += 1

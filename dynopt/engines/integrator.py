@@ -1,0 +1,198 @@
+"""The runs of one job in progress, and the steps that the engines take for them. It passes no verdict."""
+
+import numpy as np
+
+from dynopt.core.checks import Array
+from dynopt.engines import tolerances
+from dynopt.engines.diagnosis import largest
+from dynopt.engines.equations import Equations
+from dynopt.engines.settings import Settings, engine_named
+from dynopt.engines.steppers.schemes import RESOLVED_SHARE
+from dynopt.engines.steppers.segment import Flags, Rows, Runs, Scheme, Segment, StepResult, rows_of
+from dynopt.engines.timetable import Timetable
+from dynopt.numerics.newton import LARGEST_DENSE, Residual
+
+_FIRST_SHARE = 0.01  # of the time scale at the start, for the first step
+_PROBE_SHARE = 1e-5  # of the time in which a state doubles: far above rounding, and still linear
+_RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a step clear a ramp
+_UNDERFLOW = 1e-290  # the absolute tolerance of a state whose relative error alone counts
+_LARGEST_ESCAPE = 1e300
+_STEPS_INSIDE_A_STEP = 200  # a part of a step that was accepted nearly always takes one
+
+
+def extended(core: Equations, states: Array, t: Array | float) -> Array:
+    """States `(N, size)` as `core.stepping` takes them: with the clock, and any further states at 1."""
+    count, size = states.shape
+    whole = np.ones((count, len(core.stepping.variables)))
+    whole[:, :size] = states
+    if not core.autonomous:
+        whole[:, size] = t
+    return whole
+
+
+class Integrator:
+    """Attributes:
+    params: those of `core.stepping`, for each run's present tolerances and window of time.
+    motion: the rates of a flow, or the displacement of a map, from the engines' states and `params`.
+    first_motion: its values at the starts.
+    time_scale: the time in which each run first changes markedly. It is one step for a map.
+    stiff: which runs take the stiff scheme.
+    """
+
+    def __init__(
+        self, core: Equations, settings: Settings, states: Array, params: Array, t: Array, until: Array
+    ) -> None:
+        self.core, self.settings, self.given_params = core, settings, params
+        count, self.size = states.shape
+        self.motion = Residual(core.motion, True, self.size)
+        self.stiff = np.zeros(count, dtype=bool)
+        self.timetable = Timetable(core, params, until) if core.has_timetable else None
+        whole = extended(core, states, t)
+        stop, step, shortest, longest, allowance, nfev = np.zeros((6, count))
+        atol, rtol, travel = np.zeros((3, *whole.shape))
+        atol[:], rtol[:], longest[:] = settings.atol, settings.rtol, settings.max_dt
+        escape = np.minimum(settings.escape * np.maximum(largest(states), 1), _LARGEST_ESCAPE)
+        outcome = np.zeros(count, dtype=np.int8)
+        self.runs = Runs(
+            whole, t.copy(), stop, step, shortest, longest, allowance, escape, nfev, outcome, atol, rtol,
+            whole.copy(), travel,
+        )  # fmt: skip
+        self.atol = atol[:, : self.size].copy()  # the engines' own is nil for a state that may recover
+        self._reach = np.zeros_like(states)
+        self._has_begun = False
+
+        self.time_scale = np.ones(count)
+
+        everyone = np.arange(count)
+        if self.timetable:
+            self._renew_windows(self.timetable, everyone)
+        self.params = self._stepping_params(everyone)
+        self.first_motion = self.motion(whole, self.params)
+        if core.continuous:
+            self.time_scale = self._first_time_scale(until - t)
+        step[:] = _FIRST_SHARE * self.time_scale if core.continuous else 1
+        shortest[:] = RESOLVED_SHARE * self.time_scale
+        self.fit_tolerances(everyone)
+
+    def _first_time_scale(self, duration: Array) -> Array:
+        """The time in which the state, or else its rate, changes by its own size. Also sets `_reach`."""
+        states, rates = self.runs.states, self.first_motion
+        speed = largest(rates)
+        doubling = largest(states[:, : self.size]) / speed
+        doubling = np.fmin(np.where(doubling > 0, doubling, np.inf), duration)
+        moment = _PROBE_SHARE * np.fmin(doubling, np.maximum(largest(states), 1) / speed)[:, None]
+        ahead = states.copy()
+        ahead[:, : self.size] += moment * rates
+        accelerations = (self.motion(ahead, self.params) - rates) / moment
+        scale = np.fmin(doubling, speed / largest(accelerations))
+        # Where neither says anything, as for x′ = 1 from 0, any step will do to begin with.
+        scale[~(scale > 0) | (speed == 0) | (scale >= duration)] = 1
+        scale = np.minimum(scale, duration)
+        self._reach = scale[:, None] * np.fmax(np.abs(rates), scale[:, None] * np.abs(accelerations) / 2)
+        return scale
+
+    def fit_tolerances(self, rows: Rows) -> None:
+        """Fit the tolerances to how far the states have moved, or before that, to how far they will."""
+        runs, size = self.runs, self.size
+        travel = runs.travel[rows, :size]
+        extent = travel if self._has_begun else np.nan_to_num(self._reach[rows])
+        atol, runs.rtol[rows, :size] = tolerances.fitted(
+            self.settings, runs.origin[rows, :size], extent, self.core.moves
+        )
+        self.atol[rows] = atol
+        if len(recovering := self.core.signs.recovering):
+            alive = runs.states[rows][:, recovering] != 0
+            atol[:, recovering] = np.where(alive, _UNDERFLOW, atol[:, recovering])
+        runs.atol[rows, :size] = atol
+        if self.core.slides:
+            self.params[rows] = self._stepping_params(rows)
+
+    def tolerance(self, rows: Rows) -> Array:
+        """The error that each state may have."""
+        size = self.size
+        error: Array = self.atol[rows] + self.runs.rtol[rows, :size] * np.abs(self.runs.states[rows, :size])
+        return error
+
+    def ramp(self, rows: Rows) -> tuple[Array, Array]:
+        return _RAMP_WIDTH * self.atol[rows], _RAMP_WIDTH * self.runs.rtol[rows, : self.size]
+
+    def _stepping_params(self, rows: Rows) -> Array:
+        """A row for each run if it has ramps or windows of its own."""
+        params, table = rows_of(self.given_params, rows), self.timetable
+        ramp = self.ramp(rows) if self.core.slides else (0, 0)
+        window = (table.first[rows], table.last[rows]) if table else (-np.inf, np.inf)
+        return self.core.stepping_params(params, ramp, window, self.time_scale[rows])
+
+    def _renew_windows(self, table: Timetable, rows: Rows) -> None:
+        runs = self.runs
+        table.renew(rows, runs.t[rows], runs.states[rows, : self.size])
+        runs.longest[rows] = np.minimum(table.longest[rows], self.settings.max_dt)
+        runs.states[rows, self.size] = np.maximum(runs.t[rows], table.first[rows])
+
+    def within_windows(self, rows: Rows, stop: Array) -> Array:
+        """The stops of the next segment, which must pass no switch."""
+        if (table := self.timetable) is None:
+            return stop
+        if len(expired := rows[self.runs.t[rows] >= table.end[rows]]):
+            self._renew_windows(table, expired)
+            if len(self.core.time_switches):
+                self.params[expired] = self._stepping_params(expired)
+        return np.minimum(stop, table.end[rows])
+
+    def place(self, rows: Rows, t: Array, states: Array) -> None:
+        """Put runs at other times and states, within their windows."""
+        self.runs.t[rows] = t
+        self.runs.states[rows] = self.extended(rows, states, t)
+
+    def extended(self, rows: Rows, states: Array, t: Array) -> Array:
+        clock = np.maximum(t, self.timetable.first[rows]) if self.timetable else t
+        return extended(self.core, states, clock)
+
+    def advance(self, rows: Rows, cancel: Flags, *, records: bool) -> Array:
+        """Take runs to their stops. With `records`, return a row `(run, t, *state)` for each step."""
+        self.runs.outcome[rows] = StepResult.PAUSED  # that of a run which `cancel` keeps from starting
+        self._has_begun = True
+        return self._stepped(self.runs, rows, self.params, self.stiff[rows], cancel, records)
+
+    def followed(self, rows: Rows, states: Array, t: Array, later: Array) -> Array:
+        """The states that runs reach from others at the times `t`, inside a step that they have taken."""
+        parts = self.runs.take(rows)
+        parts.states[:] = self.extended(rows, states, t)
+        parts.t[:], parts.nfev[:], parts.escape[:] = 0, 0, np.inf
+        parts.stop[:] = parts.step[:] = later - t
+        parts.longest[:], parts.allowance[:] = np.inf, _STEPS_INSIDE_A_STEP
+        moving = np.flatnonzero(later > t)
+        params, stiff = rows_of(self.params, rows), self.stiff[rows[moving]]
+        self._stepped(parts, moving, params, stiff, np.zeros(1, dtype=bool), False)
+        np.add.at(self.runs.nfev, rows, parts.nfev)
+        return parts.states[:, : self.size]
+
+    def _stepped(
+        self, runs: Runs, rows: Rows, params: Array, stiff: Flags, cancel: Flags, records: bool
+    ) -> Array:
+        core, settings, kept = self.core, self.settings, self.core.signs.states
+        signs = np.sign(runs.states[:, kept]) if len(kept) else None
+        mild = Scheme.EXPLICIT if core.continuous else Scheme.MAP
+        groups = {Scheme.STIFF: rows[stiff], mild: rows[~stiff]} if stiff.any() else {mild: rows}
+        recorded = [np.empty((0, 2 + runs.states.shape[1]))]
+        for scheme, group in groups.items():
+            if not len(group):
+                continue
+            segment = Segment(
+                function=core.stepping,
+                params=params,
+                size=self.size,
+                scheme=scheme,
+                ramp_state=len(core.function.variables) if core.slides else -1,
+                method=settings.method,
+                records=records,
+                cancel=cancel,
+            )
+            sparse = scheme == Scheme.STIFF and self.size > LARGEST_DENSE
+            recorded.append(engine_named("scipy" if sparse else settings.engine)(segment, runs, group))
+        steps = np.concatenate(recorded)[:, : 2 + self.size]
+        if signs is not None:
+            # Within its tolerance of zero, a state may get the wrong sign. The right one is no further off.
+            runs.states[:, kept] = signs * np.abs(runs.states[:, kept])
+            steps[:, 2 + kept] = signs[steps[:, 0].astype(np.intp)] * np.abs(steps[:, 2 + kept])
+        return steps
