@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dynopt.core.checks import Array
 from dynopt.formula.evaluate.function import VectorFunction
-from dynopt.formula.interval.arithmetic import Mask
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.numerics.linear import Factors, Matrices
 from dynopt.numerics.newton import LARGEST_DENSE, Residual, Rows, newton_batch

@@ -8,7 +8,7 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.formula import graph
-from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula import interval_arithmetic as ia
 from dynopt.numerics.newton import Residual
 from dynopt.numerics.rest import settle
 from dynopt.numerics.roots import leftovers

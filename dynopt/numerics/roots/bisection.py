@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
-from dynopt.formula.interval import arithmetic as ia
-from dynopt.formula.interval.arithmetic import EPSILON, Mask
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.interval_arithmetic import EPSILON, Mask
 from dynopt.numerics.roots import leftovers
 from dynopt.numerics.roots.krawczyk import Image, Tests
 

@@ -13,8 +13,8 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
-from dynopt.formula.interval import arithmetic as ia
-from dynopt.formula.interval.arithmetic import EPSILON, TINY, Mask
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.interval_arithmetic import EPSILON, TINY, Mask
 from dynopt.formula.interval.contraction import Contractor
 from dynopt.formula.interval.enclosure import IntervalProgram, as_slopes
 from dynopt.numerics.linear import regular_inverses

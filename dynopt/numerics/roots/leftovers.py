@@ -6,8 +6,8 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula.evaluate.function import VectorFunction
-from dynopt.formula.interval import arithmetic as ia
-from dynopt.formula.interval.arithmetic import Mask
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.newton import Rows, newton_batch
 
 _MOST_REGIONS = 400

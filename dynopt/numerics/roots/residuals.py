@@ -10,7 +10,7 @@ import numpy as np
 
 from dynopt.formula import graph
 from dynopt.formula.graph import ONE, ZERO, Node
-from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.interval.enclosure import IntervalProgram
 from dynopt.formula.table import OPERATIONS
 

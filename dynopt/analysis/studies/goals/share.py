@@ -14,7 +14,7 @@ from dynopt.core.endings import SOUND, STATUS_CODES, Reason, Status
 from dynopt.core.errors import InputError, listing
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import RunOptions, settings_for
-from dynopt.formula.interval.arithmetic import Mask
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.rest import NEAR
 from dynopt.numerics.scales import rounding
 from dynopt.problems.problem import Problem
