@@ -10,15 +10,16 @@ from numpy.typing import ArrayLike
 
 from dynopt.core.checks import Array
 from dynopt.formula.evaluate.function import VectorFunction
-from dynopt.formula.interval_arithmetic import Mask
 from dynopt.formula.interval.enclosure import enclose
-from dynopt.numerics.linear import Factors, Matrices
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.numerics.linear import Factors, Matrices, regular_inverses
 from dynopt.numerics.newton import LARGEST_DENSE, Residual, Rows, newton_batch
 from dynopt.numerics.scales import own_scales, rounding
 
 # A state stands for an equilibrium that is within this share of each scale: the Jacobians then differ by
 # less than 3%.
 NEAR = 0.05
+_NEAR_IN_A_VALLEY = 0.01  # the share of the length over which the entries of the Jacobian change by half
 # Equations with no scale have the same verdict everywhere. There a state must have three digits right.
 _DIGITS = 1e-3
 _STEPS = 3  # a root lies within this many of Newton's steps, unless it is more than a triple one
@@ -94,9 +95,13 @@ def locate(
 def _reach(motion: Residual, state: Array, params: Array, errors: Array) -> Array:
     """How far from an equilibrium a state may be, and still stand for it."""
     scale = scales_at(motion, state, params, default=np.inf)
-    if (scale < _RESOLVED * errors).any():
-        scale[:] = np.inf
-    return np.where(np.isinf(scale), by_digits(state[: motion.size]), NEAR * scale)
+    if (scale < _RESOLVED * errors).any() or np.isinf(scale).all():
+        return by_digits(state[: motion.size])
+    # In a narrow valley the Jacobian's entries nearly cancel, which shortens the scales by diag(|J⁻¹||J|).
+    matrix = np.asarray(jacobians(motion, state[None], params))
+    cancellation = (np.abs(regular_inverses(matrix)[0]) * np.abs(matrix[0]).T).sum(axis=1)
+    share = np.fmax(NEAR, _NEAR_IN_A_VALLEY * cancellation)
+    return np.where(np.isinf(scale), by_digits(state[: motion.size]), share * scale)
 
 
 def by_digits(state: Array) -> Array:

@@ -17,6 +17,7 @@ from dynopt.plotting.landscape import objective
 from dynopt.plotting.paths import thinned
 from dynopt.plotting.runs import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
+from dynopt.systems.dynamics.linearize import motion_of
 
 _KINDS: dict[str, style.Marks] = {
     "stable": {"marker": "o", "color": style.colour(0)},
@@ -98,9 +99,7 @@ def _heights(result: Equilibria, ax: Axes) -> Array:
     if system.problem is not None:
         return objective(system.problem, result.states[:, :1])
     x = np.linspace(*ax.get_xlim(), 801)[:, None]
-    change = system.function(system.with_clock(x, 0), system.params.vector)[:, :1] - x * (
-        not system.continuous
-    )
+    change = motion_of(system)(system.with_clock(x, 0), system.params.vector)
     ax.plot(x, np.where(np.abs(change) < 1e100, change, np.nan), color=style.MUTED)
     ax.axhline(0, **style.GUIDE)
     style.frame(ax, ylabel="rate of change" if system.continuous else "change in one step")

@@ -15,8 +15,8 @@ from dynopt.core.checks import Array
 from dynopt.formula import graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
-from dynopt.formula.interval_arithmetic import Mask
 from dynopt.formula.interval.enclosure import enclose
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.newton import Residual
 from dynopt.numerics.rest import NEAR, at_kink, by_digits, jacobians, rest_errors
 from dynopt.systems.dynamics.base import Dynamics

@@ -28,7 +28,7 @@ from dynopt.systems.dynamics.remarks import best_place, best_point
 from dynopt.systems.results import Trajectory
 
 _LOOKS = 0.02  # the share by which a run's time grows between two looks at whether it has settled
-_FOR_GOOD = 1e-3  # the share of the band from within which a run is taken not to leave it again
+_FOR_GOOD = 1e-2  # with every state within this share of its band, a run is taken not to leave it again
 _TOLERANCES = 100  # the narrowest band, beside the tolerance to which runs come to rest
 ONWARD = 64  # the positions that show a cycle: enough for five doublings of a map's period
 _EVALUATIONS_APART = 60  # a few steps of a flow lie between two of those positions

@@ -12,15 +12,20 @@ from dynopt.formula.interval_arithmetic import EPSILON, Mask
 from dynopt.numerics.roots import leftovers
 from dynopt.numerics.roots.krawczyk import Image, Tests
 
-_BATCH_OPERATIONS = 1 << 19
-_WAITING_ENTRIES = 10_000_000
+_BATCH_OPERATIONS = 1 << 19  # enough that NumPy's overhead is small, and few enough to stay in the cache
+_WAITING_ENTRIES = 10_000_000  # 160 MB of boxes
 _INFLATION = 0.05  # a tested box overlaps its neighbours, so a root on the plane between two is proved too
 _FINEST = 1e-11  # the narrowest box, beside the size of a coordinate
 _FAR = 1e-4  # far from the origin, that size is at least this share of the distance: a few roundings in all
-_TRIAL_RADII = 10.0 ** np.arange(-13, -2)
-_MOST_PROOFS = 200_000
+_NEAR_ZERO = 1e-2  # near the origin, that size is at least this share of the range
+_TRIAL_RADII = 10.0 ** np.arange(-13, -2)  # of that size: boxes round a point, in which a proof is tried
+_WELL_SHRUNK = 0.3  # a box that a test cuts to this share of every side is tested again before it is divided
+_STALLED = 0.99  # a proved box that keeps this share of its sides has stopped shrinking
+_BLURS = 100  # a root is located once its box is within this many rounding errors
+_CUT = 0.49  # off the middle, where symmetric systems have their roots and kinks
+_MOST_PROOFS = 200_000  # more than anyone can use, and a sign of a box that is too large
 _PATIENCE = 40_000  # boxes without a new root, after which the search looks for a continuum
-_SAMPLE = 32
+_SAMPLE = 32  # waiting boxes that are asked about that
 
 
 class Bisection:
@@ -57,7 +62,8 @@ class Bisection:
             # The batch stays in the queue until its heirs are known, in case of Ctrl-C.
             self._fruitless += boxes.shape[1]
             heirs = self._divided(boxes)
-            self.waiting.extend([heirs] if heirs.size else [])
+            if heirs.size:
+                self.waiting.append(heirs)
             self.waiting.popleft()
             self.tested, held = self.tested + boxes.shape[1], held + heirs.shape[1] - boxes.shape[1]
         return ""
@@ -68,7 +74,7 @@ class Bisection:
         for radius in _TRIAL_RADII:
             for rows in np.array_split(np.flatnonzero(~settled), 1 + len(settled) // self._batch):
                 if len(rows):
-                    wider = _widened(boxes[:, rows], radius * self._sizes(boxes[:, rows], 1e-2))
+                    wider = _widened(boxes[:, rows], radius * self._sizes(boxes[:, rows], _NEAR_ZERO))
                     image = self.tests.image(wider)
                     settled[rows] = self._kept(image, wider) | image.empty
         return settled
@@ -111,7 +117,7 @@ class Bisection:
             boxes = self.tests.bounded(boxes, self.free)
         if not boxes.size:
             return boxes
-        finest, widths = _FINEST * self._sizes(boxes, 1e-2), boxes[1] - boxes[0]
+        finest, widths = _FINEST * self._sizes(boxes, _NEAR_ZERO), boxes[1] - boxes[0]
         wider = _widened(boxes, _INFLATION * widths + finest)
         image = self.tests.image(wider)
         smaller = ia.intersect(boxes, image.boxes)
@@ -129,7 +135,7 @@ class Bisection:
         drowned = smooth & (changes.sum(axis=2) <= noise).all(axis=1)  # rounding hides what halves would show
         done = drowned | ~merits.any(axis=1)
         self._give_up(boxes[:, done])
-        whole = ~done & (widths < 0.3 * before).all(axis=1)
+        whole = ~done & (widths < _WELL_SHRUNK * before).all(axis=1)
         cut = ~done & ~whole
         return np.concatenate([boxes[:, whole], _halves(boxes[:, cut], merits[cut].argmax(axis=1))], axis=1)
 
@@ -150,13 +156,13 @@ class Bisection:
         while len(rows):
             boxes = narrow[:, rows]
             narrow[:, rows] = smaller = ia.intersect(boxes, self.tests.image(boxes).boxes)
-            widths, floor = smaller[1] - smaller[0], EPSILON * self._sizes(smaller, 1e-4)
-            rows = rows[((widths < 0.99 * (boxes[1] - boxes[0])) & (widths > floor)).any(axis=1)]
+            widths, floor = smaller[1] - smaller[0], EPSILON * self._sizes(smaller, _NEAR_ZERO**2)
+            rows = rows[((widths < _STALLED * (boxes[1] - boxes[0])) & (widths > floor)).any(axis=1)]
         centres = ia.midpoint(narrow)
         blur = np.nan_to_num(np.ptp(self.tests.image(ia.pair(centres, centres)).boxes, axis=0), posinf=0)
-        located = (narrow[1] - narrow[0] <= np.maximum(100 * blur, _FINEST * self._sizes(narrow, 1e-2))).all(
-            axis=1
-        )
+        located = (
+            narrow[1] - narrow[0] <= np.maximum(_BLURS * blur, _FINEST * self._sizes(narrow, _NEAR_ZERO))
+        ).all(axis=1)
         kept[image.unique] = located
         inside = located & ((narrow[1] >= self.box[0]) & (narrow[0] <= self.box[1])).all(axis=1)
         if inside.any():
@@ -170,8 +176,8 @@ def _widened(boxes: Array, margin: Array) -> Array:
 
 
 def _halves(boxes: Array, axes: NDArray[np.intp]) -> Array:
-    """Cut a little off the middle, where symmetric systems have their roots and kinks."""
+    """Cut each box across its own axis."""
     rows, left, right = np.arange(boxes.shape[1]), boxes.copy(), boxes.copy()
     low, high = boxes[:, rows, axes]
-    left[1, rows, axes] = right[0, rows, axes] = np.clip(0.51 * low + 0.49 * high, low, high)
+    left[1, rows, axes] = right[0, rows, axes] = np.clip((1 - _CUT) * low + _CUT * high, low, high)
     return np.concatenate([left, right], axis=1)

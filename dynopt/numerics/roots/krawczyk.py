@@ -11,18 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
-from dynopt.formula import interval_arithmetic as ia
-from dynopt.formula.interval_arithmetic import EPSILON, TINY, Mask
 from dynopt.formula.interval.contraction import Contractor
 from dynopt.formula.interval.enclosure import IntervalProgram, as_slopes
+from dynopt.formula.interval_arithmetic import EPSILON, TINY, Mask
 from dynopt.numerics.linear import regular_inverses
 from dynopt.numerics.roots.residuals import for_contraction
 from dynopt.numerics.scales import rounding
 
 _LOCATED = 1e-13  # the share of its range to which Newton's method finds an unknown
-_UNDERFLOW = 1e-250
+_UNDERFLOW = 1e-250  # a value this small may be the far tail of a function that has no zero
+_BEST_KNOWN = 1e-4  # slopes known better than this earn their equation no further weight
+_CONTRACTS = 0.99  # up to this norm, dividing by 1 − norm loses far less than `_ROUNDED_UP` makes good
+_ROUNDED_UP = 1.001
 
 
 class Image(NamedTuple):
@@ -89,13 +92,13 @@ class Tests:
         value, noise = np.where(known, value, 0), np.where(known, noise, 0)
         middle, spread = np.where(known[:, :, None], middle, 0), np.where(known[:, :, None], spread, 0)
         # Least squares, in which an equation counts for more the better its slopes are known.
-        weights = known / (spread.sum(axis=2) + 1e-4 * np.abs(middle).sum(axis=2) + 1e-100)
+        weights = known / (spread.sum(axis=2) + _BEST_KNOWN * np.abs(middle).sum(axis=2) + _UNDERFLOW**0.5)
         inverse = np.linalg.pinv(middle * weights[:, :, None]) * weights[:, None, :]
         shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
         sums = gain.sum(axis=2) * (1 + self._roundoff)
         norm = sums.max(axis=1, keepdims=True)
-        furthest = 1.001 * (np.abs(shift) + blur).max(axis=1, keepdims=True) / (1 - norm)
-        found = self._around(centre[:, free] - shift, blur + sums * furthest, norm < 0.99)
+        furthest = _ROUNDED_UP * (np.abs(shift) + blur).max(axis=1, keepdims=True) / (1 - norm)
+        found = self._around(centre[:, free] - shift, blur + sums * furthest, norm < _CONTRACTS)
         smaller = boxes.copy()
         smaller[:, :, free] = ia.intersect(boxes[:, :, free], found)
         return smaller[:, ~np.isnan(smaller[0]).any(axis=1)]
@@ -103,19 +106,19 @@ class Tests:
     def vanishes(self, points: Array, spans: Array) -> Mask:
         """Whether the equations are zero at each point, as far as rounding can tell. Underflow is no zero."""
         blur = (rounding(points) + _LOCATED * spans).T
-        near, rough = self._values(ia.pair(points.T - blur, points.T + blur))
+        near, jumps = self._values(ia.pair(points.T - blur, points.T + blur))
         sizes = ia.magnitude(self._values(ia.pair(points.T, points.T))[0])
-        return ((sizes == 0) | (ia.holds_zero(near) & ~rough & (sizes > _UNDERFLOW))).all(axis=0)
+        return ((sizes == 0) | (ia.holds_zero(near) & ~jumps & (sizes > _UNDERFLOW))).all(axis=0)
 
     def _linearised(self, at: Array, boxes: Array) -> tuple[Array, Array, Array, Array]:
         """Middles and radii: of the equations `at` points or boxes, and of their slopes over the boxes."""
         n, pattern = self.size, self.function.pattern
         values = self._values(np.broadcast_to(at, boxes.shape).transpose(0, 2, 1))[0]
-        found, rough = self._slopes(boxes.transpose(0, 2, 1))
+        found, jumps = self._slopes(boxes.transpose(0, 2, 1))
         middle, spread = np.zeros((2, boxes.shape[1], n, n))
         cells = slice(None), pattern.rows, pattern.columns
         middle[cells], spread[cells] = _middle_and_radius(found[:, n:].transpose(0, 2, 1))
-        spread[(rough[:n] | np.isnan(found[0, :n])).T] = np.inf
+        spread[(jumps[:n] | np.isnan(found[0, :n])).T] = np.inf
         return *_middle_and_radius(values.transpose(0, 2, 1)), middle, spread
 
     def _preconditioned(

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.newton import Rows, newton_batch
 
-_MOST_REGIONS = 400
+_MOST_REGIONS = 400  # all pairs of them are compared
 _NO_PARAMS = np.empty(0)
 _TOUCHING = 1e-7  # the share of the box within which two regions touch
 _SMALL = 1e-2  # the share of the box below which a cluster of regions is reported as one

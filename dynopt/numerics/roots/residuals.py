@@ -9,8 +9,8 @@ from functools import reduce
 import numpy as np
 
 from dynopt.formula import graph
-from dynopt.formula.graph import ONE, ZERO, Node
 from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.graph import ONE, ZERO, Node
 from dynopt.formula.interval.enclosure import IntervalProgram
 from dynopt.formula.table import OPERATIONS
 

@@ -60,12 +60,15 @@ def change(seed):
 
 
 DUFFING = ("Y", "X - X^3 - c*Y")
+VALLEY = ("2*(1 - X) + 400*X*(Y - X^2)", "200*(X^2 - Y)")
 CASES = [
     (DUFFING, [1, 0], "stable focus"),
     (DUFFING, [1.0004, 0.0002], "stable focus"),
     (DUFFING, [0, 0], "saddle"),
     (DUFFING, [1.2, 0], "not an equilibrium"),
     (DUFFING, [1, 0.3], "not an equilibrium"),
+    (VALLEY, [1.0005, 1], "stable node"),
+    (VALLEY, [1.05, 1.1], "not an equilibrium"),
     (("Y", "-sin(X)"), [0, 0], "center"),
     (("Y", "-X - 2*Y"), [0, 0], "stable node"),
     (("X - Y", "X - Y"), [0, 0], "non-hyperbolic"),
