@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.numerics.scales import EPSILON
@@ -57,7 +58,7 @@ def central_differences(function: Batched, x: Array, lengths: Array, box: Bounds
     return slopes
 
 
-def _moved(x: Array, axes: Array, ends: Array) -> Array:
+def _moved(x: Array, axes: NDArray[np.intp], ends: Array) -> Array:
     """A copy of `x` for each of the axes, with that coordinate taken from `ends`."""
     points = np.repeat(x[None], len(axes), axis=0)
     points[np.arange(len(axes)), axes] = ends[axes]

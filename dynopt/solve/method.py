@@ -30,6 +30,7 @@ class Situation:
     source: Problem | Landscape
     points: Array
     task: Task
+    lengths: Array | None = None
     nfev: int = 0
 
     @cached_property
@@ -47,7 +48,8 @@ class Situation:
     def curvature(self) -> float:
         """The largest row sum of the Hessian, which bounds its eigenvalues, with any penalty switched on."""
         landscape, u = as_landscape(self.source), self.points.ravel()
-        lengths = np.tile(natural_lengths(self.problem, self.points[0]), len(self.points))
+        own = natural_lengths(self.problem, self.points[0]) if self.lengths is None else self.lengths
+        lengths = np.tile(own, len(self.points))
         slopes = landscape.function.slopes
         entries = np.abs(slopes.derivative(u + np.outer(_NEARBY, lengths), landscape.params.vector))
         largest = np.where(np.isfinite(entries), entries, 0).max(axis=0)

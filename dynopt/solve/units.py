@@ -1,8 +1,11 @@
 """A problem's own units near a point, so that a local method need not depend on the user's."""
 
+from typing import Any
+
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.deadline import check_deadline
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.numerics.scales import EPSILON
 from dynopt.problems.problem import Problem
@@ -68,7 +71,8 @@ def _measured_lengths(problem: Problem, x: Array) -> Array:
         sizes = np.where(sizes > noise, sizes, implied.max(axis=0))
     # A function that levels off never changes by its size, but it does bend.
     lengths = np.where(np.isnan(lengths), _upper_median(np.where(slopes != 0, straight, np.inf)), lengths)
-    return np.fmin(lengths, _finite(half_sides))
+    capped: Array = np.fmin(lengths, _finite(half_sides))
+    return capped
 
 
 def _along_axes(
@@ -77,6 +81,7 @@ def _along_axes(
     """The changes `(variable, distance, function)`, and the distances up to which the tangents hold."""
     rises, straight = [], []
     for first in range(0, len(x), _AXES_AT_ONCE):
+        check_deadline()
         axes = np.eye(len(x))[first : first + _AXES_AT_ONCE]
         moves = np.multiply.outer([1, -1], axes[:, None, :] * _DISTANCES[:, None])
         points = x + moves
@@ -88,7 +93,7 @@ def _along_axes(
     return np.concatenate(rises), np.concatenate(straight)
 
 
-def _first_distance(holds: Array) -> Array:
+def _first_distance(holds: Any) -> Array:
     return np.where(holds.any(axis=1), _DISTANCES[holds.argmax(axis=1)], np.inf)
 
 

@@ -32,8 +32,6 @@ class Linearization:
     Attributes:
         continuous: whether eigenvalues are exponents in time, as for a flow, or multipliers for each step.
         matrix: the Jacobian or transition matrix, dense or SciPy sparse. None where there is none.
-        nearby: the same matrix at a state that rounding cannot tell from this one. An eigenvalue that
-            changes side between the two decides nothing.
         uncertainty: how far each entry of `matrix` may be from the truth, beyond its own rounding. An
             eigenvalue that this can move across the boundary decides nothing.
         state: the equilibrium, or else the state, at which a flow or map was linearised.
@@ -53,7 +51,6 @@ class Linearization:
 
     continuous: bool
     matrix: Any = None
-    nearby: Any = None
     uncertainty: Any = None
     state: Array | None = None
     neutral: int = 0

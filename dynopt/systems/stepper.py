@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Ending, Reason, reasons, statuses
+from dynopt.core.endings import Ending, Interrupted, Reason, reasons, statuses
 from dynopt.core.errors import InputError, listing
 from dynopt.engines.dispatch import Workers, dispatch
 from dynopt.engines.settings import RunOptions
@@ -54,6 +54,8 @@ class Stepper(ABC, Generic[Stepped]):
         self.system = system
         self.options = options
         if self.honours is not None:
+            if isinstance(options.until, str):
+                raise InputError(f"until is a condition, and {system.name} has no equations to watch it on.")
             for name in _given(options):
                 if name not in (*self.honours, *_TOLERANCES, "seed"):
                     raise InputError(
@@ -63,7 +65,10 @@ class Stepper(ABC, Generic[Stepped]):
 
     @abstractmethod
     def run(self, start: Any) -> Trajectory:
-        """One run from `start`, as the user gave it."""
+        """One run from `start`, as the user gave it.
+
+        On Ctrl-C it may raise `Interrupted` with the run so far, which `simulate` returns.
+        """
 
     def first_positions(self, start: Any) -> Array:
         """`start` as `(points, n)`. It may be given by name, or be an earlier run."""
@@ -174,4 +179,13 @@ def run_each(
 def _run(system: System, start: Any, options: RunOptions, deadline: float) -> Trajectory:
     if deadline < math.inf:
         options = dataclasses.replace(options, time_limit=max(deadline - time.time(), NO_TIME))
-    return system.stepper(options).run(start)
+    return run_until_stopped(system, start, options)
+
+
+def run_until_stopped(system: System, start: Any, options: RunOptions) -> Trajectory:
+    """One run. If Ctrl-C cuts it short, it is what the stepper kept, with the reason "interrupted"."""
+    try:
+        return system.stepper(options).run(start)
+    except Interrupted as stop:
+        run: Trajectory = stop.result
+        return run

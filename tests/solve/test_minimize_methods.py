@@ -11,6 +11,7 @@ from dynopt.solve.minimize import method_names
 from dynopt.systems.declaration import built_in_methods
 
 METHODS, DYNAMICS = method_names(), built_in_methods("landscape")
+AT_REST = {"adam": {"eps": 1.0}, "rmsprop": {"eps": 1.0}}  # with a tiny eps they hover about a minimum
 SQUARE = [(-3, 4)] * 2
 BOWL = "(x - 1)^2 + 2*(y - x)^2"
 
@@ -80,7 +81,7 @@ def test_a_noisy_black_box_gets_an_interval():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_can_be_named(method):
-    settings = {"until": 300} if method == "nesterov_flow" else {}
+    settings = {"until": 300} if method == "nesterov_flow" else AT_REST.get(method, {})
     result = dy.minimize(BOWL, [2, 3], bounds=SQUARE, method=method, **settings)
     assert result.method == method and result.lower_bound <= 0
     assert result.fun < (0.05 if method in ("noisy_search", "random_search") else 1e-5)
@@ -93,9 +94,14 @@ def test_every_method_can_be_named(method):
     [({"constraints": "x + y <= 1"}, [5 / 9, 4 / 9]), ({"bounds": {"y": (2, 5)}}, [5 / 3, 2])],
 )
 def test_flows_and_maps_keep_to_bounds_and_constraints(method, settings, best):
-    result = dy.minimize(BOWL, [2, 3], method=method, **settings)
+    result = dy.minimize(BOWL, [2, 3], method=method, **settings, **AT_REST.get(method, {}))
     assert result.success and result.violation <= 1e-8
     assert result.x == pytest.approx(best, abs=1e-5)
+
+
+def test_a_method_that_hovers_is_no_success():
+    result = dy.minimize(BOWL, [2, 3], method="rmsprop", max_steps=5000)
+    assert result.reason == "max_steps" and result.x == pytest.approx([1, 1], abs=0.1)
 
 
 @pytest.mark.parametrize("premise", [{"lipschitz": 3}, {"candidates": [[0], [1]]}])

@@ -1,13 +1,13 @@
 """What every system must do, whether it is a flow, a map or a search."""
 
 import pickle
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import dynopt as dy
+from dynopt.systems.declaration import built_in_methods
+from dynopt.testing import CHECKS
 
 PROBLEM = dy.Problem("(x - c)^2 + 2*(y + 0.25)^2", params={"c": 0.5}, bounds=[(-1, 2), (-1, 1)])
 BUILDERS = {
@@ -19,6 +19,19 @@ BUILDERS = {
     "gradient_descent": lambda: dy.gradient_descent(dy.penalize(PROBLEM, 1), 0.1),
     "momentum": lambda: dy.momentum(dy.coupled(PROBLEM, [(0, 1), (1, 2)]), 0.1, 0.5),
     "nesterov": lambda: dy.nesterov(PROBLEM, 0.1, 0.5),
+    "adam": lambda: dy.adam(PROBLEM, 0.05, eps=1.0),
+    "rmsprop": lambda: dy.rmsprop(PROBLEM, 0.05, eps=1.0),
+    "extragradient": lambda: dy.extragradient(PROBLEM, 0.05),
+    "schedule": lambda: dy.gradient_descent(PROBLEM, "0.05 + 0.05/(t + 1)"),
+    "auxiliary": lambda: dy.heavy_ball(
+        dy.auxiliary(PROBLEM, "(f(y) + f(z))/2 + q*dot(y - z, y - z)^2", ["y", "z"], {"q": 1}), 1, 1
+    ),
+    "own method": lambda: dy.method(
+        "averaged",
+        map={"x": "y - step*grad(y)", "y": "(x + y)/2 - step*grad(y)"},
+        params={"step": None},
+        start={"y": "x"},
+    )(PROBLEM, 0.05),
     "discretize": lambda: dy.discretize(dy.heavy_ball(PROBLEM, 1, 2), "rk4", 0.1),
     "Flow": lambda: dy.Flow({"x": "c - x", "y": "-y - 0.25"}, params={"c": 0.5}),
     "Map": lambda: dy.Map({"x": "(x + c)/2", "y": "(y - 0.25)/2"}, params={"c": 0.5}),
@@ -36,14 +49,16 @@ def system(request):
 
 
 def start_of(system):
-    if hasattr(system, "terminate"):
-        return np.array([[1.5, 0.5]])
-    return np.linspace([1.5, 0.5], [-0.5, 0.9], system.shape[0])
+    return np.linspace([1.5, 0.5], [-0.5, 0.9], system.start_shape[0])
 
 
 def test_every_method_is_covered():
-    methods = {path.stem for path in (Path(dy.__file__).parent / "methods").glob("[a-z]*.py")}
-    assert methods <= set(BUILDERS)
+    assert set(built_in_methods()) <= set(BUILDERS)
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_the_interface_is_kept(system, check):
+    check(system, start_of(system))
 
 
 def test_a_run_finds_the_minimum_and_describes_itself(system):
@@ -51,18 +66,8 @@ def test_a_run_finds_the_minimum_and_describes_itself(system):
     assert run.status == "converged"
     assert run.x == pytest.approx([0.5, -0.25], abs=0.1 if system.name == "random_search" else 0.03)
     assert run.fun == (PROBLEM.value(run.x) if system.problem else None)
-    assert run.states.shape[0] == len(run.t)
-    assert (np.diff(run.t) > 0).all()
-    assert run.points.shape[1:] == (2,)
     assert run.nfev > 0
-    assert run.message in repr(run)
-    assert "<table>" in run._repr_html_()
     assert dy.stability(system, run).stable is not False
-
-
-def test_a_short_run_claims_nothing(system):
-    run = dy.simulate(system, start_of(system), 1, seed=0)
-    assert (run.status, run.t[-1]) == ("unsettled", 1)
 
 
 def test_a_run_repeats_after_pickling(system):
@@ -71,26 +76,15 @@ def test_a_run_repeats_after_pickling(system):
     np.testing.assert_array_equal(dy.simulate(copy.system, start_of(system), 5, seed=3).states, first.states)
 
 
-def test_a_run_resumes(system):
-    whole = dy.simulate(system, start_of(system), 2, seed=3)
-    resumed = dy.simulate(system, dy.simulate(system, start_of(system), 1, seed=3), 1)
-    np.testing.assert_allclose(resumed.points, whole.points, atol=1e-6)
-
-
 def test_parameters_change_in_a_copy(system):
     run = dy.simulate(system, start_of(system), seed=0, params={"c": 1})
     assert run.x[0] == pytest.approx(1, abs=0.1)
     assert (system.params["c"], run.system.params["c"]) == (0.5, 1)
 
 
-def test_nothing_can_be_changed_in_place(system):
-    run = dy.simulate(system, start_of(system), 1, seed=0)
+def test_a_run_cannot_be_changed(system):
     with pytest.raises(AttributeError):
-        system.problem = None
-    with pytest.raises(AttributeError):
-        run.status = "converged"
-    with pytest.raises(ValueError, match="read-only"):
-        run.points[0] = 0
+        dy.simulate(system, start_of(system), 1, seed=0).status = "converged"
 
 
 def test_an_ensemble_has_a_status_for_each_start(system):
@@ -99,13 +93,6 @@ def test_an_ensemble_has_a_status_for_each_start(system):
     np.testing.assert_allclose(result.points[:, 0], [[0.5, -0.25]] * 2, atol=0.1)
 
 
-def test_a_wrong_start_is_named(system):
-    with pytest.raises(dy.InputError, match="start"):
-        dy.simulate(system, np.zeros((7, 5)))
-
-
-def test_a_run_can_be_drawn(system):
-    _, ax = plt.subplots()
-    dy.plot(dy.simulate(system, start_of(system), 5, seed=0), ax=ax)
-    assert ax.has_data()
-    plt.close("all")
+def test_a_wrong_start_names_the_variables(system):
+    with pytest.raises(dy.InputError, match=r"start.*x, y"):
+        dy.simulate(system, [0, 0, 0])

@@ -35,7 +35,8 @@ class Partition(Envelope):
 
     @property
     def bound(self) -> float:
-        return self.heap[0][0]
+        least: float = self.heap[0][0]
+        return least
 
     def refined(self, measure: Measure) -> Self | None:
         inherited, _, middle, half = self.heap[0]
@@ -79,7 +80,8 @@ class RelaxedPartition(Envelope):
 
     @property
     def bound(self) -> float:
-        return self.heap[0][0]
+        least: float = self.heap[0][0]
+        return least
 
     def refined(self, measure: Measure) -> Self | None:
         _, _, centre, half = self.heap[0]

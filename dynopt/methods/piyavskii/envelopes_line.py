@@ -34,7 +34,8 @@ class Sawtooth(Envelope):
 
     @property
     def bound(self) -> float:
-        return self.heap[0][0]
+        least: float = self.heap[0][0]
+        return least
 
     def refined(self, measure: Measure) -> Self | None:
         _, place, start, left, right = self.heap[0]
@@ -90,7 +91,8 @@ class HolderSawtooth(Envelope):
 
     @property
     def bound(self) -> float:
-        return self.heap[0][0]
+        least: float = self.heap[0][0]
+        return least
 
     def refined(self, measure: Measure) -> Self | None:
         _, place, start, end = self.heap[0]
@@ -113,7 +115,8 @@ def _holder_stretch(minorant: Minorant, samples: Sample, start: float, end: floa
     pair = int((places == start).argmax()), int((places == end).argmax())
 
     def cone(index: int, x: float) -> float:
-        return values.item(index) - minorant.weight * abs(x - places.item(index)) ** minorant.power
+        height: float = values.item(index) - minorant.weight * abs(x - places.item(index)) ** minorant.power
+        return height
 
     for _ in places:
         low, high = float(start), float(end)
@@ -174,7 +177,8 @@ class Polyline(Envelope):
         if not self.minorant.smooth:
             return chord
         piece = np.searchsorted(self.knots, x).clip(1, len(self.knots) - 1)
-        return chord + self.minorant.weight * (x - self.knots[piece - 1]) * (self.knots[piece] - x)
+        heights: Array = chord + self.minorant.weight * (x - self.knots[piece - 1]) * (self.knots[piece] - x)
+        return heights
 
     def _with(self, sample: Sample) -> Self:
         self.minorant.check(sample, self.samples)
@@ -182,7 +186,8 @@ class Polyline(Envelope):
         drop = self.update.drop(sample.value, self._between(self.heights, sample.x)[0])
 
         def new(x: Array) -> Array:
-            return self.minorant.at(sample, x[:, None]) - drop
+            heights: Array = self.minorant.at(sample, x[:, None]) - drop
+            return heights
 
         knots = np.union1d(self.knots, sample.x)
         lead = new(knots) - self._between(self.highest, knots)

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.deadline import check_deadline
 from dynopt.core.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula.evaluate.function import ScalarFunction
@@ -13,6 +14,8 @@ from dynopt.problems.problem import Problem
 
 _ROUNDS = 24
 _SPLITS = 128  # boxes bisected in a round
+_OVERLAP = 1e-6  # of a box's side
+_ROUNDING = 1e-12  # covers the sums and norms below, which are not rounded outward
 _WORK = 30_000_000  # interval operations, about a second
 
 
@@ -35,8 +38,8 @@ def derived_constant(problem: Problem, smooth: bool, lower: Array, upper: Array)
         first, second = worst.copy(), worst.copy()
         first[1, rows, axes] = second[0, rows, axes] = worst[:, rows, axes].mean(axis=0)
         # The halves overlap a little, or a kink on the cut between them would be in neither.
-        first[1, rows, axes] += 1e-6 * (worst[1] - worst[0])[rows, axes]
-        second[0, rows, axes] -= 1e-6 * (worst[1] - worst[0])[rows, axes]
+        first[1, rows, axes] += _OVERLAP * (worst[1] - worst[0])[rows, axes]
+        second[0, rows, axes] -= _OVERLAP * (worst[1] - worst[0])[rows, axes]
         halves = np.concatenate([first, second], axis=1)
         boxes = np.concatenate([boxes[:, rest], halves], axis=1)
         bounds = np.concatenate([bounds[rest], _bounds(problem, smooth, *halves)])
@@ -45,9 +48,10 @@ def derived_constant(problem: Problem, smooth: bool, lower: Array, upper: Array)
         advice = 'Try minorant="cone", or give' if smooth else "Give"
         raise InputError(
             f"No Lipschitz constant could be proved for the {'gradient' if smooth else 'objective'}: it may "
-            f"jump, be undefined or be infinitely steep near {near.round(6).tolist()}. {advice} lipschitz."
+            f"jump, be undefined or be infinitely steep near {near.round(6).tolist()}.",
+            advice=f"{advice} lipschitz.",
         )
-    return float(bounds.max()) * (1 + 1e-12)
+    return float(bounds.max()) * (1 + _ROUNDING)
 
 
 @lru_cache(maxsize=32)
@@ -58,6 +62,7 @@ def _function(problem: Problem) -> ScalarFunction:
 
 def _bounds(problem: Problem, smooth: bool, lower: Array, upper: Array) -> Array:
     """The constant on each box, infinite where the function is not proved regular enough to have one."""
+    check_deadline()
     function, n, params = _function(problem), len(problem.variables), problem.params.vector
     regular = enclose(function.values, lower, upper, params).continuous[:, 0]
     slopes = enclose(function.slopes, lower, upper, params)

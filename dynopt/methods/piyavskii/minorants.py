@@ -113,4 +113,4 @@ def stacked(many: Sample | None, new: Sample) -> Sample:
     """A Sample whose fields have a row for each of `many`, and one more for `new`."""
     if many is None:
         return gathered([new])
-    return Sample(*(np.concatenate([old, [field]]) for old, field in zip(many, new, strict=True)))  # type: ignore[arg-type, list-item]
+    return Sample(*(np.concatenate([old, [field]]) for old, field in zip(many, new, strict=True)))  # type: ignore[arg-type]

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
-from dynopt.core.endings import Ending, Reason
+from dynopt.core.deadline import halting_at
+from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import describe
@@ -129,7 +130,9 @@ class Piyavskii(Search[PiyavskiiState]):
     def begin(self, state: PiyavskiiState, evaluator: Evaluator) -> PiyavskiiState:
         draws = sample(self.problem, self.samples, evaluator.rng) if self.problem.random else None
         return self._stepped(
-            state.changed(draws=draws), evaluator, partial(self._first_envelope, state.start, draws)
+            state.changed(draws=draws),
+            evaluator,
+            partial(self._first_envelope, state.start, draws, evaluator),
         )
 
     def advance(self, state: PiyavskiiState, evaluator: Evaluator) -> PiyavskiiState:
@@ -230,7 +233,9 @@ class Piyavskii(Search[PiyavskiiState]):
             raise Contradiction(f"The {what} is undefined or vast at {describe(x)}. No bound is claimed.")
         return Sample(x, value, slope)
 
-    def _first_envelope(self, start: Array | None, draws: Array | None, measure: Measure) -> Envelope:
+    def _first_envelope(
+        self, start: Array | None, draws: Array | None, evaluator: Evaluator, measure: Measure
+    ) -> Envelope:
         lower, upper = self.problem.lower, self.problem.upper
         if self.candidates is not None:
             lower, upper = self.candidates.min(axis=0), self.candidates.max(axis=0)
@@ -238,7 +243,12 @@ class Piyavskii(Search[PiyavskiiState]):
         if constant is None:
             names = np.empty((1, 0)) if draws is None else draws[:, len(self.problem.params) :]
             box = np.append(lower, names.min(axis=0)), np.append(upper, names.max(axis=0))
-            constant = derived_constant(self.problem, self._smooth, *box)
+            try:
+                with halting_at(evaluator.deadline):
+                    constant = derived_constant(self.problem, self._smooth, *box)
+            except Halt:
+                measure(lower / 2 + upper / 2 if start is None else start)  # so that the run has a point
+                raise
         power, update = 2 if self._smooth else self.exponent, self._update
         variation = constant * math.dist(lower, upper) ** power
         minorant = Minorant(constant, power, self.lipschitz is not None, variation)
@@ -267,4 +277,5 @@ def _feasible(problem: Problem, candidates: Any) -> Array:
     points = points[problem.violation(points) == 0]
     if not len(points):
         raise InputError("candidates holds no point that keeps to the bounds and constraints.")
-    return checks.frozen(points)
+    kept: Array = checks.frozen(points)
+    return kept

@@ -78,7 +78,8 @@ def regular_simplex(corner: Array, edge: Array | float, lower: Array, upper: Arr
     offsets = np.vstack([np.zeros(n), np.eye(n) + (math.sqrt(n + 1) - 1) / n]) / math.sqrt(2)
     above, below = upper - corner, corner - lower
     reach = np.where(above >= np.minimum(edge, below), np.minimum(edge, above), -np.minimum(edge, below))
-    return np.clip(corner + offsets * reach, lower, upper)
+    vertices: Array = np.clip(corner + offsets * reach, lower, upper)
+    return vertices
 
 
 def ranked(points: Array, values: Array) -> tuple[Array, Array, Any]:

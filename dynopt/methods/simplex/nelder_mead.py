@@ -252,7 +252,8 @@ class NelderMead(Search[SimplexState]):
     def _units(self, x: Array) -> Array:
         """The scale of each coordinate, against which xtol is measured."""
         half_sides = self.problem.upper / 2 - self.problem.lower / 2
-        return np.maximum(np.abs(x), half_sides.clip(max=min(self.size or 1, 1)))
+        units: Array = np.maximum(np.abs(x), half_sides.clip(max=min(self.size or 1, 1)))
+        return units
 
     def _slack(self, value: float) -> float:
         return self.tol + 8 * _EPSILON * abs(value)

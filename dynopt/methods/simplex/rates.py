@@ -78,7 +78,8 @@ def _product(latest_first: list[Move]) -> tuple[Array, int]:
 
 def _on_edges(matrix: Array) -> Array:
     """The same map on the edges from the best vertex, which leaves translation out."""
-    return (matrix[1:] - matrix[0])[:, 1:]
+    edges: Array = (matrix[1:] - matrix[0])[:, 1:]
+    return edges
 
 
 def _root(product: Array, length: int) -> Array:
@@ -92,4 +93,5 @@ def _root(product: Array, length: int) -> Array:
         elif value.imag > 0:
             root = value ** (1 / length)
             blocks.append([[root.real, -root.imag], [root.imag, root.real]])
-    return block_diag(*blocks)
+    whole: Array = block_diag(*blocks)
+    return whole

@@ -27,6 +27,7 @@ from dynopt.systems.boxes import central_point
 from dynopt.systems.results import Trajectory
 from dynopt.systems.search.state import SearchState
 from dynopt.systems.search.stepper import NOTHING_FOUND
+from dynopt.systems.stepper import run_until_stopped
 
 _TRIAL_BOX = 10  # where a side is open, tunneling looks this many times max(1, |x|) around x
 _MOST_SIMPLEX = 30  # variables for which a simplex still improves on a descent by differences
@@ -78,11 +79,11 @@ def _run(system: System, start: Any, options: RunOptions, centre: Array) -> Traj
     if honoured is not None and "time_limit" not in honoured:  # `minimize` sets one unasked
         options = dataclasses.replace(options, time_limit=None)
     try:
-        return system.stepper(options).run(start)
+        return run_until_stopped(system, start, options)
     except InputError as error:
         if start is not None or error.missing != "start":
             raise
-    return system.stepper(options).run(np.tile(centre, (system.start_shape[0], 1)))
+    return run_until_stopped(system, np.tile(centre, (system.start_shape[0], 1)), options)
 
 
 def for_black_box(problem: Problem, start: Array | None, task: Task) -> Solution:

@@ -14,6 +14,7 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
+from dynopt.core.deadline import halting_at
 from dynopt.core.endings import Ending, Halt, Reason, Status
 from dynopt.core.errors import InputError
 from dynopt.numerics.newton import LARGEST_DENSE
@@ -57,7 +58,11 @@ def by_double_penalty(
     barrier = None if barrier is None else checks.positive("barrier", barrier)
     problem = in_numbers(problem)
     x = central_point(problem) if start is None else start
-    units = natural_lengths(problem, x)
+    try:
+        with halting_at(task.deadline):
+            units = natural_lengths(problem, x)
+    except (Halt, KeyboardInterrupt) as stop:
+        return Solution(x, problem.value(x), ending_of(stop), 1, 0)
     inside = _inside_bounds(problem, x, units)
     if start is not None and not (
         math.isfinite(problem.value(inside)) and problem.violation(inside) < math.inf
@@ -76,7 +81,7 @@ def by_double_penalty(
         )
         if not best.fun < before.fun:
             break
-    if len(x) > LARGEST_DENSE and problem.constraints and best.stopped_early:
+    if len(x) > LARGEST_DENSE and best.stopped_early:
         return best  # the multipliers of so large a problem would overrun the time limit
     lengths = np.maximum(units, np.abs(best.x - x))
     return dataclasses.replace(best, details=kkt.conditions(problem, best.x, lengths).details())
@@ -107,12 +112,16 @@ def penalty_sequence(
     units: Array | None = None,
 ) -> Solution:
     """The method itself, for a problem without parameters. `units` are powers of 2."""
-    units = natural_lengths(problem, start) if units is None else units
-    sequence = _Sequence(rescaled(problem, units), start / units, task)
+    sequence = None
     try:
-        ending = sequence.solve(weight, barrier, q)
+        with halting_at(task.deadline):
+            units = natural_lengths(problem, start) if units is None else units
+            sequence = _Sequence(rescaled(problem, units), start / units, task)
+            ending = sequence.solve(weight, barrier, q)
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
+    if sequence is None or units is None:
+        return Solution(start, problem.value(start), ending, 1, 0)
     x = sequence.x * units
     return Solution(x, problem.value(x), ending, sequence.nfev, sequence.stages)
 

@@ -5,13 +5,14 @@ They move freely, so bounds and constraints enter through a sequence of shifted 
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
+from dynopt.core.deadline import halting_at
 from dynopt.core.endings import SOUND, Ending, Halt, Reason, Status
 from dynopt.core.errors import InputError, listing
 from dynopt.problems.landscapes.base import Landscape, as_landscape
@@ -24,7 +25,7 @@ from dynopt.solve.local.shifted import Shifted
 from dynopt.solve.method import Method, Situation
 from dynopt.solve.restate import in_numbers, restated
 from dynopt.solve.task import NO_PROOF, Solution, Task, ending_of
-from dynopt.solve.units import natural_lengths
+from dynopt.solve.units import natural_lengths, plain_lengths
 from dynopt.systems.boxes import central_point
 from dynopt.systems.results import Trajectory
 
@@ -54,18 +55,17 @@ def by_dynamics(
     points = _points(problem, start, copies)
     if q is not None and len(points) == copies:
         raise InputError("q couples several points, so start needs two or four rows.")
-    runner = _Runner(method, settings, task, {"until": until, "max_steps": max_steps}, q, copies)
-    unaided = method.declaration is not None and method.declaration.keeps_constraints
+    runs: list[Trajectory] = []
+    lengths = plain_lengths(problem, points[0])
     try:
-        if unaided or not problem.constraints:
-            run = runner.run_on(problem, points)
-            ending = run.ending.advising("") if run.reason == Reason.MAX_STEPS else run.ending
-        if not runner.runs or (not unaided and run.violation > task.feasibility_tol):
-            ending = _penalised(problem, points, runner)
+        with halting_at(task.deadline):
+            lengths = natural_lengths(problem, points[0])
+        budgets = {"until": until, "max_steps": max_steps}
+        ending = _solved(problem, points, _Runner(method, settings, task, budgets, q, copies, lengths, runs))
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
-    runs = runner.runs
-    x = _made_feasible(problem, runs[-1].x if runs else points[0], points[0])
+    x = runs[-1].x if runs else points[0]
+    x = _made_feasible(problem, x, np.maximum(lengths, np.abs(x - points[0])))
     if ending.status == Status.CONVERGED:
         ending = ending.noting(f"{NO_PROOF}.")
     nfev, steps = sum(run.nfev for run in runs), sum(len(run.t) - 1 for run in runs)
@@ -82,7 +82,8 @@ class _Runner:
     budgets: Mapping[str, Any]
     q: Any
     copies: int
-    runs: list[Trajectory] = field(default_factory=list)
+    lengths: Array
+    runs: list[Trajectory]
 
     def run_on(self, source: Problem | Landscape, points: Array) -> Trajectory:
         spring, rows = 1 if self.q is None else self.q, len(points) // self.copies
@@ -90,21 +91,36 @@ class _Runner:
             source = symmetric(as_landscape(source), spring)
         elif rows == 4:
             source = parallel_space(as_landscape(source), *[spring] * 4)
-        system = self.method.build(Situation(source, points[:rows], self.task), self.settings)
+        with halting_at(self.task.deadline):
+            situation = Situation(source, points[:rows], self.task, self.lengths)
+            system = self.method.build(situation, self.settings)
         self.task.check_time()
         limit, seed = self.task.seconds_left, self.task.rng
         self.runs.append(simulate(system, points, seed=seed, time_limit=limit, **self.budgets))
+        if self.runs[-1].reason == Reason.INTERRUPTED:
+            raise Halt(self.runs[-1].ending)
         return self.runs[-1]
+
+
+def _solved(problem: Problem, points: Array, runner: _Runner) -> Ending:
+    """Bounds alone may turn out not to bind, so the method first runs without penalties for them."""
+    declaration = runner.method.declaration
+    unaided = declaration is not None and declaration.keeps_constraints
+    if unaided or not problem.constraints:
+        run = runner.run_on(problem, points)
+        if unaided or not run.violation > runner.task.feasibility_tol:
+            return run.ending.advising("raise max_steps") if run.reason == Reason.MAX_STEPS else run.ending
+    return _penalised(problem, points, runner)
 
 
 def _penalised(problem: Problem, points: Array, runner: _Runner) -> Ending:
     constraints, open_side = problem.constraints + problem.bound_constraints, np.full(points.shape[1], np.inf)
-    lengths = natural_lengths(problem, points[0])
     unbounded = restated(problem, constraints=constraints, lower=-open_side, upper=open_side)
-    shifted = Shifted(in_numbers(unbounded), points[0], lengths)
-    # The objective keeps its own scale, which the user's settings are for, so the weight takes that scale.
-    weight, shifted.size = 1 / shifted.size, 1.0
-    landscape, moved = penalize(shifted.problem, weight), math.inf
+    with halting_at(runner.task.deadline):
+        shifted = Shifted(in_numbers(unbounded), points[0], runner.lengths)
+        # The objective keeps its own scale, which the user's settings are for, and the weight takes it on.
+        weight, shifted.size = 1 / shifted.size, 1.0
+        landscape, moved = penalize(shifted.problem, weight), math.inf
     for stage in range(1, _STAGES + 1):
         run = runner.run_on(landscape.with_params(shifted.params(), weight=weight), points)
         runner.task.check_time()
@@ -120,14 +136,13 @@ def _penalised(problem: Problem, points: Array, runner: _Runner) -> Ending:
     return Ending(Reason.INCONCLUSIVE, f"The multipliers still move after {_STAGES} penalties.")
 
 
-def _made_feasible(problem: Problem, x: Array, start: Array) -> Array:
+def _made_feasible(problem: Problem, x: Array, lengths: Array) -> Array:
     """The nearest feasible point, if it is so near that only the penalty kept `x` from it."""
     if not 0 < problem.violation(x) < math.inf:
         return x
     nearest = (
         nearest_feasible(problem, x) if problem.constraints else np.clip(x, problem.lower, problem.upper)
     )
-    lengths = np.maximum(natural_lengths(problem, start), np.abs(x - start))
     return nearest if (np.abs(nearest - x) <= _NEARLY_FEASIBLE * lengths).all() else x
 
 

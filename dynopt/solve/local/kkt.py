@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
-from dynopt.formula.interval.arithmetic import Mask
 from dynopt.numerics.differences import central_differences
 from dynopt.numerics.linear import Factors
 from dynopt.numerics.newton import LARGEST_DENSE, newton
@@ -38,7 +38,7 @@ class Conditions(NamedTuple):
         return dict(zip(("multipliers", "bound_multipliers", "kkt_residual"), self, strict=True))
 
 
-def equalities(problem: Problem) -> Mask:
+def equalities(problem: Problem) -> NDArray[np.bool_]:
     return np.array([constraint.equality for constraint in problem.constraints], dtype=bool)
 
 
@@ -102,7 +102,8 @@ class _Equations:
     def terms(self, moved: Array, unknowns: Array) -> Array:
         """∇f and each λ∇g, `(N, 1 + active, free)`. Their sum is the slope of the Lagrangian."""
         weights = np.append(1.0, unknowns[len(self.free) :])
-        return self._slopes(moved) * weights[:, None]
+        terms: Array = self._slopes(moved) * weights[:, None]
+        return terms
 
     def residual(self, unknowns: Array) -> Array:
         moved = unknowns[None, : len(self.free)]
@@ -156,7 +157,10 @@ def newton_point(problem: Problem, x: Array, lengths: Array | None = None) -> Ar
 
     scales = equations.scales(first)
     root = newton(equations.residual, jacobian, start, scales, damped=False, iterations=_NEWTON_STEPS)
-    return np.clip(equations.points(root.x[None, : len(equations.free)])[0], problem.lower, problem.upper)
+    solved: Array = np.clip(
+        equations.points(root.x[None, : len(equations.free)])[0], problem.lower, problem.upper
+    )
+    return solved
 
 
 @np.errstate(all="ignore")

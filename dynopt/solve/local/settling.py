@@ -97,7 +97,8 @@ def _hessian(landscape: Landscape, u: Array, slope: Array) -> Array:
     if len(u) <= _MOST_DERIVED:
         return slopes.jacobian(u[None], params)[0]
     changes = forward_differences(lambda rows: slopes(rows, params), u, slope, np.abs(u).clip(_LEAST_LENGTH))
-    return (changes + changes.T) / 2
+    hessian: Array = (changes + changes.T) / 2
+    return hessian
 
 
 def _newton_step(hessian: Array, slope: Array, reach: float) -> Array:
@@ -106,4 +107,5 @@ def _newton_step(hessian: Array, slope: Array, reach: float) -> Array:
     eigenvalues, vectors = np.linalg.eigh(hessian)
     pull = -slope @ vectors
     least = np.maximum(np.abs(pull) / reach, 10 * EPSILON * np.abs(eigenvalues).max() / reach + 1e-300)
-    return vectors @ (pull / np.maximum(np.abs(eigenvalues), least))
+    step: Array = vectors @ (pull / np.maximum(np.abs(eigenvalues), least))
+    return step

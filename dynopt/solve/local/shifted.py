@@ -67,4 +67,5 @@ def _steepness(problem: Problem, x: Array, lengths: Array) -> Array:
     points = np.clip([x, x + offset, x - offset], problem.lower, problem.upper)
     slopes = np.abs(slopes_of(problem, points) * lengths).max(axis=2)
     here, ahead, behind = np.where((slopes > 0) & (slopes < np.inf), slopes, np.nan)
-    return np.nan_to_num(np.fmax(here, np.fmin(ahead, behind)), nan=1.0)
+    largest: Array = np.nan_to_num(np.fmax(here, np.fmin(ahead, behind)), nan=1.0)
+    return largest

@@ -94,4 +94,5 @@ def box_sides(region: Any) -> Array:
     if not isinstance(region, Problem):
         region = Problem(sum, bounds=region)
     lower, upper = region.box("A uniform draw")
-    return (upper - lower)[upper > lower]
+    sides: Array = (upper - lower)[upper > lower]
+    return sides

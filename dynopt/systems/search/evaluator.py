@@ -64,6 +64,11 @@ class Evaluator:
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self._key)
 
+    @property
+    def deadline(self) -> float:
+        """The reading of `time.monotonic` at which the run's time is up."""
+        return self._budget.deadline
+
     def allows(self, x: Array) -> bool:
         """Whether `x` keeps to the bounds and constraints."""
         problem = self.problem
@@ -85,7 +90,7 @@ class Evaluator:
         if self.problem.is_black_box or self.nfev + len(points) > self._budget.nfev:
             return np.array([self.value(point) for point in points])
         self.spend(len(points))
-        values = self.problem.value(points)
+        values: Array = self.problem.value(points)
         undefined = np.isnan(values)
         self.undefined += int(undefined.sum())
         values[undefined] = math.inf

@@ -11,7 +11,7 @@ import numpy as np
 
 from dynopt.core import checks
 from dynopt.core.checks import entropy
-from dynopt.core.endings import INTERRUPTED, OUT_OF_TIME, Ending, Reason, Status
+from dynopt.core.endings import INTERRUPTED, OUT_OF_TIME, Ending, Interrupted, Reason, Status
 from dynopt.core.errors import InputError
 from dynopt.systems.results import Trajectory
 from dynopt.systems.search.evaluator import Budget
@@ -72,7 +72,10 @@ class SearchStepper(Stepper["Search[Any]"]):
             ending = INTERRUPTED
         if rows[-1][0] == state.steps:
             rows.pop()
-        return _trajectory(system, state, [*rows, (state.steps, state.points)], ending)
+        run = _trajectory(system, state, [*rows, (state.steps, state.points)], ending)
+        if run.reason == Reason.INTERRUPTED:
+            raise Interrupted(run)
+        return run
 
     def _first_state(self, start: Any) -> SearchState:
         system, seed = self.system, self.options.seed
