@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import Event, MouseButton, MouseEvent
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Circle
 from matplotlib.widgets import Slider
 
@@ -99,14 +100,16 @@ class Explorer:
         self._background: Any = None
 
         heights = [4.2, *[_SLIDER_HEIGHT] * len(ranges)]
-        self.figure = pyplot.figure(figsize=(10, sum(heights) + 0.6), layout="constrained")
+        self.figure = pyplot.figure(
+            figsize=(10, sum(heights) + 0.6), layout=ConstrainedLayoutEngine(rect=(0, 0, 0.95, 1))
+        )
         grid = self.figure.add_gridspec(len(heights), 2, height_ratios=heights)
         self._paths, self._spectrum = self.figure.add_subplot(grid[0, 0]), self.figure.add_subplot(grid[0, 1])
         self.sliders = {}
         for row, (name, (low, high)) in enumerate(ranges.items(), 1):
             track = self.figure.add_subplot(grid[row, :])
             slider = Slider(
-                track, style.plain(name), low, high, valinit=run.system.params[name], valfmt="%-9.4g"
+                track, style.plain(name), low, high, valinit=run.system.params[name], valfmt="%.4g"
             )
             slider.drawon = False  # it would redraw the whole figure
             slider.on_changed(partial(self._set, name))
@@ -230,7 +233,7 @@ class Explorer:
         self._captions[1].set_text(style.plain(caption))
 
         reach = np.abs(values).max(initial=0)
-        corners = np.append(values, [0.1 * reach, 0.3j * reach, -0.3j * reach])
+        corners = np.append(values, reach * np.array([-0.5, 0.1, 0.3j, -0.3j]))
         spectrum_grew = _take_in(self._spectrum, corners.real, corners.imag)
         return (run.status in SOUND and _take_in(self._paths, across, up)) or spectrum_grew
 

@@ -139,4 +139,15 @@ def _distributions(table: Any) -> dict[str, Any]:
     return laws
 
 
-_READERS: dict[str, Callable[[Any], Any]] = {"random": _distributions}
+def _events(given: Any) -> list[Any]:
+    """Each is a condition as text, or a table with the arguments of Event."""
+    keys = tables.keywords(dynopt.Event)
+    return [
+        tables.call(dynopt.Event, arguments_of(item, keys, formulas=("when",)))
+        if isinstance(item, dict)
+        else item
+        for item in (given if isinstance(given, list) else [given])
+    ]
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {"random": _distributions, "events": _events}
