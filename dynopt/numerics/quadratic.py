@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.formula.interval.arithmetic import EPSILON, TINY
+from dynopt.formula.interval_arithmetic import EPSILON, TINY
 
 _ITERATIONS = 9
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("kij,kj->ki", matrices, vectors)
+    products: Array = np.einsum("kij,kj->ki", matrices, vectors)
+    return products
 
 
 def transposed(matrices: Array) -> Array:
@@ -43,7 +44,8 @@ class Programs(NamedTuple):
         slope = self.c + times(rows, weights)
         terms = np.hstack([np.minimum(slope * self.low, slope * self.high), -s * s / 2, -y * self.d])
         size = np.abs(terms).sum(axis=1) + (np.abs(self.c) + times(np.abs(rows), np.abs(weights))).sum(axis=1)
-        return np.fmax(terms.sum(axis=1) - rounding(size, terms.shape[1]), -np.inf)
+        least: Array = np.fmax(terms.sum(axis=1) - rounding(size, terms.shape[1]), -np.inf)
+        return least
 
     def solve(self) -> tuple[Array, Array]:
         """Estimates of each minimiser z and of its multipliers y, by primal-dual path following."""

@@ -7,12 +7,11 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Reason
-from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.evaluate.precise import limit_at
 from dynopt.formula.parse.reading import Constraint
-from dynopt.formula.rewrite.singularities import limit_at
 from dynopt.problems.problem import Problem
-from dynopt.solve.certified.branch_and_bound import row_limits
-from dynopt.solve.certified.enclosures import value_program
+from dynopt.solve.certified.enclosures import row_limits, value_program
 from dynopt.solve.certified.proof import Proof, implied_box
 from dynopt.solve.heuristic.open_search import by_open_search
 from dynopt.solve.heuristic.searches import for_black_box
@@ -23,32 +22,37 @@ _ROUNDING = 64 * ia.EPSILON  # how far, relative to its size, rounding alone can
 
 
 def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
+    """The global minimum by the route that suits the problem."""
     if problem.is_black_box:
         return for_black_box(problem, start, task)
     plain = in_numbers(problem)
-    outcome = _solved(plain, start, task)
-    if _is_proof(outcome, task) and _leans_on_tolerance(plain, outcome.x, task):
-        outcome = _solved_loosely(plain, outcome, task)
-    if _is_proof(outcome, task):
-        outcome = _audited(plain, outcome, task)
+    solution = _solved(plain, start, task)
+    if _is_proof(solution, task) and _leans_on_tolerance(plain, solution.x, task):
+        solution = _solved_loosely(plain, solution, task)
+    if _is_proof(solution, task):
+        solution = _audited(plain, solution, task)
     if problem.expectation[1]:
-        return outcome
-    ending = outcome.ending
-    if _is_proof(outcome, task) and outcome.lower_bound < math.inf:
+        return solution
+    ending = solution.ending
+    if _is_proof(solution, task) and solution.lower_bound < math.inf:
         ending = Ending(Reason.STOPPING_RULE, "Found the global optimum of a quadrature rule.")
     ending = ending.noting("The rule's error is not bounded, so nothing is proved of the expectation.")
-    return dataclasses.replace(outcome, ending=ending, lower_bound=-math.inf)
+    return dataclasses.replace(solution, ending=ending, lower_bound=-math.inf)
 
 
 def _solved(problem: Problem, start: Array | None, task: Task) -> Solution:
     problem = implied_box(problem)
-    if not np.isfinite([problem.lower, problem.upper]).all():
-        return by_open_search(problem, start, task)
-    return Proof(problem, None if start is None else np.clip(start, problem.lower, problem.upper), task).run()
+    if start is not None:
+        start = np.clip(start, problem.lower, problem.upper)
+    if np.isfinite([problem.lower, problem.upper]).all():
+        return Proof(problem, start, task).run()
+    return by_open_search(problem, start, task)
 
 
-def _is_proof(outcome: Solution, task: Task) -> bool:
-    return math.isfinite(outcome.fun) and outcome.fun - outcome.lower_bound <= task.allowed_gap(outcome.fun)
+def _is_proof(solution: Solution, task: Task) -> bool:
+    return math.isfinite(solution.fun) and solution.fun - solution.lower_bound <= task.allowed_gap(
+        solution.fun
+    )
 
 
 def _leans_on_tolerance(problem: Problem, x: Array, task: Task) -> bool:
@@ -69,24 +73,25 @@ def _solved_loosely(problem: Problem, first: Solution, task: Task) -> Solution:
     """
     violation = problem.violation(first.x)
     slack = min(2 * violation, (violation + task.feasibility_tol) / 2)
-    loose = tuple(
-        Constraint(side - slack, False, constraint.text)
-        for constraint in problem.constraints
-        for side in (constraint.formula, -constraint.formula)[: 1 + constraint.equality]
-    )
+    loose = []
+    for constraint in problem.constraints:
+        loose.append(Constraint(constraint.formula - slack, False, constraint.text))
+        if constraint.equality:
+            loose.append(Constraint(-constraint.formula - slack, False, constraint.text))
     strict = dataclasses.replace(task, feasibility_tol=(task.feasibility_tol - slack) / 2)
-    second = _solved(restated(problem, constraints=loose), first.x, strict)
+    second = _solved(restated(problem, constraints=tuple(loose)), first.x, strict)
     return dataclasses.replace(second, nfev=first.nfev + second.nfev, nit=first.nit + second.nit)
 
 
-def _audited(problem: Problem, outcome: Solution, task: Task) -> Solution:
+def _audited(problem: Problem, solution: Solution, task: Task) -> Solution:
     """Withdraw a proof that rests on a value which is low only through rounding."""
-    x, gap = outcome.x, task.allowed_gap(outcome.fun)
+    x, gap = solution.x, task.allowed_gap(solution.fun)
     enclosure = value_program(problem.symbols, formulas_of(problem))(np.array([x, x])[:, :, None])[0]
-    if not enclosure[1, 0, 0] > outcome.fun + gap:
-        return outcome
+    if not enclosure[1, 0, 0] > solution.fun + gap:
+        return solution
     exact = limit_at(problem.formula, problem.symbols, x.tolist(), 0)
-    if not exact > outcome.fun + gap:
-        return outcome
-    message = "Rounding swamps the formula at x, so fun is its value in more digits. Rewrite or rescale it."
-    return dataclasses.replace(outcome, fun=exact, ending=Ending(Reason.INCONCLUSIVE, message))
+    if not exact > solution.fun + gap:
+        return solution
+    message = "Rounding swamps the formula at x, so fun is its value in more digits."
+    ending = Ending(Reason.INCONCLUSIVE, message, "rewrite or rescale it")
+    return dataclasses.replace(solution, fun=exact, ending=ending)

@@ -50,12 +50,13 @@ def formulas_of(problem: Problem) -> tuple[Node, ...]:
 
 def in_numbers(problem: Problem) -> Problem:
     """The problem with values for its parameters and with its random names averaged out."""
-    zero = graph.make("abs", (graph.ZERO,))  # it is not folded away, so 0*log(x) keeps the domain of log(x)
-    numbers = (graph.const(value) if value else zero for value in problem.params.vector)
-    values, formulas = dict(zip(graph.symbols(problem.params), numbers, strict=True)), formulas_of(problem)
-    return with_formulas(
-        problem, graph.substitute(formulas, values) if values else formulas, params=Parameters()
-    )
+    formulas = formulas_of(problem)
+    if problem.params:
+        values = dict(
+            zip(graph.symbols(problem.params), map(graph.const, problem.params.vector), strict=True)
+        )
+        formulas = graph.substitute(formulas, values, keep_domain=True)
+    return with_formulas(problem, formulas, params=Parameters())
 
 
 def restricted(

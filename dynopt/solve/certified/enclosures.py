@@ -7,13 +7,20 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
-from dynopt.formula.interval.arithmetic import Mask
 from dynopt.formula.interval.contraction import Contractor
 from dynopt.formula.interval.enclosure import IntervalProgram, as_slopes
 from dynopt.formula.interval.planes import PlaneProgram
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.problems.problem import Problem
 from dynopt.solve.certified.algebra import tightened
 
 _ANYTHING = np.array([-np.inf, np.inf])[:, None, None]
+
+
+def row_limits(problem: Problem, cutoff: float) -> Array:
+    """The limits `(2, rows)` on the objective and on each constraint."""
+    lower = [0 if constraint.equality else -np.inf for constraint in problem.constraints]
+    return np.array([[-np.inf, *lower], [cutoff, *np.zeros(len(lower))]])
 
 
 @lru_cache(maxsize=128)
@@ -32,7 +39,7 @@ def derivative_program(variables: tuple[Node, ...], formulas: tuple[Node, ...]) 
 
 
 class DerivativeProgram:
-    """Encloses derivatives. They bound a formula's changes only on a box where it is not rough."""
+    """Encloses derivatives. They bound a formula's changes only on a box where it is continuous."""
 
     def __init__(self, variables: tuple[Node, ...], formulas: tuple[Node, ...]) -> None:
         self._variables = variables
@@ -40,13 +47,13 @@ class DerivativeProgram:
         self.first = IntervalProgram(variables, [*formulas, *as_slopes(self._pattern.entries)])
 
     def slopes(self, boxes: Array) -> tuple[Array, Mask, Array, Mask]:
-        """The values `(2, m, N)`, where they are rough, the slopes `(2, m, n, N)`, and where those are."""
+        """Values `(2, m, N)` and slopes `(2, m, n, N)`, each with where it may jump or be undefined."""
         pattern, (count, n) = self._pattern, self._pattern.shape
-        found, rough = self.first(boxes)
-        rough |= np.isnan(found[0])
+        found, singular = self.first(boxes)
+        singular |= np.isnan(found[0])
         slopes = np.zeros((2, count, n, boxes.shape[2]))
         slopes[:, pattern.rows, pattern.columns] = _known(found[:, count:])
-        return found[:, :count], rough[:count], slopes, np.logical_or.reduce(rough[count:])
+        return found[:, :count], singular[:count], slopes, np.logical_or.reduce(singular[count:])
 
     @cached_property
     def second_size(self) -> int:

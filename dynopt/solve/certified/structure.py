@@ -12,12 +12,13 @@ import numpy as np
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.reading import Constraint
+from dynopt.formula.table import OPERATIONS
 from dynopt.problems.problem import Problem
 from dynopt.solve.certified.algebra import linear_terms
 from dynopt.solve.certified.enclosures import derivative_program, value_program
 from dynopt.solve.restate import restricted
 
-_DEEPEST = 12
+_DEEPEST = 12  # outer functions peeled off one within another, which bounds the recursion
 
 
 @dataclass(frozen=True)
@@ -32,19 +33,20 @@ class Part:
 class Structure:
     """`outer`, over the symbols of `parts`, equals the objective and rises with each of them.
 
-    When `daring`, a root or logarithm is peeled off even if its argument may leave the domain. `dared` says
-    whether one was, in which case the parts' minima may lie where the objective has no value.
+    With `ignore_domains`, a root or logarithm is peeled off even if its argument may leave the domain.
+    `left_domain` says whether one was, in which case the parts' minima may lie where the objective has no
+    value.
     """
 
-    def __init__(self, problem: Problem, daring: bool) -> None:
-        self._problem, self._daring, self.dared = problem, daring, False
+    def __init__(self, problem: Problem, ignore_domains: bool) -> None:
+        self._problem, self._ignore_domains, self.left_domain = problem, ignore_domains, False
         self._place = {symbol: place for place, symbol in enumerate(problem.symbols)}
         self.parts: list[Part] = []
         self.outer = self._sum(problem.formula, 1, problem.constraints, 0)
 
     def _sum(self, node: Node, sign: int, constraints: Sequence[Constraint], depth: int) -> Node:
         """The outer formula for `node`, which is to be made small if `sign` is 1 and large if it is -1."""
-        # A sum that also lies inside another term links its variables anyway, and lifting needs it whole.
+        # A sum that also lies inside another term links its variables anyway, and is best kept whole.
         inside = graph.walk(arg for _, term in linear_terms(node) for arg in term.args)
         terms = linear_terms(node, {inner for inner in inside if inner.op == "add"})
         pieces = [factor * term for factor, term in terms if term.number is not None]
@@ -64,7 +66,7 @@ class Structure:
         inner = [arg for arg in node.args if arg.number is None]
         places = self._places([node])
         groups = _independent(inner, constraints)
-        if len(places) < 2 or node.op in ("add", "select", "sign", "floor") or len(groups) != len(inner):
+        if len(places) < 2 or node.op == "add" or len(groups) != len(inner) or OPERATIONS[node.op].jumps:
             return None
         if any(len(members) != 1 for members, _ in groups):
             return None
@@ -72,13 +74,14 @@ class Structure:
         ranges, _ = value_program(tuple(self._problem.symbols[place] for place in places), tuple(inner))(box)
         names = graph.symbols("ab"[: len(inner)])
         local = graph.rebuild(node, tuple(dict(zip(inner, names, strict=True)).get(a, a) for a in node.args))
-        _, rough, slopes, _ = derivative_program(names, (local,)).slopes(ranges)
+        _, singular, slopes, _ = derivative_program(names, (local,)).slopes(ranges)
         rising, falling = slopes[0].ravel() >= 0, slopes[1].ravel() <= 0
-        if self._daring and node.op in ("sqrt", "log") and rough.any():
-            self.dared, rough, rising = True, ~rough, np.array([True])
+        if self._ignore_domains and _rises_from_an_edge(node) and singular.any():
+            self.left_domain = True
+            singular, rising = ~singular, np.array([True])
         # A part that is unbounded cannot be solved, although the whole may be bounded.
         best_ends = np.where(rising == (sign > 0), ranges[0, :, 0], ranges[1, :, 0])
-        if rough.any() or not (rising | falling).all() or not np.isfinite(best_ends).all():
+        if singular.any() or not (rising | falling).all() or not np.isfinite(best_ends).all():
             return None
         outers = {
             names[index]: self._sum(inner[index], sign if rising[index] else -sign, linked, depth)
@@ -95,6 +98,11 @@ class Structure:
 
     def _places(self, formulas: Sequence[Node]) -> list[int]:
         return sorted(self._place[node] for node in graph.walk(formulas) if node.op == "symbol")
+
+
+def _rises_from_an_edge(node: Node) -> bool:
+    operation = OPERATIONS[node.op]
+    return operation.monotone > 0 and not operation.is_total and operation.domain.high == np.inf
 
 
 def _independent(

@@ -13,8 +13,12 @@ import numpy as np
 import pytest
 
 import dynopt as dy
-from dynopt.solve.certified import branch_and_bound, tightening
 from dynopt.solve.certified.incumbent import Incumbent
+from dynopt.solve.certified.interval import tightening
+from dynopt.solve.certified.interval.search import IntervalSearch
+from dynopt.solve.certified.linear.search import LinearSearch
+from dynopt.solve.certified.portfolio import Portfolio
+from dynopt.solve.task import Task
 
 mp = mpmath.mp.clone()
 mp.prec = 400
@@ -122,41 +126,42 @@ def case(kind, seed, constrained):
 
 
 def limit_rounds(monkeypatch, most):
-    step = branch_and_bound.BranchAndBound.step
+    step = Portfolio.step
 
     def limited(search, *args):
         if search.rounds >= most:
             raise KeyboardInterrupt
         step(search, *args)
 
-    monkeypatch.setattr(branch_and_bound.BranchAndBound, "step", limited)
+    monkeypatch.setattr(Portfolio, "step", limited)
 
 
 def blind(monkeypatch):
-    """Switch off every search for a incumbent, and let every bound run in every round."""
+    """Switch off every search for an incumbent, and let every bound run in every round."""
     monkeypatch.setattr(Incumbent, "offer", lambda *args: False)
-    monkeypatch.setattr(branch_and_bound.BranchAndBound, "_hunt", lambda *args: None)
     monkeypatch.setattr(tightening, "_WORTHWHILE", 0)
 
 
-def blind_bound(problem, value, rounds):
+def blind_bound(method, problem, value, rounds):
     """The bound after trying to prove that nothing lies below a level just above `value`."""
-    task = branch_and_bound.Task(None, 1e-8, math.inf, math.inf, np.random.default_rng(0))
-    search = branch_and_bound.BranchAndBound(problem, task, None)
-    search.incumbent.value = float(value + 1e-3 * abs(value) + 1e-250)
-    while search.rounds < rounds and search.is_open(0):
-        search.step(0)
+    incumbent = Incumbent(problem, Task(None, 1e-8, math.inf, math.inf, np.random.default_rng(0)))
+    search = method(incumbent, np.array([problem.lower, problem.upper]), -math.inf)
+    cutoff = float(value + 1e-3 * abs(value) + 1e-250)
+    for _ in range(rounds):
+        if search.open_bound < cutoff:
+            search.step(cutoff, 1)
     return search.bound
 
 
+@pytest.mark.parametrize("method", [IntervalSearch, LinearSearch])
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_blind_proof_never_discards_a_lower_point(kind, constrained, monkeypatch):
+def test_a_blind_proof_never_discards_a_lower_point(method, kind, constrained, monkeypatch):
     blind(monkeypatch)
     cases = [found for seed in range(15) if (found := case(kind, seed, constrained))[1] is not None]
     assert len(cases) >= 5
     for problem, value in cases:
-        assert blind_bound(problem, value, 5) <= value, problem
+        assert blind_bound(method, problem, value, 5) <= value, problem
 
 
 @pytest.mark.parametrize("constrained", [False, True])

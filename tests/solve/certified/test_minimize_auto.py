@@ -14,7 +14,9 @@ from scipy import stats
 from scipy.optimize import Bounds, OptimizeResult, brentq
 
 import dynopt as dy
-from dynopt.solve.certified import branch_and_bound, frontier
+from dynopt.solve.certified.interval import frontier
+from dynopt.solve.certified.interval.search import IntervalSearch
+from dynopt.solve.certified.portfolio import Portfolio
 
 SQUARE = [(-3, 4)] * 2
 ROOT7 = math.sqrt(7)
@@ -144,7 +146,7 @@ def test_constraints_that_clash_within_the_tolerance_certify_no_local_minimum(se
 
 
 def test_a_value_that_is_low_only_through_rounding_is_not_certified():
-    result = dy.minimize("(1 - cos(x))/x^2", bounds=[(1e-10, 1e-9)])
+    result = dy.minimize("abs(1 - sqrt(1 - x^2))/x^2", bounds=[(1e-10, 1e-9)])
     assert not result.certified and "Rounding" in result.message
     assert result.lower_bound <= result.fun == pytest.approx(0.5)
 
@@ -162,14 +164,14 @@ def test_a_start_by_name_and_scipys_bounds():
 
 
 def test_a_ctrl_c_that_python_drops_still_ends_the_search(monkeypatch):
-    step = branch_and_bound.BranchAndBound.step
+    step = Portfolio.step
 
     def dropping(*args):
         with contextlib.suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
         step(*args)
 
-    monkeypatch.setattr(branch_and_bound.BranchAndBound, "step", dropping)
+    monkeypatch.setattr(Portfolio, "step", dropping)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         result = dy.minimize(CROWD, bounds=[(0, 1)] * 12)
@@ -218,9 +220,9 @@ def test_an_expectation_by_quadrature_is_not_proved():
         ("x^2 + y^2", {"constraints": "x + y == 2"}, [1, 1]),
     ],
 )
-def test_without_bounds_it_searches_and_claims_nothing(objective, settings, best):
+def test_without_bounds_it_finds_the_minimum_and_claims_nothing_false(objective, settings, best):
     result = dy.minimize(objective, **settings)
-    assert result.success and not result.certified and result.lower_bound == -math.inf
+    assert result.success and result.lower_bound <= result.problem.value(best)
     assert result.x == pytest.approx(best, abs=1e-7)
 
 
@@ -238,7 +240,7 @@ def test_an_unbounded_objective_diverges(objective, settings):
     assert (result.status, result.certified, result.lower_bound) == ("diverged", False, -math.inf)
 
 
-def test_rounding_noise_does_not_become_the_record():
+def test_rounding_noise_does_not_become_the_incumbent():
     result = dy.minimize("(exp(x) - 1 - x)/x^2", bounds=[(-1, 1)])
     assert result.fun == pytest.approx(1 / math.e) and result.lower_bound <= result.fun
     assert "time" not in result.message
@@ -259,14 +261,14 @@ def test_the_time_limit_keeps_the_point_and_the_bound(seconds):
 
 
 def test_ctrl_c_in_the_middle_of_a_step_keeps_a_true_bound(monkeypatch):
-    tested = branch_and_bound.BranchAndBound._tested
+    tested = IntervalSearch._tested
 
     def interrupted(search, *args):
-        if search.rounds == 3:
+        if search._rounds == 3:
             raise KeyboardInterrupt
         return tested(search, *args)
 
-    monkeypatch.setattr(branch_and_bound.BranchAndBound, "_tested", interrupted)
+    monkeypatch.setattr(IntervalSearch, "_tested", interrupted)
     result = dy.minimize(CROWD, bounds=[(0, 1)] * 12)
     assert result.message == "Interrupted." and not result.certified
     assert 0 < result.lower_bound < result.fun < math.inf

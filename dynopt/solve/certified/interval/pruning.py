@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.formula.interval import arithmetic as ia
-from dynopt.formula.interval.arithmetic import Mask
-from dynopt.solve.certified.frontier import Boxes
+from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.solve.certified.interval.frontier import Boxes
+
+_POINTLIKE = 1e-12  # a box this small, relative to its place, that has no bound lies at a singular point
+_LENGTH_CLAIM = 1e-3  # the claim of sheer length, so that every side is cut in the end
 
 
 class Survey(NamedTuple):
     """Boxes with what is known of the rows on them. Row 0 is the objective, and the others must be at most 0.
 
     Attributes:
-        slopes: `(2, m, n, N)`, infinite where a row is rough.
+        slopes: `(2, m, n, N)`, infinite where a row may jump or have no value.
         open_rows: `(m, N)`, false for a constraint that holds on the whole box.
         smooth: whether all the slopes are continuous.
     """
@@ -45,22 +48,22 @@ def surveyed(
     """
     ends = boxes.ends
     wider = ia.pair(np.nextafter(ends[0], root[0]), np.nextafter(ends[1], root[1]))
-    values, rough, slopes, kinked = enclose(wider)
-    if rough.any():
-        slopes[0], slopes[1] = (
-            np.where(rough[:, None], -np.inf, slopes[0]),
-            np.where(rough[:, None], np.inf, slopes[1]),
-        )
-    open_rows = rough | (values[1] > 0)
+    values, singular, slopes, kinked = enclose(wider)
+    if singular.any():
+        slopes[0] = np.where(singular[:, None], -np.inf, slopes[0])
+        slopes[1] = np.where(singular[:, None], np.inf, slopes[1])
+    open_rows = singular | (values[1] > 0)
     open_rows[0] = True
     idle = ~open_rows[:, None]
-    down, up = ((slopes[0] >= 0) | idle).all(axis=0), ((slopes[1] <= 0) | idle).all(axis=0)
-    beaten = (down & (slopes[0, 0] > 0) & (ends[0] > root[0])) | (
-        up & (slopes[1, 0] < 0) & (ends[1] < root[1])
-    )
+    # Along these axes, no row that matters rises on moving down, or up.
+    down = ((slopes[0] >= 0) | idle).all(axis=0)
+    up = ((slopes[1] <= 0) | idle).all(axis=0)
+    lower_below = down & (slopes[0, 0] > 0) & (ends[0] > root[0])
+    lower_above = up & (slopes[1, 0] < 0) & (ends[1] < root[1])
     high = np.where(down, ends[0], ends[1])
     boxes = boxes._replace(ends=ia.pair(np.where(up, high, ends[0]), high))
-    return Survey(boxes, slopes, open_rows, ~(kinked | rough.any(axis=0))).where(~beaten.any(axis=0))
+    smooth = ~(kinked | singular.any(axis=0))
+    return Survey(boxes, slopes, open_rows, smooth).where(~(lower_below | lower_above).any(axis=0))
 
 
 def mean_value(survey: Survey, centres: Array, at_centres: Array, cutoff: float) -> Boxes:
@@ -88,10 +91,12 @@ def mean_value(survey: Survey, centres: Array, at_centres: Array, cutoff: float)
 def stuck(survey: Survey, boxes: Boxes, at_centres: Array, cutoff: float, scale: Array) -> Mask:
     """The boxes whose bounds no cut could raise: those at a singular point, and those lost in rounding."""
     (low, high), bounds, ends = at_centres, boxes.bounds, boxes.ends
+    # The bound is already as near to the central value as that value is known.
     blurred = (low - bounds <= high - low) & (low < cutoff) & (high - low < np.inf)
-    tiny = ends[1] - ends[0] <= 1e-12 * np.maximum(np.abs(ends[0]), np.minimum(scale, 1)[:, None])
-    singular = (bounds == -np.inf) & tiny.all(axis=0)
-    return (blurred & ~survey.open_rows[1:].any(axis=0) & (bounds < cutoff)) | singular
+    tiny = ends[1] - ends[0] <= _POINTLIKE * np.maximum(np.abs(ends[0]), np.minimum(scale, 1)[:, None])
+    feasible = ~survey.open_rows[1:].any(axis=0)
+    hopeless: Mask = (blurred & feasible & (bounds < cutoff)) | ((bounds == -np.inf) & tiny.all(axis=0))
+    return hopeless
 
 
 def claims(survey: Survey, root: Array) -> Array:
@@ -107,4 +112,7 @@ def claims(survey: Survey, root: Array) -> Array:
     changes = np.where(cuttable, ia.magnitude(survey.slopes) * widths, 0)
     totals = changes.sum(axis=1, keepdims=True)
     shares = np.where(np.isfinite(totals), np.fmax(changes / totals, 0), lengths)
-    return (shares * survey.open_rows[:, None]).sum(axis=0) + 1e-3 * lengths + ia.TINY * cuttable
+    total: Array = (
+        (shares * survey.open_rows[:, None]).sum(axis=0) + _LENGTH_CLAIM * lengths + ia.TINY * cuttable
+    )
+    return total

@@ -2,16 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
-from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula import interval_arithmetic as ia
 
 MOST_ENTRIES = 6_000_000  # numbers in all the frontiers of a proof, which is 48 MB
-_MOST_SHARES = 64
-_VAST = 1e6
+_MOST_SHARES = 64  # into which that memory is divided, so that each share stays of use
+_FEWEST_HELD = 4  # boxes, however large they are
+_VAST = 1e6  # the ratio of a side's ends beyond which halving would take too long to reach the smaller
+_SORTED_SHARE = 8  # one sort hands out one box in so many
+
+
+def room_for(entries: int, sharers: int) -> int:
+    """How many boxes of so many numbers one search may hold, when `sharers` divide the memory."""
+    return max(MOST_ENTRIES // entries // min(sharers, _MOST_SHARES), _FEWEST_HELD)
 
 
 class Boxes(NamedTuple):
@@ -26,7 +34,7 @@ class Boxes(NamedTuple):
     def size(self) -> int:
         return len(self.bounds)
 
-    def where(self, chosen: Any) -> "Boxes":
+    def where(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> "Boxes":
         places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return Boxes(*(array.take(places, axis=-1) for array in self))
 
@@ -47,7 +55,8 @@ def _cut(sides: Array) -> Array:
     vast = far / _VAST > near
     if not vast.any():
         return ia.midpoint(sides)
-    return np.where(vast, np.where(sides[1] == far, 1, -1) * np.sqrt(near) * np.sqrt(far), ia.midpoint(sides))
+    direction = np.where(sides[1] == far, 1, -1)
+    return np.where(vast, direction * np.sqrt(near) * np.sqrt(far), ia.midpoint(sides))
 
 
 def joined(batches: Sequence[Boxes]) -> Boxes:
@@ -64,7 +73,7 @@ class Frontier:
     def __init__(self, root: Boxes, batch: int) -> None:
         self.floor, self.was_full = math.inf, False
         self._batch = batch
-        self._room = MOST_ENTRIES // (3 * root.ends.shape[1] + 2)
+        self._entries = 3 * root.ends.shape[1] + 2
         self._due: list[tuple[float, Boxes]] = []
         self._waiting: list[tuple[float, Boxes]] = []
         self.add(root)
@@ -88,7 +97,7 @@ class Frontier:
         """
         while True:
             if not self._due:
-                self._deal(cutoff, max(self._room // min(sharers, _MOST_SHARES), 4))
+                self._deal(cutoff, room_for(self._entries, sharers))
             least, boxes = self._due.pop()
             if least < cutoff:
                 return boxes.where(boxes.bounds < cutoff)
@@ -105,7 +114,7 @@ class Frontier:
         order = order[:room]
         if len(order) > room // 2:
             order = order[::-1]
-        share = self._batch * (1 + len(order) // (8 * self._batch))
+        share = self._batch * (1 + len(order) // (_SORTED_SHARE * self._batch))
         self.add(boxes.where(order[share:]))
         for first in reversed(range(0, min(share, len(order)), self._batch)):
             batch = boxes.where(order[first : first + self._batch])

@@ -1,4 +1,4 @@
-"""Lower bounds from convex minorants: planes, paraboloids, and squares of planes.
+"""Lower bounds from convex minorants: paraboloids, and squares of planes.
 
 Each works in coordinates z = (x - centre)/radius, which put a box inside the unit cube. Row 0 of any set of
 formulas is the objective, and every other row is a constraint that must be at most zero.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.formula.interval import arithmetic as ia
+from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.interval.planes import PlaneProgram
 from dynopt.numerics.quadratic import Programs, rounding, times, transposed
 
@@ -51,14 +51,6 @@ class Frame(NamedTuple):
         return Programs(c, factor, normals, np.where(usable, limit, 1), self.low, self.high)
 
 
-def linear_bound(frame: Frame, rows: Rows) -> Array:
-    """The least value of the objective's plane on the part of the box that the constraints' planes leave."""
-    (count, m, n), (level, normal, error) = rows.normal.shape, (array[:, 0] for array in rows)
-    programs = frame.programs(normal, np.empty((count, 0, n)), Rows(*(array[:, 1:] for array in rows)))
-    multipliers = programs.solve()[1] if m > 1 else np.empty((count, 0))
-    return _total(level, -error, programs.bound(np.empty((count, 0)), multipliers))
-
-
 def paraboloid_bound(
     frame: Frame, at_centres: Array, tangents: Array, hessians: Array, weights: Array, constraints: Rows
 ) -> Array:
@@ -98,7 +90,8 @@ def squares_bound(frame: Frame, rows: Rows) -> Array:
     size = np.abs(terms).sum(axis=1) + np.abs(normal).sum(axis=(1, 2))
     reach = np.fmax(terms.sum(axis=1) - rounding(size, terms.shape[1]), 0)
     square = np.minimum(reach**2, ia.HUGE) / (s * s).sum(axis=1)
-    return np.fmax(square - rounding(square, s.shape[1]), 0)
+    least: Array = np.fmax(square - rounding(square, s.shape[1]), 0)
+    return least
 
 
 def _weighted(rows: Array, weights: Array) -> Array:
@@ -127,4 +120,5 @@ def _convex_part(hessian: Array, radius: Array) -> tuple[Array, Array]:
 
 def _total(*terms: Array) -> Array:
     """A sum rounded down, and -inf where a term is NaN."""
-    return np.fmax(np.sum(terms, axis=0) - rounding(np.abs(terms).sum(axis=0), 0), -np.inf)
+    least: Array = np.fmax(np.sum(terms, axis=0) - rounding(np.abs(terms).sum(axis=0), 0), -np.inf)
+    return least
