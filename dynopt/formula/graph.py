@@ -15,6 +15,7 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from dynopt.core.deadline import check_deadline
 from dynopt.formula.table import OPERATIONS, with_order
 
 
@@ -89,6 +90,7 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None, number: float 
         entry = _nodes.get(key)
         node = None if entry is None else entry()
         if node is None:
+            check_deadline()
             node = Node()
             node.op, node.args, node.value = key
             if number is None and (not args or args[0].number is not None):
@@ -260,6 +262,7 @@ def product(factors: Sequence[Node]) -> Node:
 
 def walk(roots: Iterable[Node]) -> list[Node]:
     """Every node under `roots` once, arguments before their users."""
+    check_deadline()
     order: list[Node] = []
     seen: set[Node] = set()
     stack: list[Node | None] = [*roots]
