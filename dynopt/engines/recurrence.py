@@ -29,6 +29,7 @@ _TIGHT = 1e-13  # the rtol at which a flow's returns are confirmed
 _FLOW_NOISE = 30 * _TIGHT  # the relative error of such a return
 _MAP_NOISE = 1e-14  # and of a map's, which is only rounded
 _CLEAR = 10  # by this factor a distance must exceed an error to count
+_RECENT = 8  # steps, of which one at least is no reset
 _RETURNS = 3  # periods that must agree
 _MULTIPLES = (1, 2, 4)  # after a doubling or two, returns that seem alike still differ
 _LARGEST_DENOMINATOR = 1000  # of the ratio of two periods of forcing that have a common one
@@ -67,6 +68,8 @@ def period_of(job: Job, t: Array, states: Array, turns: Array | float = 0.0) -> 
     forcing = forcing_period(job.core, job.params)
     if forcing is None or len(t) <= _RETURNS or t[-1] <= t[0]:
         return None
+    moved = np.append(t[1:] > t[:-1], True)  # a rejected step leaves a row twice
+    t, states = clear_of_resets(job, t[moved], states[moved])
     earlier, extent = (np.ptp(np.asfortranarray(half), axis=0) for half in np.array_split(states, 2))
     if np.any(turns):
         earlier, extent = np.minimum([earlier, extent], np.where(turns, turns, np.inf))
@@ -100,6 +103,17 @@ def period_of(job: Job, t: Array, states: Array, turns: Array | float = 0.0) -> 
     if len(alike) and (forcing or alike[0] > 1) and _repeats(returns, alike[0], band, _MAP_NOISE * size):
         return int(alike[0]) * stride
     return None
+
+
+def clear_of_resets(job: Job, t: Array, states: Array) -> tuple[Array, Array]:
+    """The steps of a flow, cut within a long one near their end. A reset is no place for a section."""
+    if not (job.core.continuous and any(event.resets for event in job.core.events)):
+        return t, states
+    step = len(t) - 2 - int(np.argmax(np.diff(t[-_RECENT:])[::-1]))
+    middle = (t[step] + t[step + 1]) / 2
+    settings = dataclasses.replace(job.settings, until=middle - t[step])
+    ends = drive(Job(job.core, settings, states[step : step + 1], job.params, t[step], middle))
+    return np.append(t[: step + 1], ends.t), np.vstack([states[: step + 1], ends.states])
 
 
 def _repeats(returns: Array, lag: int, band: Array, noise: Array) -> bool:
@@ -175,7 +189,8 @@ def _likely_period(
             height = ((a * shares + b) * shares + c) * shares + d
             shares = np.clip(shares - height / ((3 * a * shares + 2 * b) * shares + c), 0, 1)
     misses = np.abs(np.einsum("kni,kn->ni", cubic, shares ** np.arange(3, -1, -1)[:, None])).max(axis=1)
-    ago = (t[-1] - t[steps] - shares * widths)[misses <= 1]
+    is_reset = widths <= _ROUNDED * abs(t[-1])
+    ago = (t[-1] - t[steps] - shares * widths)[(misses <= 1) & ~is_reset]
     if len(ago) < 2 or ago[1] > 2.5 * ago[0]:
         return None
     return forcing * round(ago[0] / forcing) if forcing else float(ago[0])
@@ -223,7 +238,7 @@ def wrapped(states: Array, turns: Array | float, centre: Array | float = 0.0) ->
 
 
 def angle_turns(core: Equations, params: Array) -> Array:
-    """For each state of a flow, the shift after which the equations repeat. It is 0 for one that is no angle."""
+    """For each state of a flow, the shift after which the equations repeat, or 0 if it is no angle."""
     turns = np.zeros(len(core.states))
     if core.continuous and any(node.op in _PERIODS for node in graph.walk(core.outputs)):
         turns[:] = [_period_in(state, core, params) or 0.0 for state in core.states]
@@ -259,7 +274,7 @@ def _period_in(variable: Node, core: Equations, params: Array) -> float | None:
 
 
 def _slope(node: Node, inner: list[float], constants: list[float]) -> float:
-    """How fast an operation grows with the variable, from the slopes of its arguments. NaN if not steadily."""
+    """How fast an operation grows with the variable, from its arguments' slopes. NaN if not steadily."""
     if node.op in _PERIODS:
         return inner[0] if node.op == "floor" else 0.0
     if node.op == "add":

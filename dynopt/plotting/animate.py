@@ -12,12 +12,12 @@ from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.files import as_path, atomic_path
+from dynopt.core.types import FilePath
 from dynopt.plotting import style
 from dynopt.plotting.landscape import objective
-from dynopt.plotting.paths import smooth_path, view_of
+from dynopt.plotting.paths import curve_of, path_in, view_of
 from dynopt.plotting.plot import axes_for
 from dynopt.plotting.runs import clock, draw_backdrop, stroke
-from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.results import Trajectory
 
 _MOST_FRAMES = 2000  # a GIF is held in memory until it is written
@@ -26,13 +26,24 @@ _STILL = 1e-3  # the share of its way that a run has left when it looks at rest
 
 
 def animate(
-    run: Trajectory, path: Any = None, *, ax: Any = None, frames: int = 100, fps: int = 20
+    run: Trajectory, path: FilePath | None = None, *, ax: Axes | None = None, frames: int = 100, fps: int = 20
 ) -> FuncAnimation:
     """Animate a run: on the objective's curve in one variable, and over the first two variables otherwise.
 
     Args:
+        run: the result of `simulate`.
         path: a GIF file to write. The animation's own `save` and `to_jshtml` give other formats.
+        ax: the axes to draw on. By default, those of a new figure.
         frames: the most frames to use. They are spread over the part of the run in which it visibly moves.
+        fps: the frames in a second.
+
+    Returns:
+        A Matplotlib animation.
+
+    >>> import dynopt as dy
+    >>> run = dy.simulate(dy.heavy_ball("x^2", mass=1, friction=1), [2], until=5)
+    >>> type(dy.animate(run, "run.gif", frames=3)).__name__
+    'FuncAnimation'
     """
     if not isinstance(run, Trajectory):
         raise InputError(f"animate takes a run, the result of simulate, not a {type(run).__name__}.")
@@ -53,15 +64,20 @@ def animate(
 
 
 def _animation(run: Trajectory, ax: Axes, frames: int, fps: int, *, own_figure: bool) -> FuncAnimation:
-    system, (t, path) = run.system, smooth_path(run)
-    times, places = _frames(run, t, path, frames)
+    system, curve = run.system, curve_of(run)
+    t, path = curve.t, path_in(run, curve)
+    rows = _frames(t, path, frames)
+    times, places = t[rows], path[rows]
     points, n = path.shape[1:]
     _set_scene(ax, run, t, path)
     heads = _in_plane(run, times, places)
     tails = None if n == 1 and system.problem else _in_plane(run, t, path)
     (link,) = ax.plot([], [], color=style.INK, lw=0.9, zorder=4)
     trails = [
-        ax.plot([], [], color=style.colour(k), alpha=0.7, **stroke(system, len(t)))[0] for k in range(points)
+        ax.plot(
+            [], [], color=style.colour(k), **stroke(system, len(t), joined=curve.joined) | {"alpha": 0.7}
+        )[0]
+        for k in range(points)
     ]
     balls = [ax.plot([], [], color=style.colour(k), **_BALL)[0] for k in range(points)]
     ring = [*range(points), 0] if points == 2 or points == n + 1 else []  # a spring, or a simplex
@@ -71,8 +87,8 @@ def _animation(run: Trajectory, ax: Axes, frames: int, fps: int, *, own_figure: 
         for k, (trail, ball) in enumerate(zip(trails, balls, strict=True)):
             ball.set_data(*heads[frame, k, :, None])
             if tails is not None:
-                trail.set_data(*np.vstack([tails[t < times[frame], k], heads[frame, k]]).T)
-        now = f"{times[frame]:.4g}" if isinstance(system, Flow) else f"{times[frame]:.0f}"
+                trail.set_data(*tails[: rows[frame] + 1, k].T)
+        now = f"{times[frame]:.4g}" if system.continuous else f"{times[frame]:.0f}"
         style.frame(ax, title=f"{system.name}, {clock(system)} {now}")
         return [link, *trails, *balls]
 
@@ -84,23 +100,21 @@ def _animation(run: Trajectory, ax: Axes, frames: int, fps: int, *, own_figure: 
     return FuncAnimation(figure, show, len(times), interval=1000 / fps)
 
 
-def _frames(run: Trajectory, t: Array, path: Array, frames: int) -> tuple[Array, Array]:
-    """The times of the frames and the positions then. The last frame is the end of the run."""
+def _frames(t: Array, path: Array, frames: int) -> Any:
+    """The rows to show, evenly spread in time. Each is a state of the run, and the last is its end."""
+    rows = np.flatnonzero(~np.isnan(path).any(axis=(1, 2)))
     with np.errstate(all="ignore"):
-        left = np.abs(path - path[-1]).max(axis=(1, 2))
-    last = min(int(np.flatnonzero(left >= _STILL * left.max()).max(initial=0)) + 1, len(t) - 1)
-    if not isinstance(run.system, Flow):
-        rows = np.unique(np.append(np.linspace(0, last, frames - 1).round().astype(int), len(t) - 1))
-        return t[rows], path[rows]
-    times = np.unique(np.append(np.linspace(t[0], t[last], frames - 1), t[-1]))
-    columns = [np.interp(times, t, column) for column in path.reshape(len(t), -1).T]
-    return times, np.transpose(columns).reshape(len(times), *path.shape[1:])
+        left = np.abs(path[rows] - path[rows[-1]]).max(axis=(1, 2))
+    last = min(int(np.flatnonzero(left >= _STILL * left.max()).max(initial=0)) + 1, len(rows) - 1)
+    elapsed = np.abs(t[rows] - t[0])
+    nearest = np.interp(np.linspace(0, elapsed[last], frames - 1), elapsed, np.arange(len(rows))).round()
+    return np.unique(np.append(rows[nearest.astype(int)], rows[-1]))
 
 
 def _set_scene(ax: Axes, run: Trajectory, t: Array, path: Array) -> None:
     view = view_of(run, path)
     if run.system.problem is None and path.shape[2] == 1:
-        ax.set(xlim=(t[0], max(t[-1], t[0] + 1e-9)), ylim=(view[0][0], view[1][0]))
+        ax.set(xlim=(t.min(), t.max() if np.ptp(t) else t[0] + 1), ylim=(view[0][0], view[1][0]))
         style.frame(ax, clock(run.system), run.system.variables[0])
     else:
         draw_backdrop(ax, run.system, view, run.x)

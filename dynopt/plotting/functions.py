@@ -61,7 +61,7 @@ def draw_optimum(result: Any, ax: Axes) -> None:
     bound = result[f"{side}_bound"]
     draw_landscape(ax, problem, x, through=x)
     best = "certified optimum" if result.certified else "best point found"
-    ax.plot(*[*x, result.fun][:2], label=best, **style.BEST)
+    ax.plot(*[*x[:2], result.fun][: 3 if style.is_3d(ax) else 2], label=best, **style.BEST)
     if len(x) == 1 and math.isfinite(result.fun):  # a narrow peak may have been cut off like a pole
         bottom, top = ax.get_ylim()
         ax.set_ylim(min(bottom, result.fun), max(top, result.fun))

@@ -17,6 +17,8 @@ View = tuple[Array, Array]
 _SAMPLES = {1: 1201, 2: 241}  # along each axis, of a curve and of contours
 _OPERATIONS = 3e8  # about a second
 _ENTRIES = 2e7
+_FACETS = 80  # along each side of a surface
+_HUGE = 1e150  # Matplotlib squares coordinates
 _SHADES = LinearSegmentedColormap.from_list("dynopt", ["#A9C4D9", "#DCE7EF", "#FFFFFF"])
 _FORBIDDEN = "#B2182B"
 
@@ -25,7 +27,7 @@ def window(region: Problem, points: Any = None) -> View:
     """The lower and upper corner of a view that holds the bounds and `points`, `(..., n)`."""
     n = len(region.variables)
     seen = np.vstack([region.lower, region.upper, np.reshape([] if points is None else points, (-1, n))])
-    known = np.abs(seen) < 1e150
+    known = np.abs(seen) < _HUGE
     low = np.min(seen, axis=0, where=known, initial=np.inf)
     high = np.max(seen, axis=0, where=known, initial=-np.inf)
     low, high = np.where(known.any(axis=0), low, -2.5), np.where(known.any(axis=0), high, 2.5)
@@ -51,13 +53,16 @@ def draw_landscape(
 
     One variable gives a curve, which `sideways` lays along the vertical axis, and two give contours. With
     more, the contours are those of the first two, on the slice through the point `through`. What the bounds
-    and constraints forbid is shaded.
+    and constraints forbid is shaded. On 3-D axes a surface takes the place of the contours.
     """
     view = window(problem, points) if view is None else view
     base = (view[0] + view[1]) / 2 if through is None else np.asarray(through, dtype=float)
     shown = min(len(problem.variables), 2)
     grid, places = section(view, base, samples(_cost(problem, base), shown), shown)
-    draw_heights(ax, grid, objective(problem, places).reshape([len(values) for values in grid]), sideways)
+    heights = objective(problem, places)
+    if style.is_3d(ax) and not any(constraint.equality for constraint in problem.constraints):
+        heights[problem.violation(places) > 0] = np.nan
+    draw_heights(ax, grid, heights.reshape([len(values) for values in grid]), sideways)
     draw_forbidden(ax, problem, view, base, sideways)
     labels = [*problem.variables, "objective"][:2]
     style.frame(ax, *(labels[::-1] if sideways else labels))
@@ -96,6 +101,8 @@ def draw_heights(ax: Axes, grid: Sequence[Array], heights: Array, sideways: bool
         ax.plot(*((heights, grid[0]) if sideways else (grid[0], heights)), color=style.MUTED, lw=1.3)
         if len(finite) and (readable := _without_poles(finite)):
             ax.set(**{limits[1]: readable})
+    elif style.is_3d(ax):
+        _draw_surface(ax, grid, heights)
     elif len(finite) and len(levels := np.unique(np.quantile(finite, np.linspace(0, 1, 15) ** 1.7))) > 1:
         ax.contourf(*grid, heights.T, levels, colors=_SHADES(np.linspace(0, 1, len(levels) - 1)), zorder=0)
         if len(levels) > 2:
@@ -105,8 +112,24 @@ def draw_heights(ax: Axes, grid: Sequence[Array], heights: Array, sideways: bool
         ax.set(**{limit: (values[0], values[-1])})
 
 
+def _draw_surface(ax: Any, grid: Sequence[Array], heights: Array) -> None:
+    finite = heights[np.isfinite(heights)]
+    if not len(finite):
+        return
+    if readable := _without_poles(finite):
+        heights = np.where((readable[0] <= heights) & (heights <= readable[1]), heights, np.nan)
+    ax.computed_zorder = False  # so that the surface hides no path that lies on it
+    mesh = np.meshgrid(*grid, indexing="ij")
+    ax.plot_surface(
+        *mesh, heights, cmap=style.DEPTHS, rcount=_FACETS, ccount=_FACETS, lw=0, alpha=0.85, zorder=0
+    )
+    style.label_height(ax, "objective")
+
+
 def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array, sideways: bool = False) -> None:
     """Shade what the inequalities and bounds forbid, and draw each equality as a line."""
+    if style.is_3d(ax):  # a surface has a hole instead
+        return
     shown = min(len(problem.variables), 2)
     size = problem.constraint_function.kernel.tape.size if problem.constraints else 1
     grid, places = section(view, base, samples(size, shown), shown)

@@ -12,12 +12,12 @@ from dynopt.analysis.attractors.basins import Basins
 from dynopt.core.checks import Array
 from dynopt.core.endings import Status
 from dynopt.plotting import style
+from dynopt.plotting.attractors import outline
 from dynopt.plotting.landscape import window
 from dynopt.plotting.paths import region_of, thinned
 from dynopt.plotting.runs import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.results import Ensemble
-from dynopt.systems.search.base import Search
 
 _GOLDEN = 0.618033988749895
 _MOST_RUNS = 5000
@@ -44,6 +44,7 @@ def draw_basins(result: Basins, ax: Axes) -> None:
     ax.set(xlim=extent[:2], ylim=extent[2:])
     count = len(result.attractors)
     title = f"{result.system.name}: {count} attractor{'s' * (count != 1)}"
+    title += "\nin an invariant slice" if result.invariant else ""
     across, *up = (f"start {name}" for name in result.axes)
     style.frame(ax, across, up[0] if up else None, title)
     ax.spines[:].set_visible(True)
@@ -92,8 +93,11 @@ def _palette(result: Basins, ax: Axes) -> tuple[Array, list[Patch]]:
     if count <= len(style.COLOURS):
         palette = to_rgba_array(style.COLOURS)[:count, :3]
         # A search's points, such as the vertices of a simplex, have all met.
-        places = result.attractors[:, :1] if isinstance(result.system, Search) else result.attractors
+        places = result.attractors[:, : result.system.start_shape[0]]
         names = [f"at {style.short(place, 10 * np.ptp(result.grid[0]))}" for place in places]
+        for index, item in enumerate(result.sets):
+            if item is not None:  # the mean tells mirror images apart
+                names[index] = f"{item.kind} about {style.short(item.rounded_mean[:2])}"
         return palette, list(map(_entry, palette, names, result.fractions))
     turns = np.arange(count) * _GOLDEN % 1
     if values is None or not np.isfinite(values).all() or style.lowest(values).all():
@@ -121,10 +125,15 @@ def _edges(values: Array) -> tuple[float, float]:
 
 
 def _mark_attractors(result: Basins, ax: Axes) -> None:
-    """An attractor has a place on the map only where the axes are positions."""
+    """A point has a place on the map only where the axes are positions."""
     indices = [coordinate_names(result.system).index(name) for name in result.axes]
-    if len(result.attractors) and max(indices) < result.attractors[0].size:
-        places = result.attractors.reshape(len(result.attractors), -1)[:, indices].T
+    for item in result.sets[: len(style.COLOURS)]:
+        if item is not None and len(indices) == 2:
+            states, marks = outline(item)
+            ax.plot(*states[:, indices].T, color=style.INK, **marks)
+    points = result.attractors[np.array(result.kinds, dtype=str) == "point"]
+    if len(points) and max(indices) < points[0].size:
+        places = points.reshape(len(points), -1)[:, indices].T
         across, up = places if len(indices) == 2 else (places[0], np.full(places.shape[1], 0.5))
         size = 6 if len(across) <= len(style.COLOURS) else 2.5
         ax.plot(across, up, "o", color=style.INK, mec="white", mew=size / 7, ms=size)

@@ -36,6 +36,12 @@ END: Marks = {"marker": "o", "ls": "none", "ms": 7, "mec": "white", "mew": 0.8, 
 BEST: Marks = {"marker": "*", "ls": "none", "ms": 13, "mfc": "#F0E442", "mec": INK, "zorder": 6}
 BEST |= {"clip_on": False, "in_layout": False}  # an optimum often lies on the frame
 GUIDE: Marks = {"color": MUTED, "lw": 0.8, "ls": "--", "zorder": 1}
+EQUILIBRIA: dict[str, Marks] = {
+    "stable": {"marker": "o", "color": COLOURS[0]},
+    "saddle": {"marker": "x", "color": INK},
+    "unstable": {"marker": "o", "color": COLOURS[1], "mfc": "white"},
+    "undecided": {"marker": "D", "color": COLOURS[3]},
+}
 
 # `plain` escapes for mathtext, so its labels are read that way whatever the global settings.
 _AS_TEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
@@ -51,6 +57,20 @@ _LEGEND_PLACES: dict[str, dict[str, Any]] = {
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def dots(count: int) -> Marks:
+    """Marks that are not joined, the smaller the more there are."""
+    return {"ls": "none", "marker": ".", "mew": 0, "ms": float(np.clip(90 / np.sqrt(count + 1), 1.5, 10))}
+
+
+def is_3d(ax: Axes) -> bool:
+    return ax.name == "3d"
+
+
+def label_height(ax: Any, label: object) -> None:
+    """Label the third axis of 3-D axes."""
+    ax.set_zlabel(plain(label), **_AS_TEXT)
 
 
 def plain(text: object) -> str:
@@ -80,7 +100,8 @@ def legend(ax: Axes, extra: Iterable[Any] = (), *, place: str = "inside") -> Non
         for text, handle in zip(box.get_texts(), box.legend_handles, strict=True):
             text.set(**_AS_TEXT)
             if isinstance(handle, Line2D):  # the dots of a cloud are too small to tell apart
-                handle.set_markersize(max(handle.get_markersize(), 5))
+                handle.set_markersize(max(handle.get_markersize(), 7))
+                handle.set_linewidth(max(handle.get_linewidth(), 1))
 
 
 def _columns(labels: list[str]) -> int:
@@ -95,7 +116,7 @@ def colour_bar(ax: Axes, shades: ScalarMappable, label: str, **options: Any) -> 
 
 def remark(ax: Axes, text: str) -> None:
     """Say why a panel is empty."""
-    ax.text(0.5, 0.5, plain(text), ha="center", va="center", transform=ax.transAxes, **_AS_TEXT)
+    Axes.text(ax, 0.5, 0.5, plain(text), ha="center", va="center", transform=ax.transAxes, **_AS_TEXT)
 
 
 def hide_rounding(ax: Axes) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError, listing, suggestion
+from dynopt.core.parameters import name_of
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
 
@@ -23,12 +24,14 @@ def coordinate_names(system: System) -> tuple[str, ...]:
 def coordinates(system: System, name: Any, argument: str = "box") -> list[int]:
     """The states that a name stands for. A variable's name stands for its copy in every point."""
     names, (points, n) = coordinate_names(system), system.shape
-    if str(name) in names:
-        return [names.index(str(name))]
-    if str(name) in system.variables:
-        return list(range(system.variables.index(str(name)), points * n, n))
+    scope = getattr(system, "scope", None)  # a flow or map also knows x' for its velocity
+    name = scope.name(name) if scope else name_of(name, system.problem and system.problem.sympy_symbols)
+    if name in names:
+        return [names.index(name)]
+    if name in system.variables:
+        return list(range(system.variables.index(name), points * n, n))
     raise InputError(
-        f"{argument} names {str(name)!r}, which is no state.{suggestion(name, names)} "
+        f"{argument} names {name!r}, which is no state.{suggestion(name, names)} "
         f"The states are: {listing(names)}."
     )
 

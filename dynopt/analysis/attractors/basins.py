@@ -39,14 +39,15 @@ class Basins(Result):
     Attributes:
         axes, grid: the names of the states that vary, and their values.
         labels: the index of the attractor reached, or −1 where none was.
-        status: how each run ended. A run that converged with the label −1 rests on no attractor, and one that
-            reached a cycle, a torus or chaos is "unsettled".
+        status: how each run ended. A run that converged with the label −1 rests on no attractor. One
+            that reached a cycle, a torus or chaos is "unsettled".
         attractors: the positions of each attractor, `(K, points, n)`, the lowest objective first. For one
             that is no point, they are those of one state on it.
         values: the problem's objective at the best point of each, or its mean over time. None without one.
         fractions: the share of all starts that reach each.
         origin: the whole first state, in which the grid replaces the axes.
-        sets: each attractor that is no point as an `Attractor`, and None for a point. Empty if all are points.
+        sets: each attractor that is no point as an `Attractor`, and None for a point. It is empty
+            if all are points.
         invariant: whether runs never leave the slice that the grid lies in. None if that is the whole space.
 
     >>> import dynopt as dy

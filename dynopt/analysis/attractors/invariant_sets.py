@@ -54,7 +54,7 @@ class InvariantSet:
 
 @dataclass(frozen=True, eq=False)
 class Examiner:
-    """Classifies the long runs of one system. `scale` is a length for each state, and angles lie round `centre`."""
+    """Classifies long runs. `scale` is a length for each state, and angles are kept round `centre`."""
 
     system: Dynamics
     settings: Settings
@@ -172,7 +172,7 @@ class Examiner:
         return logs / float(turn.t[-1] - turn.t[0])
 
     def _differenced(self, turn: Path) -> Array | None:
-        """The same from runs beside the cycle, which serves across events and jumps. Too strong a one is NaN."""
+        """The same from runs beside the cycle, which serves across events and jumps. A strong one is NaN."""
         extent, size = self._extent(turn), self.system.size
         starts = turn.states[0] + _DIFFERENCE * np.vstack([np.diag(extent), -np.diag(extent)])
         tight = dataclasses.replace(self.settings, rtol=min(self.settings.rtol, _DIFFERENCE**2))

@@ -1,9 +1,9 @@
 """Lyapunov exponents: the mean rates at which neighbouring runs part or meet."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,6 @@ from dynopt.core.types import ParameterValues, Positions
 from dynopt.engines.settings import ATOL, HORIZON, RTOL, RunOptions, settings_for
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.numerics.spectrum import growth
-from dynopt.simulation.simulate import simulate
 from dynopt.systems.base import System
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.tangent import tangent_of
@@ -30,7 +29,7 @@ CLEAR = 3  # errors by which an exponent must differ from zero to have a sign
 
 # A default run is measured in the engine's steps, since no length of time suits all units.
 _LEAST_STEPS = {True: 20_000, False: 50_000}  # for flows, and for maps
-_MOST_WORK = 3e7  # steps times the square of the size, on the compiled engine: a few seconds
+_MOST_WORK = 6e7  # steps times the square of the size, on the compiled engine: about ten seconds
 _SLOWER = 20  # the other engines get this many times less
 _PRECISION = 0.005  # the error that is aimed for, as a share of an exponent
 _NEGLIGIBLE = 5e-5  # for each step: an error that is too small to be worth a longer run
@@ -98,10 +97,10 @@ def lyapunov(
     """All the exponents of a flow or map along the run from `start`, by repeated QR decomposition.
 
     Args:
-        system: a flow or map without events. A flow's equations must not jump.
+        system: a flow or map. No event may reset or stop it, and a flow's equations must not jump.
         start: positions, or a run to go on from.
         until: how long to average for. By default the run goes on until the errors are about half a per cent
-            of the exponents, within a budget of a few seconds.
+            of the exponents, within a budget of about ten seconds.
         transient: how long to run before that. By default a tenth as long.
         params, velocity, rtol, atol, engine: as for `simulate`.
 
@@ -118,7 +117,10 @@ def lyapunov(
     if until is not None:
         checks.positive("until", until)
     settings = settings_for(system.core, RunOptions(until=until, rtol=rtol, atol=atol, engine=engine))
-    advance = partial(simulate, system, rtol=rtol, atol=atol, engine=engine)
+
+    def advance(start: Positions | Trajectory, until: float | None = None, **more: Any) -> Trajectory:
+        return system.stepper(RunOptions(until=until, rtol=rtol, atol=atol, engine=engine, **more)).run(start)
+
     least = _LEAST_STEPS[system.continuous]
 
     # The opening goes unrecorded. With no `until`, it also shows how long the engine's steps are.
@@ -133,6 +135,7 @@ def lyapunov(
             run = advance(start, lead, velocity=velocity)
         else:
             run = advance(start, velocity=velocity, max_steps=1)
+            run = dataclasses.replace(run, t=run.t[:1], states=run.states[:1])
     if (exact := _without_averaging(system, run)) is not None:
         return exact
     origin, begin = run.t[0], run.t[-1]
@@ -199,7 +202,7 @@ def _is_precise(exponents: Array, errors: Array, steps_in_unit_time: float) -> b
 
 def _without_averaging(system: Dynamics, run: Trajectory) -> Lyapunov | None:
     """The result for a run that went wrong, or that stays at an equilibrium. One may only pass a saddle."""
-    if run.status not in SOUND:
+    if run.status not in SOUND or run.reason == Reason.STUCK:
         return _constant(run, np.full(system.size, np.nan), run.message)
     if run.status != Status.CONVERGED or (local := system.linearize(run)).obstacle:
         return None

@@ -8,8 +8,8 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
-from dynopt.engines.driver import Job, drive, first_states
-from dynopt.engines.recurrence import Recurrence
+from dynopt.engines.driver import Job, drive
+from dynopt.engines.recurrence import Recurrence, clear_of_resets
 from dynopt.engines.settings import Settings
 from dynopt.engines.steppers.segment import Log
 from dynopt.systems.dynamics.base import Dynamics
@@ -43,17 +43,20 @@ def follow(
     duration: float = math.inf,
     turns: Array | float = 0.0,
 ) -> Path:
-    """Run for `duration`, or else until the run rests or is periodic, in at most `steps` steps."""
+    """Run for `duration`, or else until it rests, in at most `steps` steps. Then see if it is periodic."""
     engine = "scipy" if settings.engine == "numpy" else settings.engine  # the quicker for one run
     settings = dataclasses.replace(settings, until=duration, max_steps=steps, engine=engine)
     job = Job(system.core, settings, state[None], system.params.vector, t, t + duration)
-    log, recurrence = Log(t, first_states(job)[0]), Recurrence(job, turns)
+    log, recurrence = Log(t, state), Recurrence(job, turns)
     ends = drive(job, log)
     rows = log.rows()
+    rows = rows[np.append(rows[1:, 0] > rows[:-1, 0], True)]  # a rejected step leaves a row twice
+    times, states = rows[:, 0], rows[:, 1:]
     reason = tuple(Reason)[ends.ending[0]]
     if reason == Reason.MAX_STEPS and duration == math.inf and recurrence(log, steps):
         reason = Reason.PERIODIC
-    return Path(rows[:, 0], rows[:, 1 : 1 + system.size], reason, recurrence.period)
+        times, states = clear_of_resets(job, times, states)
+    return Path(times, states, reason, recurrence.period)
 
 
 def advanced(

@@ -95,7 +95,7 @@ class RestPoints:
 
 
 def exponents_at(system: System, state: Array) -> Array:
-    """The Lyapunov exponents of an equilibrium, the largest first. NaN where the Jacobian cannot give them."""
+    """The Lyapunov exponents of an equilibrium, the largest first, or NaN if it has no Jacobian."""
     if has_equations(system) and system.core.autonomous and system.size <= LARGEST_DENSE:
         matrix = system.function.jacobian(state[None], system.params.vector, limits=True)[0]
         if np.isfinite(matrix).all() and not system.core.slides:

@@ -51,9 +51,19 @@ class Attractor(Result):
         mean: Array = self.states.mean(axis=0)
         return mean
 
+    @property
+    def rounded_mean(self) -> Array:
+        """The same for display. That of a moving set is known to about a hundredth of its extent."""
+        extents = np.ptp(self.states, axis=0)
+        units = 10 ** np.floor(np.log10(np.where(extents > 0, extents, 1)) - 2)
+        return np.where(extents > 0, np.round(self.mean / units) * units, self.mean)
+
     def summary(self) -> dict[str, Any]:
         rows = {"kind": self.kind, "fraction": _share(self.fraction, self.error), "period": self.period}
-        return rows | {"state" if self.kind == "point" else "mean": self.mean, "exponents": self.exponents}
+        return rows | {
+            "state" if self.kind == "point" else "mean": self.rounded_mean,
+            "exponents": self.exponents,
+        }
 
     def table(self) -> dict[str, Any]:
         names = (f"{name} (state)" if name == "t" else name for name in coordinate_names(self.system))
@@ -104,7 +114,7 @@ class Attractors(Result):
             "fraction": [_share(item.fraction, item.error) for item in self],
             "period": [item.period for item in self],
             "largest exponent": [f"{item.exponents[0]:.3g}" for item in self],
-            "mean state": [describe(_rounded(item)) for item in self],
+            "mean state": [describe(item.rounded_mean) for item in self],
         }
         return {
             "starts": f"{len(self.starts):,} over {', '.join(self.axes[:8])}{', ...' * (len(self.axes) > 8)}",
@@ -131,10 +141,3 @@ def slice_note(invariant: bool | None) -> str | None:
 
 def _share(fraction: float, error: float) -> str:
     return f"{fraction:.3f} ± {error:.3f}"
-
-
-def _rounded(attractor: Attractor) -> Array:
-    """The mean state. That of a moving set is known to about a hundredth of its extent."""
-    extents = np.ptp(attractor.states, axis=0)
-    units = 10 ** np.floor(np.log10(np.where(extents > 0, extents, 1)) - 2)
-    return np.where(extents > 0, np.round(attractor.mean / units) * units, attractor.mean)

@@ -1,4 +1,4 @@
-"""How a path stretches small offsets: the matrices of its pieces, and an orthonormal frame that they carry."""
+"""How a path stretches small offsets: the matrices of its pieces, and the frame that they carry."""
 
 import dataclasses
 from collections.abc import Iterator

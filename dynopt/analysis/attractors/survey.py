@@ -224,7 +224,7 @@ def _by_single_runs(
     allowed = _allowed(system, shaped)
     options = RunOptions(until=options.until, seed=options.seed, max_steps=options.max_steps)
     runs = [run for run in run_each([(system, start) for start in shaped[allowed]], options, workers) if run]
-    if len(runs) < np.count_nonzero(allowed):
+    if len(runs) < np.count_nonzero(allowed) or any(run.reason == Reason.INTERRUPTED for run in runs):
         raise KeyboardInterrupt
     codes[allowed] = [run.status.code for run in runs]
     # A system that makes its points from one has gathered them again at its best.

@@ -107,7 +107,8 @@ def tangent_obstacle(system: Dynamics) -> str | None:
 
 
 def has_events(system: Dynamics) -> bool:
-    return bool(getattr(system.core, "events", ()))
+    """Whether an event resets or stops its runs. One that is only recorded changes nothing."""
+    return any(event.acts for event in system.core.events)
 
 
 @lru_cache(maxsize=16)

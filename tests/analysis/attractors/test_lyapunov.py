@@ -49,45 +49,45 @@ def test_a_run_that_diverges_has_no_exponents():
     assert found.status == "diverged" and np.isnan(found.exponents).all() and "diverged" in repr(found)
 
 
-def test_predicted_and_measured_rates_agree():
-    systems = [
-        dy.gradient_flow(VALLEY),
-        dy.heavy_ball(VALLEY, 1, 1),
-        dy.gradient_descent(VALLEY, 0.01),
-        dy.momentum(VALLEY, 0.01, 0.81),
-        dy.gradient_flow(dy.symmetric(VALLEY)),
-    ]
-    compared = dy.compare(systems, [1, 1])
-    assert list(compared) == [
-        "gradient_flow",
-        "heavy_ball",
-        "gradient_descent",
-        "momentum",
-        "gradient_flow_2",
-    ]
-    np.testing.assert_allclose(compared.rates, [1, 0.5, -np.log(0.99), -np.log(0.9), 0.5], rtol=1e-6)
-    np.testing.assert_allclose(compared.measured_rates, compared.rates, rtol=0.1)
-    assert all(curve[0, 1] == 50.5 and curve[-1, 1] < 1e-12 for curve in compared.curves)
+def test_slow_time_is_no_obstacle():
+    slow = dy.gradient_flow("1e-8*x^2")
+    assert dy.lyapunov(slow, [1], 1e9).exponents == pytest.approx([-2e-8])
+    assert dy.lyapunov(slow, [1], 1e8).exponents == pytest.approx([-2e-8])
+    assert dy.lyapunov(slow, [1]).exponents == pytest.approx([-2e-8])
 
 
-def test_searches_and_failures_sit_in_one_table():
-    systems = {"<b>simplex</b>": dy.nelder_mead(VALLEY), "too long": dy.gradient_descent(VALLEY, 1)}
-    compared = dy.compare(systems, {"x": 1, "y": 1}, until={"too long": 100})
-    assert compared.table()["status"] == ["converged", "diverged"] and np.isnan(compared.rates[1])
-    assert compared["<b>simplex</b>"].nfev == dy.simulate(systems["<b>simplex</b>"], [1, 1]).nfev
-    assert "&lt;b&gt;simplex" in compared._repr_html_()
+@pytest.mark.parametrize(("text", "until"), [("x^2/2", None), ("x^2/2", 2000), ("-cos(x)", 2000)])
+def test_a_lightly_damped_ball_has_the_dimension_zero(text, until):
+    found = dy.lyapunov(dy.heavy_ball(text, 1, 0.002), [0.3], until)
+    assert found.dimension == 0
+    assert found.exponents.sum() == pytest.approx(-0.002, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("systems", "until", "cause"),
-    [
-        ([], None, "list of systems"),
-        ([dy.gradient_flow(VALLEY), dy.gradient_flow("x^2 + y^2")], None, "one problem"),
-        ([LOGISTIC], None, "no objective"),
-        ([dy.gradient_flow(VALLEY)], {"gradient_flaw": 1}, "Did you mean"),
-        ([dy.gradient_descent(VALLEY, 0.01)], 2.5, "gradient_descent: until"),
-    ],
-)
-def test_bad_comparisons_are_named(systems, until, cause):
-    with pytest.raises(dy.InputError, match=cause):
-        dy.compare(systems, [1, 1], until)
+def test_shear_is_not_taken_for_chaos():
+    found = dy.lyapunov(dy.Flow({"x": "v", "v": "-sin(x)"}), [2, 0], 1000)
+    assert (np.abs(found.exponents) < 3 * found.errors).all()
+    assert found.dimension == 2
+
+
+def test_the_errors_of_hyperchaos_cover_the_published_spectrum():
+    """Sprott, Chaos and Time-Series Analysis. The last exponent wanders over hundreds of units of time."""
+    flow = dy.Flow({"x": "-y - z", "y": "x + y/4 + w", "z": "3 + x*z", "w": "-z/2 + w/20"})
+    found = dy.lyapunov(flow, [-10, -6, 0, 10], 2000)
+    assert (np.abs(found.exponents - [0.112, 0.019, 0, -25.188]) < 3 * found.errors).all()
+
+
+def test_a_stiff_flow_has_its_fast_exponent():
+    found = dy.lyapunov(dy.Flow({"x": "cos(t) - x", "y": "1e5*(x - y)"}), [0, 0], 20)
+    assert found.exponents == pytest.approx([-1, -1e5], rel=0.02)
+
+
+def test_no_transient_means_none():
+    found = dy.lyapunov(dy.Map({"x": "x^2"}), [1.5], 2, transient=0)
+    assert found.exponents == pytest.approx([np.log(3 * 4.5) / 2])
+
+
+def test_a_reset_is_refused_and_a_recorded_event_is_not():
+    ball = {"x": "v", "v": "-x - v"}
+    with pytest.raises(dy.InputError, match="events"):
+        dy.lyapunov(dy.Flow(ball, events=[dy.Event("x < 0", then={"v": "-v"})]), [1, 0])
+    assert dy.lyapunov(dy.Flow(ball, events=["x < 0"]), [1, 0]).exponents == pytest.approx([-0.5, -0.5])
