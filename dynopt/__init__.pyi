@@ -5,6 +5,8 @@ from dynopt.analysis.attractors.basins import Basins as Basins
 from dynopt.analysis.attractors.basins import basins as basins
 from dynopt.analysis.attractors.lyapunov import Lyapunov as Lyapunov
 from dynopt.analysis.attractors.lyapunov import lyapunov as lyapunov
+from dynopt.analysis.attractors.orbit_diagram import OrbitDiagram as OrbitDiagram
+from dynopt.analysis.attractors.orbit_diagram import orbit_diagram as orbit_diagram
 from dynopt.analysis.attractors.results import Attractor as Attractor
 from dynopt.analysis.attractors.results import Attractors as Attractors
 from dynopt.analysis.invariant.continuation import Bifurcation as Bifurcation

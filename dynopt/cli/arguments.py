@@ -96,6 +96,10 @@ _COMMANDS = {
         "find the points, cycles, tori and chaotic sets that attract, and their shares of a box",
         f"set box samples start seed {_SPREADING} {_OUTPUT}",
     ),
+    "orbit-diagram": (
+        "show where a run ends up for each value of a parameter",
+        f"set over start {_SPREADING} {_OUTPUT}",
+    ),
     "fit": (
         "fit the unknowns of an equation or a model to the measurements in a CSV file",
         f"guess bounds set start t0 sigma seed time-limit engine {_OUTPUT}",

@@ -30,6 +30,8 @@ _FROM_RUN = {  # the options of [run] that an analysis takes unless it has its o
     "basins": _STEPPING,
     "sweep": ("start", "until", "velocity", *_STEPPING, "max_steps", "max_nfev"),
     "lyapunov": ("start", "velocity", *_STEPPING),
+    "orbit_diagram": ("start", *_STEPPING),
+    "attractors": ("seed",),
     "compare": ("start", "seed"),
 }
 _CONNECT_SECONDS = 10

@@ -9,7 +9,7 @@ from dynopt.core.errors import InputError, within
 from dynopt.io.model_files.tables import constant, evenly_spaced, setting
 
 EVERY_OTHER = "*"  # the name under which a range without one is kept
-OVER_A_GRID = ("sweep",)  # the commands whose --over lists values; the others take ranges
+OVER_A_GRID = ("sweep", "orbit-diagram")  # the commands whose --over lists values; the others take ranges
 
 
 def read_options(given: dict[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,8 @@ from scipy.optimize import OptimizeResult
 
 from dynopt.analysis.attractors.basins import Basins
 from dynopt.analysis.attractors.lyapunov import Lyapunov
+from dynopt.analysis.attractors.orbit_diagram import OrbitDiagram
+from dynopt.analysis.attractors.results import Attractor, Attractors
 from dynopt.analysis.invariant.continuation import Continuation
 from dynopt.analysis.local.equilibria import Equilibria, Equilibrium
 from dynopt.analysis.local.stability import Stability
@@ -17,12 +19,26 @@ from dynopt.analysis.studies.compare import Comparison
 from dynopt.analysis.studies.sweep import Sweep
 from dynopt.analysis.studies.tune import Tuning
 from dynopt.core.errors import InputError
-from dynopt.plotting import equilibria, fits, functions, outcomes, parameters, rates, runs, searches, spectrum
+from dynopt.plotting import (
+    attractors,
+    equilibria,
+    fits,
+    functions,
+    outcomes,
+    parameters,
+    portraits,
+    rates,
+    runs,
+    searches,
+    sections,
+    spectrum,
+)
 from dynopt.plotting.style import Panel
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.problem import Problem
 from dynopt.solve.fitting.result import Fit
-from dynopt.systems.results import Ensemble, Trajectory
+from dynopt.systems.base import System
+from dynopt.systems.results import Ensemble, Occurrences, Trajectory
 from dynopt.systems.search.state import SearchState
 
 Panels = Callable[[Any], list[Panel]]
@@ -45,7 +61,12 @@ _PANELS: dict[type, Panels] = {
     Continuation: _one(equilibria.draw_branch),
     Sweep: parameters.sweep_panels,
     Tuning: _one(parameters.draw_tuning),
-    Lyapunov: _one(rates.draw_exponents),
+    Lyapunov: attractors.lyapunov_panels,
+    Attractors: attractors.attractors_panels,
+    Attractor: attractors.attractor_panels,
+    OrbitDiagram: attractors.orbit_diagram_panels,
+    Occurrences: sections.occurrences_panels,
+    System: portraits.system_panels,
     Comparison: rates.comparison_panels,
 }
 
@@ -93,6 +114,6 @@ def _panels(result: Any) -> list[Panel]:
         if isinstance(result, kind):
             return panels(result)
     raise InputError(
-        "plot takes the result of a run or an analysis, a Problem or a landscape, "
+        "plot takes the result of a run or an analysis, a system, a Problem or a landscape, "
         f"not a {type(result).__name__}."
     )

@@ -50,6 +50,7 @@ class Model:
     lyapunov: Mapping[str, Any] = field(default_factory=dict)
     compare: Mapping[str, Any] = field(default_factory=dict)
     attractors: Mapping[str, Any] = field(default_factory=dict)
+    orbit_diagram: Mapping[str, Any] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
 
 
