@@ -130,7 +130,7 @@ def _repeats(returns: Array, lag: int, band: Array, noise: Array) -> bool:
         # about d/(1 − μ). For a spiral that is its whole radius.
         change = (np.maximum(np.abs(moves[1] - moves[0]) - 2 * noise, 0) / band).max()
         left = lengths[0] * lengths[1] / change
-        if not (lengths[0] < lengths[-1] and left <= 1):
+        if not (lengths[0] < lengths[1:].max() and left <= 1):
             return False
     # A run that alternates as it closes in on a cycle repeats best after two turns.
     gaps = (np.abs(returns[1:lag] - returns[0]) / (left * band + noise + 1e-300)).max(axis=1)

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from dynopt.analysis.attractors.capture import traps_around
 from dynopt.analysis.attractors.paths import Path
+from dynopt.analysis.attractors.rest_points import exponents_at
 from dynopt.analysis.attractors.stretching import Stretching
-from dynopt.analysis.local.resting import as_dynamics
+from dynopt.analysis.local.resting import as_dynamics, rest_near
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.endings import SOUND, Reason, Status
@@ -152,6 +154,8 @@ def lyapunov(
             return ended
         since = max(begin, origin + _TRANSIENT * duration) if transient is None else begin
         exponents, errors, t, history = stretching.estimate(since)
+        if abs(exponents[0]) < CLEAR * errors[0] and (exact := _if_trapped(system, run)) is not None:
+            return exact
         precise = _is_precise(exponents, errors, stretching.steps / duration)
         if until is not None or precise or 2 * stretching.steps > budget or 4 * duration > HORIZON:
             break
@@ -210,6 +214,20 @@ def _without_averaging(system: Dynamics, run: Trajectory) -> Lyapunov | None:
     if rates[0] > 0 and not np.array_equal(run.states[0], run.states[-1]):
         return None
     return _constant(run, rates, f"{run.message} The exponents come from the eigenvalues there.")
+
+
+def _if_trapped(system: Dynamics, run: Trajectory) -> Lyapunov | None:
+    """The result for a run that is proved to be on its way to rest, however slowly."""
+    extent = np.ptp(run.states, axis=0)
+    if not system.core.autonomous or not extent.all():
+        return None
+    end = run.states[-1:]
+    rest = rest_near(system, end, system.params.vector[None], 1.0, extent)
+    traps = None if np.isnan(rest).any() else traps_around(system, rest, extent)
+    if traps is None or not traps(end, run.t[-1:], None, np.zeros(1))[0]:
+        return None
+    message = "The run is proved to tend to an equilibrium. The exponents come from the eigenvalues there."
+    return _constant(run, exponents_at(system, rest[0]), message, Status.CONVERGED)
 
 
 def _constant(run: Trajectory, exponents: Array, message: str, status: Status | None = None) -> Lyapunov:
