@@ -53,9 +53,14 @@ class ParticleSwarm(dy.Search[SwarmState]):
     def sides(self):
         return self.problem.upper - self.problem.lower
 
+    def inside(self, points):
+        """Particles bounce off the walls. If they stopped there, the whole swarm could stick to one."""
+        lower, upper = self.problem.lower, self.problem.upper
+        return np.clip(2 * np.clip(points, lower, upper) - points, lower, upper)
+
     def begin(self, state, evaluator):
         offsets = self.spread * self.sides * evaluator.rng.uniform(-1, 1, self.shape)
-        points = np.clip(state.points + offsets, self.problem.lower, self.problem.upper)
+        points = self.inside(state.points + offsets)
         values = evaluator.values(points)
         return state.changed(
             points=points, velocities=np.zeros(self.shape), own_best=points, own_values=values
@@ -68,7 +73,7 @@ class ParticleSwarm(dy.Search[SwarmState]):
             + own * (state.own_best - state.points)
             + social * (state.x - state.points)
         )
-        points = np.clip(state.points + velocities, self.problem.lower, self.problem.upper)
+        points = self.inside(state.points + velocities)
         values = evaluator.values(points)
         better = values <= state.own_values
         return state.changed(
@@ -97,10 +102,11 @@ def main():
     print(run)
     print(dy.minimize(problem, method=ParticleSwarm, particles=10).x)
     print(dy.ensemble(swarm, 5, seed=0))
-    print(dy.sweep(swarm, [1, 1], over={"inertia": [0.4, 0.6, 0.7]}, seed=0))
+    print(dy.sweep(swarm, [1, 1], over={"inertia": [0.4, 0.6, 0.7]}, seed=0).fun)
     print(dy.compare([swarm, dy.nelder_mead(problem), dy.gradient_flow(problem)], [1, 1], seed=0))
     # A swarm that begins close together can end in either well.
-    print(dy.basins(swarm.with_params(spread=0.05, particles=10), resolution=4, seed=0))
+    wells = dy.basins(swarm.with_params(spread=0.05, particles=10), resolution=4, seed=0)
+    print(wells.attractors[:, 0], wells.fractions)
     if len(sys.argv) > 1:
         dy.plot(run).figure.savefig(sys.argv[1])
 

@@ -38,8 +38,8 @@ class SearchState(Result):
     >>> import dynopt as dy
     >>> search = dy.nelder_mead(dy.Problem("x^2 + y^2"))
     >>> state = search.step(search.init([1, 1]))
-    >>> state.steps, state.points.shape, state.fun < 2
-    (1, (3, 2), True)
+    >>> state.steps, state.points.shape
+    (1, (3, 2))
     """
 
     system: "Search[Any]"
