@@ -35,10 +35,13 @@ def forward_differences(
     steps = np.minimum(steps, upper / 2 - lower / 2)
     slopes, left = np.zeros((len(x), np.size(value))), steps > 0
     for ends in (x + steps, x - steps):
-        axes = np.flatnonzero(left & (lower <= ends) & (ends <= upper) & (ends != x))
+        (axes,) = (left & (lower <= ends) & (ends <= upper)).nonzero()
         if len(axes):
-            rises = np.reshape(function(_moved(x, axes, ends)), (len(axes), -1)) - value
+            rises = function(_moved(x, axes, ends)).reshape(len(axes), -1) - value
             finite = np.isfinite(rises).all(axis=1)
+            if len(axes) == len(x) and finite.all():  # the usual case, which needs no sorting out
+                slopes = rises / (ends - x)[:, None]
+                break
             slopes[axes[finite]] = rises[finite] / (ends - x)[axes[finite], None]
             left[axes[finite]] = False
         if not left.any():
@@ -60,6 +63,6 @@ def central_differences(function: Batched, x: Array, lengths: Array, box: Bounds
 
 def _moved(x: Array, axes: NDArray[np.intp], ends: Array) -> Array:
     """A copy of `x` for each of the axes, with that coordinate taken from `ends`."""
-    points = np.repeat(x[None], len(axes), axis=0)
+    points = x[None].repeat(len(axes), axis=0)
     points[np.arange(len(axes)), axes] = ends[axes]
     return points
