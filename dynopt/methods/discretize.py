@@ -40,7 +40,7 @@ def discretize(flow: Flow, scheme: str, step: Coefficient) -> Map:
         step: a number or the name of a parameter. If the flow does not depend on time, also a schedule.
 
     Returns:
-        The map, with the same states. Its time counts steps.
+        The map, with the same states. Its time counts steps, and an event acts at the end of a step.
 
     >>> import dynopt as dy
     >>> dy.discretize(dy.Flow({"x": "-x"}), "euler", step=0.1).rhs
@@ -56,7 +56,7 @@ def discretize(flow: Flow, scheme: str, step: Coefficient) -> Map:
     elapsed = {core.time: core.time * h}
     definitions, recipe = flow.definitions, flow.recipe
     if core.time in graph.walk([h]):
-        if not core.autonomous:
+        if not core.autonomous or any(event.substituted(elapsed) != event for event in core.events):
             raise InputError(f"{flow.name} depends on time, so the step of its scheme cannot be a schedule.")
         # The flow's time is now a sum of steps, for which there is no formula.
         definitions = {
@@ -71,10 +71,11 @@ def discretize(flow: Flow, scheme: str, step: Coefficient) -> Map:
 
     params = coefficients.params
     outputs = advance(_Field(core.states, core.outputs, core.time, math.prod(flow.shape)), h)
+    events = tuple(event.substituted(elapsed) for event in core.events)
     return Map.assemble(
         f"{scheme}({flow.name})",
         params,
-        Equations(False, core.states, graph.symbols(params), core.time, tuple(outputs)),
+        Equations(False, core.states, graph.symbols(params), core.time, tuple(outputs), events=events),
         step_name=h.value if h.op == "symbol" else None,
         definitions=substituted(definitions, elapsed),
         recipe=recipe,

@@ -25,6 +25,7 @@ from dynopt.systems.dynamics.base import Dynamics, EquationsOfMotion
 from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.dynamics.map import Map
 from dynopt.systems.dynamics.recipe import Recipe
+from dynopt.systems.events import Events, read_events
 
 Kind = TypeVar("Kind", bound=Dynamics)
 
@@ -37,6 +38,7 @@ def method(
     define: Definitions | None = None,
     params: Mapping[Any, Coefficient | None] | None = None,
     start: Mapping[Any, Formula] | None = None,
+    events: Events | None = None,
 ) -> "Method":
     """Turn a method's equations into a constructor like `heavy_ball`, which works on any landscape.
 
@@ -52,6 +54,7 @@ def method(
         define: named expressions and functions.
         params: the default of each coefficient, or None where it has to be given.
         start: where further states begin, as formulas in the position. By default they begin at 0.
+        events: Events in the same notation, such as a restart. Their conditions compare numbers, not vectors.
 
     Returns:
         The constructor. It takes a landscape, and then the coefficients in order or by name.
@@ -80,11 +83,13 @@ def method(
     if "landscape" in defaults:
         raise InputError("A coefficient cannot be called 'landscape', which is the first argument.")
     scope.declared |= set(defaults)
-    recipe = _recipe(flow if map is None else map, define, start, scope)
+    recipe = _recipe(flow if map is None else map, define, start, events, scope)
     return Method(name, recipe, defaults, str(scope.time), scope.symbols)
 
 
-def _recipe(equations: Any, define: Definitions | None, start: object, scope: Scope) -> Recipe:
+def _recipe(
+    equations: Any, define: Definitions | None, start: object, events: Events | None, scope: Scope
+) -> Recipe:
     names, outputs, _ = read_equations(equations, define, scope, velocity="v")
     for name, output in zip(names, outputs, strict=True):
         vectors.refuse_matrix(output, f"The equation of {name}")
@@ -101,7 +106,14 @@ def _recipe(equations: Any, define: Definitions | None, start: object, scope: Sc
         for name, item in scope.definitions.items()
         if not (item.arguments or name.endswith("'") or vectors.holds_matrix(item.formula))
     }
-    recipe = Recipe(scope.continuous, names, outputs, tuple(starts.values()), defined)
+    triggers = read_events(events, scope)
+    for trigger in triggers:
+        subject = f"The event {trigger.when[:60]!r}"
+        for formula in (trigger.condition, *dict(trigger.resets).values()):
+            vectors.refuse_matrix(formula, subject)
+        if vectors.is_vector(trigger.condition, graph.symbols(names)):
+            raise InputError(f"{subject} compares vectors. Make numbers of them with dot, norm or sum.")
+    recipe = Recipe(scope.continuous, names, outputs, tuple(starts.values()), defined, triggers)
     return recipe.substituted(dict(zip(graph.symbols(names), recipe.states, strict=True)))
 
 

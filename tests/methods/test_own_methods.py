@@ -110,7 +110,30 @@ def test_a_high_resolution_ode():
     system = high(TEXT)
     assert (system.state_names[2:], system.extras) == (("v_x", "v_y"), "velocities")
     np.testing.assert_allclose(dy.simulate(system, START, 2, engine="scipy").states[-1], end, atol=1e-5)
-    assert set(system.defined) == {"energy"}
+    assert set(system.defined) == {"energy", "x'", "y'"}
+
+
+def test_a_restart_in_a_method_is_its_loop(tmp_path):
+    restart = dy.Event("dot(grad(x), v) > 0", then={"v": 0})
+    made = dy.method("restarted", map={"x": "x + v'", "v": "0.9*v - 0.01*grad(x)"}, events=[restart])
+    x, v, restarts = START, np.zeros(2), []
+    for t in range(1, 101):
+        v = 0.9 * v - 0.01 * grad(x)
+        x = x + v
+        if grad(x) @ v > 0:
+            v, restarts = 0 * v, [*restarts, t]
+    dy.save(made(TEXT), tmp_path / "restarted.npz")
+    run = dy.simulate(dy.load(tmp_path / "restarted.npz"), START, 100, engine="numpy")
+    assert run.events[0].t.tolist() == restarts != []
+    np.testing.assert_allclose(run.x, x)
+
+
+def test_a_flows_event_survives_its_scheme():
+    flow = dy.Flow({"x''": "0"}, events=[dy.Event("t > 0.45", then={"x'": "-x'"})])
+    assert dy.simulate(flow, [0, 1], 1, engine="scipy").x == pytest.approx([-0.1, -1])
+    assert dy.simulate(dy.discretize(flow, "euler", 0.1), [0, 1], 10, engine="numpy").x == pytest.approx(
+        [0, -1]
+    )
 
 
 @pytest.mark.parametrize("scheme", ["euler", "semi_implicit_euler", "rk4"])
@@ -232,6 +255,7 @@ def test_auxiliary_has_all_that_symmetric_has():
         ({"map": {"x": "x(t - 1)"}}, "delays"),
         ({"map": {"x": "y", "y": "x"}, "start": {"z": "x"}}, "start names 'z'"),
         ({"map": {"x": "y", "y": "x"}, "start": {"y": "y"}}, "not y"),
+        ({"map": {"x": "x"}, "events": ["grad(x) > 0"]}, "compares vectors"),
         ({"map": {"x": "x"}, "flow": {"x": "x"}}, "not both"),
     ],
 )

@@ -151,7 +151,7 @@ def parameters_from(fields: Fields) -> Parameters:
 def dynamics_fields(system: Dynamics) -> Fields:
     core = system.core
     fields: Fields = {"name": system.name, "params": system.params, "states": system.state_names}
-    fields |= {"time": core.time.value, "outputs": core.outputs, "walls": core.walls}
+    fields |= {"time": core.time.value, "outputs": core.outputs, "walls": core.walls, "events": core.events}
     return fields | {name: getattr(system, name) for name in _OF_A_METHOD}
 
 
@@ -159,7 +159,15 @@ def dynamics_from(kind: type[Dynamics], fields: Fields) -> Dynamics:
     states, params, time = graph.symbols(fields["states"]), fields["params"], graph.symbol(fields["time"])
     if len(states) != len(fields["outputs"]):
         raise ValueError("a system has not one equation for each state")
-    core = Equations(kind.continuous, states, graph.symbols(params), time, fields["outputs"], fields["walls"])
+    core = Equations(
+        kind.continuous,
+        states,
+        graph.symbols(params),
+        time,
+        fields["outputs"],
+        fields["walls"],
+        fields.get("events", ()),
+    )
     if "recipe" not in fields:  # version 1 had only built-in methods, and told them apart by name
         descends = kind.continuous and fields["landscape"] is not None and fields["extras"] != "multipliers"
         fields = fields | {

@@ -18,6 +18,7 @@ from dynopt.core.parameters import Parameters
 from dynopt.core.types import Formula, ParameterValues
 from dynopt.engines.equations import Equations
 from dynopt.engines.settings import RunOptions
+from dynopt.engines.triggers import Trigger
 from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
@@ -31,8 +32,10 @@ from dynopt.problems.problem import Bounds, Definitions, Problem
 from dynopt.systems.base import Linearization, System
 from dynopt.systems.dynamics.linearize import linearize
 from dynopt.systems.dynamics.long_run import limits_in_time
+from dynopt.systems.dynamics.naming import scope_of
 from dynopt.systems.dynamics.recipe import Recipe
 from dynopt.systems.dynamics.stepper import EquationStepper
+from dynopt.systems.events import Events, read_events
 
 EquationsOfMotion: TypeAlias = Mapping[Any, Formula] | Iterable[Formula] | Formula
 Lambdified: TypeAlias = Callable[[float, ArrayLike], Any]
@@ -70,6 +73,7 @@ class Dynamics(System):
         *,
         bounds: Bounds | None = None,
         define: Definitions | None = None,
+        events: Events | None = None,
     ) -> None:
         scope = Scope()
         scope.continuous = self.continuous
@@ -84,6 +88,8 @@ class Dynamics(System):
         core = Equations(self.continuous, region.symbols, graph.symbols(values), graph.symbol(time), outputs)
         vars(self).update(name=type(self).__name__, problem=None, params=values, core=core, region=region)
         vars(self)["definitions"] = scope.definitions
+        if events is not None:
+            vars(self)["core"] = dataclasses.replace(core, events=read_events(events, self.scope))
 
     @classmethod
     def assemble(cls, name: str, params: Parameters, core: Equations, **attributes: Any) -> Self:
@@ -99,13 +105,14 @@ class Dynamics(System):
         coefficients: Coefficients,
         further: Sequence[Node],
         outputs: Sequence[Node],
+        events: tuple[Trigger, ...] = (),
         **attributes: Any,
     ) -> Self:
         """A method on a landscape. `outputs` cover its positions, and then the `further` states."""
         time, params, problem = coefficients.clock, coefficients.params, landscape.problem
         walls = tuple(barrier.formula for barrier in landscape.barriers if cls.continuous)
         states = (*landscape.symbols, *further)
-        core = Equations(cls.continuous, states, graph.symbols(params), time, tuple(outputs), walls)
+        core = Equations(cls.continuous, states, graph.symbols(params), time, tuple(outputs), walls, events)
         attributes |= {"landscape": landscape, "problem": problem, "region": problem}
         return cls.assemble(name, params, core, definitions=problem.definitions, **attributes)
 
@@ -125,7 +132,8 @@ class Dynamics(System):
         if any(start is not graph.ZERO for start in recipe.starts):
             attributes["starts"] = recipe.written_out(recipe.starts, landscape, further)
         attributes |= {"recipe": recipe, "seeks_stationary_points": recipe.inverts_hessian}
-        return cls.descending(name, landscape, coefficients, further, outputs, **attributes)
+        events = recipe.events_on(landscape, further)
+        return cls.descending(name, landscape, coefficients, further, outputs, events, **attributes)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A system cannot change. Make another, for example by with_params.")
@@ -241,24 +249,7 @@ class Dynamics(System):
     @cached_property
     def scope(self) -> Scope:
         """What a further formula, such as an event's, may use: states, parameters, time and definitions."""
-        time, declared = self.core.time.value, {*self.state_names, *self.params}
-        known = {*declared, time}
-        # A problem's definition has no single value where its variables have several copies.
-        usable = {
-            name: definition
-            for name, definition in self.definitions.items()
-            if name not in known and known.issuperset(definition.names)
-        }
-        if self.recipe and self.landscape:
-            named = self.recipe.named(self.landscape, self.core.states[len(self.landscape.variables) :])
-            usable = {name: Definition(named[name]) for name in named if name not in known} | usable
-        if "t" not in known:
-            usable.setdefault("t", Definition(self.core.time, (), (time,)))
-        scope = Scope(declared, usable, self.sympy_symbols)
-        scope.time = time
-        scope.states = frozenset(self.state_names)
-        scope.continuous = self.continuous
-        return scope
+        return scope_of(self)
 
     @cached_property
     def defined(self) -> dict[str, Node]:

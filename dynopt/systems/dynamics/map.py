@@ -13,6 +13,7 @@ class Map(Dynamics):
         params: name to value. None leaves a symbol without a value, for symbolic work.
         bounds: the default box of `equilibria` and `basins`. The map itself moves freely.
         define: named expressions and functions, in any order.
+        events: Events that are part of the system, such as a restart. Text alone is only recorded.
 
     Attributes:
         state_names: the names of the states, and `symbols` the same as SymPy's symbols.

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dynopt.core.records import stored
+from dynopt.engines.triggers import Trigger
 from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
 from dynopt.problems.landscapes.base import Landscape
@@ -24,6 +25,7 @@ class Recipe:
         outputs: one for each state.
         starts: where each state but the first begins, from the position and the parameters.
         defined: the method's named expressions.
+        events: the method's own, such as a restart. Each condition is one number.
     """
 
     continuous: bool
@@ -31,6 +33,7 @@ class Recipe:
     outputs: tuple[Node, ...]
     starts: tuple[Node, ...]
     defined: Mapping[str, Node]
+    events: tuple[Trigger, ...] = ()
 
     @property
     def states(self) -> Vector:
@@ -45,6 +48,7 @@ class Recipe:
             outputs=formulas[:outputs],
             starts=formulas[outputs:starts],
             defined=dict(zip(self.defined, formulas[starts:], strict=True)),
+            events=tuple(_renamed(event.substituted(new), new) for event in self.events),
         )
 
     @property
@@ -83,6 +87,21 @@ class Recipe:
                 found |= {f"{name}_{x}": node for x, node in zip(landscape.variables, value, strict=True)}
         return found
 
+    def events_on(self, landscape: Landscape, further: Sequence[Node]) -> tuple[Trigger, ...]:
+        """The events written out: to reset a state is to reset each of its coordinates."""
+        found = []
+        for event in self.events:
+            condition = self.written_out([event.condition], landscape, further)[0]
+            states = self.written_out([state for state, _ in event.resets], landscape, further)
+            values = self.written_out([value for _, value in event.resets], landscape, further)
+            resets = tuple(zip(states, values, strict=True))
+            found.append(dataclasses.replace(event, condition=condition, resets=resets))
+        return tuple(found)
+
     def _coordinates(self, landscape: Landscape, further: Sequence[Node]) -> dict[Node, Vector]:
         width, flat = len(landscape.variables), (*landscape.symbols, *further)
         return {state: flat[k * width : (k + 1) * width] for k, state in enumerate(self.states)}
+
+
+def _renamed(event: Trigger, new: Mapping[Node, Node]) -> Trigger:
+    return dataclasses.replace(event, resets=tuple((new.get(s, s), value) for s, value in event.resets))
