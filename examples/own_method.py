@@ -21,4 +21,4 @@ print(f"Its spectral radius is {dy.stability(mine, at=[0, 0]).spectral_radius:.4
 systems = [dy.gradient_descent(problem, step=2 / 101), dy.nesterov(problem, step=0.01, beta=9 / 11), mine]
 comparison = dy.compare(systems, [1, 1])
 print(comparison)
-dy.plot(comparison).savefig("own-method.png")
+dy.plot(comparison).figure.savefig("own-method.png")

@@ -206,7 +206,9 @@ def test_known_rates():
     assert radius(dy.gradient_descent(game, 0.5), 2) == pytest.approx(abs(1 + 0.5j))
     assert radius(dy.extragradient(game, 0.5), 2) == pytest.approx(abs(0.75 + 0.5j))
     assert radius(FISTA("x^2/2 + 50*y^2", 0.01, 9 / 11), 2) == pytest.approx(0.9)
-    assert radius(dy.gradient_descent("x^2", "0.1 + 1/(t + 9)").limit()) == pytest.approx(0.8)
+    assert radius(dy.gradient_descent("x^2", "0.1 + 1/(t + 9)")) == pytest.approx(0.8)
+    assert radius(dy.rmsprop("x^2", 0.1, rho=0.5, eps=1)) == pytest.approx(0.8)
+    assert radius(dy.adam("x^2", 0.1, beta2=0.5, eps=1)) == pytest.approx(0.9**0.5)
 
 
 def test_a_game_keeps_its_penalties_and_springs_for_both_players():
@@ -240,6 +242,13 @@ def test_auxiliary_has_all_that_symmetric_has():
     )
     with pytest.raises(dy.InputError, match="alike"):
         dy.mode_matrices(dy.gradient_flow(dy.auxiliary("x^2", "f(y) + 2*f(z) + (y - z)^2", ["y", "z"])))
+
+
+def test_a_constructor_serves_minimize_here_and_in_scipy():
+    assert str(inspect.signature(FISTA)) == "(landscape, step, beta='t/(t + 3)')"
+    assert dy.minimize(TEXT, START, method=FISTA, beta=0.8).x == pytest.approx([1, 1], abs=1e-5)
+    result = minimize(dy.Problem(TEXT), START, method=FISTA, options={"beta": 0.8})
+    assert result.x == pytest.approx([1, 1], abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from dynopt.analysis.local.polynomials import (
     roots,
     unit_disc_to_half_plane,
 )
+from dynopt.analysis.local.stand_ins import without_roots
 from dynopt.core import checks, limits
 from dynopt.core.errors import InputError
 from dynopt.core.parameters import Parameters, fresh_name
@@ -131,23 +132,49 @@ def stability_conditions(system: Dynamics, at: Place | None = None) -> Boolean:
     return sympy.And(*conditions)
 
 
-def _obstacle(system: Dynamics, at: Any) -> str | None:
-    """What `stability` would have against a numeric position."""
+def _numeric_example(system: Dynamics, at: Any) -> tuple[Dynamics, Any] | None:
+    """The system and the position as numeric code takes them. None if either holds a symbol.
+
+    Parameters without values take unremarkable ones, since a position must be at rest whatever they are.
+    """
     if at is None or any(node.op == "unspecified" for node in graph.walk(system.core.outputs)):
         return None
-    state, _ = _state(system, at)
-    if any(node.number is None for node in state):
-        return None
     if not _is_result(at):
-        at = np.array([node.number for node in state])
-        at = at if len(at) == system.size else at.reshape(system.shape)
-    # Parameters without values take unremarkable ones: the position must be at rest whatever they are.
-    unset = [name for name, value in system.params.items() if math.isnan(value)]
-    typical = {name: 1 / math.sqrt(place + math.e) for place, name in enumerate(unset)}
-    local = system.replaced(params=Parameters({**system.params, **typical})).linearize(at)
+        numbers = [node.number for node in _state(system, at)[0]]
+        if None in numbers:
+            return None
+        at = np.reshape(np.array(numbers), -1 if len(numbers) == system.size else system.shape)
+    values = {
+        name: 1 / math.sqrt(place + math.e) if math.isnan(value) else value
+        for place, (name, value) in enumerate(system.params.items())
+    }
+    return system.replaced(params=Parameters(values)), at
+
+
+def _without_roots(system: Dynamics, at: Any) -> Dynamics:
+    """The system with 0 for each square root that only scales a term at rest, as Adam's does."""
+    has_roots = any(node.op == "sqrt" for node in graph.walk(system.core.outputs))
+    example = _numeric_example(system, at) if has_roots and system.core.autonomous else None
+    if example is None:
+        return system
+    state = given_state(*example)[0]
+    simpler = without_roots(example[0], state)
+    if simpler.roots and simpler.holds(state[None], example[0].params.vector)[0]:
+        return system.replaced(core=simpler.system.core)
+    return system
+
+
+def _obstacle(system: Dynamics, at: Any) -> str | None:
+    """What `stability` would have against a numeric position."""
+    example = _numeric_example(_without_roots(system, at), at)
+    if example is None:
+        return None
+    numeric, place = example
+    local = numeric.linearize(place)
     if local.obstacle is None:
         return None
-    tried = ", ".join(f"{name} = {value:.3g}" for name, value in typical.items())
+    unset = [name for name, value in system.params.items() if math.isnan(value)]
+    tried = ", ".join(f"{name} = {numeric.params[name]:.3g}" for name in unset)
     return f"{local.kind}: {local.obstacle}" + (f" That is for {tried}, as an example." if tried else "")
 
 
@@ -163,7 +190,7 @@ def symbolic_system(system: System) -> Dynamics:
 
 def symbolic_jacobian(system: Dynamics, at: Any) -> Any:
     """The Jacobian at `at`, in the user's own symbols."""
-    system = symbolic_system(system)
+    system = _without_roots(symbolic_system(system), at)
     return jacobian_at(system, *_state(system, at))
 
 
@@ -180,7 +207,8 @@ def jacobian_at(system: Dynamics, leading: Sequence[Node], symbols: Mapping[str,
     rows = derivatives.jacobian(core.outputs, core.states).dense()
     matrix = to_matrix([graph.rewrite(row, exact) for row in rows], symbols)
     if matrix.has(sympy.nan, sympy.zoo, sympy.oo, sympy.I):
-        raise InputError(f"The Jacobian of {system.name} has no finite value at this point.")
+        advice = "" if core.autonomous else "It depends on time: try system.limit() in its place."
+        raise InputError(f"The Jacobian of {system.name} has no finite value at this point.", advice=advice)
     return matrix
 
 

@@ -98,3 +98,11 @@ def test_an_equilibrium_or_a_symbol_draws_no_warning():
         warnings.simplefilter("error")
         for at, value in ([0], -1), (["sqrt(a)"], 1), ({"x": "-sqrt(a)"}, 1):
             assert dy.stability_conditions(flow, at).subs("a", value) == sp.true
+
+
+def test_adams_known_limit_on_the_step():
+    with pytest.warns(UserWarning, match="limit") as caught:
+        conditions = dy.stability_conditions(dy.adam("x^2/2", "h", eps=1), [0])
+    assert len(caught) == 1
+    conditions = conditions.subs({"beta1": 0.9, "beta2": 0.999, "eps": 1})
+    assert (conditions.subs("h", 37.9), conditions.subs("h", 38.1)) == (sp.true, sp.false)
