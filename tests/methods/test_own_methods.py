@@ -1,11 +1,13 @@
 """Methods from equations, each against a plain loop and against its known rate."""
 
+import inspect
 import pickle
 
 import numpy as np
 import pytest
 import sympy
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 
 import dynopt as dy
 

@@ -132,11 +132,17 @@ def stability_conditions(system: Dynamics, at: Place | None = None) -> Boolean:
     return sympy.And(*conditions)
 
 
-def _numeric_example(system: Dynamics, at: Any) -> tuple[Dynamics, Any] | None:
-    """The system and the position as numeric code takes them. None if either holds a symbol.
+def _with_examples(system: Dynamics, offset: float = math.e) -> Dynamics:
+    """The system with unremarkable values for the parameters that have none."""
+    values = dict(system.params)
+    for place, name in enumerate(values):
+        if math.isnan(values[name]):
+            values[name] = 1 / math.sqrt(place + offset)
+    return system.replaced(params=Parameters(values))
 
-    Parameters without values take unremarkable ones, since a position must be at rest whatever they are.
-    """
+
+def _numeric_example(system: Dynamics, at: Any) -> tuple[Dynamics, Any] | None:
+    """The system and the position as numeric code takes them. None if either holds a symbol."""
     if at is None or any(node.op == "unspecified" for node in graph.walk(system.core.outputs)):
         return None
     if not _is_result(at):
@@ -144,11 +150,7 @@ def _numeric_example(system: Dynamics, at: Any) -> tuple[Dynamics, Any] | None:
         if None in numbers:
             return None
         at = np.reshape(np.array(numbers), -1 if len(numbers) == system.size else system.shape)
-    values = {
-        name: 1 / math.sqrt(place + math.e) if math.isnan(value) else value
-        for place, (name, value) in enumerate(system.params.items())
-    }
-    return system.replaced(params=Parameters(values)), at
+    return _with_examples(system), at
 
 
 def _without_roots(system: Dynamics, at: Any) -> Dynamics:
@@ -230,7 +232,7 @@ def _state(system: Dynamics, at: Any) -> tuple[list[Node], Mapping[str, Any]]:
         at = np.array(at, dtype=object).reshape(system.shape)
     cells = np.array(at.tolist() if hasattr(at, "tolist") else at, dtype=object)
     if not any(isinstance(cell, str | sympy.Basic) for cell in cells.flat):
-        return [_fraction(value, *_TYPED) for value in given_state(system, at)[0][: system.size]], symbols
+        return _numeric_state(system, at), symbols
     if cells.shape != (system.size,):
         system.positions(np.zeros(cells.shape), "at")
     scope = Scope(system.params, system.scope.definitions, symbols)
@@ -239,6 +241,17 @@ def _state(system: Dynamics, at: Any) -> tuple[list[Node], Mapping[str, Any]]:
     if system.extras == "velocities":
         state += [graph.ZERO] * (system.size - len(state))
     return state, scope.symbols
+
+
+def _numeric_state(system: Dynamics, at: Any) -> list[Node]:
+    """A further state stays a symbol if its value at rest depends on a parameter that has none."""
+    width = math.prod(system.shape)
+    first, second = (given_state(_with_examples(system, offset), at)[0] for offset in (math.e, math.pi))
+    state = [_fraction(value, *_TYPED) for value in first[:width]]
+    for place in range(width, system.size):
+        value = _fraction(first[place], *_COMPUTED)
+        state.append(value if value is _fraction(second[place], *_COMPUTED) else system.core.states[place])
+    return state
 
 
 def _fraction(value: float, denominator: int, tolerance: float) -> Node:
