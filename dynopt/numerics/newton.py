@@ -29,8 +29,6 @@ _NOISE = 1e-8
 _NOISE_ROUNDINGS = 256
 _ITERATIONS = 100  # a triple root gains a factor 2/3 in each, and so needs 74 to reach the tolerance
 _SHORTEST_DAMPING = 1e-4  # a shorter share of the step means a singular Jacobian ahead, and no root
-_SHIFT = 1e-9
-_TINY = 1e-300
 
 
 class Root(NamedTuple):
@@ -183,50 +181,3 @@ class Residual:
         if self.size > LARGEST_DENSE:
             return self.function.sparse_jacobian(state, params)[: self.size, : self.size]
         return self.function.jacobian(state[None], params, limits=True)[0, : self.size, : self.size]
-
-    def newton_steps(self, states: Array, params: Array, motion: Array) -> Array:
-        """The step from each state to the equilibrium of the linearised system; NaN where there is none.
-
-        Each row is shifted by a small part of its own size. That makes a continuum of equilibria solvable,
-        and hides only a motion that is as small as the row's rounding error.
-        """
-        steps = np.empty_like(motion)
-        solve = self._sparse_steps if self.size > LARGEST_DENSE else self._dense_steps
-        count = 1 if self.size > LARGEST_DENSE else max(1, BATCH_ENTRIES // self.size**2)
-        with np.errstate(all="ignore"):
-            for first in range(0, len(states), count):
-                part = slice(first, first + count)
-                steps[part] = solve(states[part], params[part] if params.ndim == 2 else params, motion[part])
-        steps[~motion.any(axis=1)] = 0
-        return steps
-
-    def _dense_steps(self, states: Array, params: Array, motion: Array) -> Array:
-        matrices = self.function.jacobian(states, params)[:, : self.size, : self.size]
-        diagonal = np.einsum("nii->ni", matrices)
-        diagonal -= not self.continuous
-        scales = np.einsum("nij->ni", np.abs(matrices)) + _TINY
-        matrices /= scales[:, :, None]
-        diagonal -= _SHIFT
-        right = (-motion / scales)[:, :, None]
-        try:
-            return np.linalg.solve(matrices, right)[:, :, 0]
-        except np.linalg.LinAlgError:
-            if len(states) == 1:
-                return np.full_like(motion, np.nan)
-            rows = np.broadcast_to(params, (len(states), params.shape[-1]))
-            return np.vstack(
-                [self._dense_steps(y[None], p, f[None]) for y, p, f in zip(states, rows, motion, strict=True)]
-            )
-
-    def _sparse_steps(self, states: Array, params: Array, motion: Array) -> Array:
-        from scipy.sparse import diags, identity
-        from scipy.sparse.linalg import splu
-
-        matrix = self.matrix(states[0], params) - (not self.continuous) * identity(self.size)
-        scales = np.asarray(abs(matrix).sum(axis=1)).ravel() + _TINY
-        try:
-            return splu((diags(1 / scales) @ matrix - _SHIFT * identity(self.size)).tocsc()).solve(
-                -motion[0] / scales
-            )
-        except RuntimeError:  # exactly singular, or not finite
-            return np.full_like(motion, np.nan)

@@ -26,7 +26,7 @@ _STEPS = 3  # a root lies within this many of Newton's steps, unless it is more 
 _RESOLVED = 100  # a scale below this many errors of the state marks a singular root, which has no scale
 _ON_SWITCH = 1e-7  # the share of a scale within which a state that is not at rest counts as on a switch
 _SWITCHES_EXAMINED = 20
-_SHORTEST = 1e-100  # a distance from zero whose cube does not underflow
+SHORTEST = 1e-100  # a distance from zero whose cube does not underflow
 # A jump is the same, within `_SAME_JUMP` of itself, across a gap and across one `_WIDER` times as wide.
 _WIDER = 64
 _SAME_JUMP = 0.25
@@ -55,7 +55,7 @@ def locate(
     given: Array,
     params: Array,
     spans: ArrayLike = 0.0,
-    slack: ArrayLike = 0.0,
+    slack: float = 0.0,
     leeway: float = 1.0,
 ) -> Location:
     """The equilibrium beside one state.
@@ -160,7 +160,7 @@ def rest_errors(motion: Residual, states: Array, params: Array) -> tuple[Mask, A
     if motion.size <= LARGEST_DENSE:
         noise = _finite(noise) + _rounding_errors(motion.function, states, params)[:, : motion.size]
     errors = blur + _STEPS * _finite(factors.bound(speeds + noise))
-    return (speeds <= noise).all(axis=1), errors
+    return np.asarray((speeds <= noise).all(axis=1)), errors
 
 
 @np.errstate(all="ignore")
@@ -198,7 +198,7 @@ def at_kink(motion: Residual, switches: VectorFunction, states: Array, params: A
     if not switches.outputs:
         return found
     pattern = switches.pattern
-    blur = _with_clock(np.maximum(blur, _SHORTEST), np.zeros_like(states))
+    blur = _with_clock(np.maximum(blur, SHORTEST), np.zeros_like(states))
     levels, slopes = np.abs(switches(states, params)), switches.derivative(states, params)
     spreads = np.zeros_like(levels)
     np.add.at(spreads.T, pattern.rows, (np.abs(slopes) * blur[:, pattern.columns]).T)
@@ -211,7 +211,7 @@ def at_kink(motion: Residual, switches: VectorFunction, states: Array, params: A
             columns = pattern.columns[own]
             # The shortest move that is sure to cross the switch.
             lengths = _finite(levels[row, index] / spreads[row, index]) * blur[row, columns]
-            lengths = _STEPS * (lengths + rounding(states[row, columns]) + _SHORTEST)
+            lengths = _STEPS * (lengths + rounding(states[row, columns]) + SHORTEST)
             across = np.zeros(states.shape[1])
             across[columns] = np.where(slopes[row, own] < 0, -lengths, lengths)
             across[motion.size :] = 0

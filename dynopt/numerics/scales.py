@@ -103,7 +103,7 @@ def with_swings(ways: Array, matrix: Array) -> Array:
 def _own_rates(coupling: Array) -> Array:
     """How fast each state reacts, from its diagonal entry and its loops of two, which no unit changes."""
     rates = np.sqrt((coupling * coupling.T).sum(axis=1))
-    return np.where(rates == 0, rates.max(), rates)
+    return np.asarray(np.where(rates == 0, rates.max(), rates))
 
 
 def _passed_on(scales: Array, coupling: Array) -> Array:

@@ -125,7 +125,7 @@ def _extreme(matrix: Any, side: int) -> Array:
         found = partial.eigenvalues
     if not len(found) or found.max() < below - _BESIDE * norm:
         found = np.append(found, below)
-    return side * np.asarray(found)
+    return np.asarray(side * np.asarray(found))
 
 
 def _is_definite(matrix: Any) -> bool:
@@ -154,7 +154,7 @@ def _by_arnoldi(matrix: Any, doubts: Any, continuous: bool) -> tuple[Complex, Ar
 
 
 def _start(matrix: Any, seed: int = 0) -> Array:
-    return np.random.default_rng(seed).standard_normal(matrix.shape[0])
+    return np.asarray(np.random.default_rng(seed).standard_normal(matrix.shape[0]))
 
 
 @np.errstate(all="ignore")

@@ -54,7 +54,7 @@ class Verdicts(NamedTuple):
 def growth(values: Any, continuous: bool) -> Array:
     """The exponential rate at which each mode grows: Re λ for a flow, and ln|λ| for a map."""
     with np.errstate(divide="ignore"):
-        return np.real(values) if continuous else np.log(np.abs(values))
+        return np.asarray(np.real(values) if continuous else np.log(np.abs(values)))
 
 
 def leading_first(values: Any, continuous: bool) -> Any:
@@ -75,7 +75,7 @@ def verdicts(matrices: Array, continuous: bool, uncertainty: ArrayLike = 0.0) ->
     values, errors, _ = spectra(matrices, uncertainty)
     found = sides(values, errors, continuous)
     rates = -growth(values, continuous).max(axis=1) + 0.0
-    return Verdicts((found < 0).all(axis=1), (found > 0).any(axis=1), rates)
+    return Verdicts(found.max(axis=1) < 0, found.max(axis=1) > 0, rates)
 
 
 def spectrum(matrix: Array, uncertainty: ArrayLike = 0.0) -> Spectrum:
@@ -108,7 +108,7 @@ def spectra(matrices: Array, uncertainty: ArrayLike = 0.0) -> Spectrum:
     The errors cover rounding, the solver, and an `uncertainty` of each entry. They are taken entry by entry,
     so that neither the units nor a far faster mode inflates them.
     """
-    finite = np.isfinite(matrices).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     matrices = np.where(finite[:, None, None], matrices, 0.0)
     doubts = rounding(matrices) + np.asarray(uncertainty)
     found = _solved(matrices, doubts)

@@ -19,12 +19,6 @@ from dynopt.plotting.runs import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics.linearize import motion_of
 
-_KINDS: dict[str, style.Marks] = {
-    "stable": {"marker": "o", "color": style.colour(0)},
-    "saddle": {"marker": "x", "color": style.INK},
-    "unstable": {"marker": "o", "color": style.colour(1), "mfc": "white"},
-    "undecided": {"marker": "D", "color": style.colour(3)},
-}
 _BIFURCATIONS = {"fold": "o", "branch point": "s", "hopf": "^", "period doubling": "D"}
 _OPEN = "#E69F00"
 
@@ -45,7 +39,7 @@ def draw_equilibria(result: Equilibria, ax: Axes) -> None:
 
     kinds = np.array([_kind(item.stability) for item in result])
     size = float(np.clip(55 / math.sqrt(len(result) + 1), 2, 7))
-    for kind, marks in _KINDS.items():
+    for kind, marks in style.EQUILIBRIA.items():
         if len(chosen := places[kinds == kind]):
             ax.plot(*chosen.T, ls="none", ms=size, label=f"{kind}: {len(chosen)}", zorder=4, **marks)
     count = f"{len(result)} equilibri{'um' if len(result) == 1 else 'a'}"

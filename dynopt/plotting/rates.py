@@ -1,14 +1,12 @@
-"""Plots of how fast runs meet or part: comparisons of methods, and Lyapunov exponents."""
+"""Plots of how fast the runs of a comparison converge."""
 
 from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from dynopt.analysis.attractors.lyapunov import Lyapunov
 from dynopt.analysis.studies.compare import Comparison
 from dynopt.plotting import style
-from dynopt.plotting.runs import clock
 
 _FEASIBLE = 1e-6
 _LARGEST_GAP = 1e100  # a run that has diverged further would overflow the axis
@@ -18,12 +16,11 @@ _UNEQUAL = 50  # runs whose lengths differ by this factor get a logarithmic axis
 
 def comparison_panels(result: Comparison) -> list[style.Panel]:
     """A panel for the flows, and another for the systems that count steps."""
-    return [partial(draw_comparison, result, clock=clock) for clock in dict.fromkeys(result.clocks)]
+    return [partial(_draw_comparison, result, clock) for clock in dict.fromkeys(result.clocks)]
 
 
-def draw_comparison(result: Comparison, ax: Axes, clock: str | None = None) -> None:
+def _draw_comparison(result: Comparison, clock: str, ax: Axes) -> None:
     """The objective above the lowest that any run saw, which is a straight line at a steady rate."""
-    clock = clock or result.clocks[0]
     # A penalised flow passes through infeasible points below the optimum, and those are no yardstick.
     finals = [run.fun for run in result.runs if run.violation <= _FEASIBLE and run.fun is not None]
     best = min(filter(np.isfinite, finals), default=result.best)
@@ -48,26 +45,4 @@ def draw_comparison(result: Comparison, ax: Axes, clock: str | None = None) -> N
             ax.set_xscale("symlog", linthresh=1)
             ax.set_xlim(left=0)
     style.frame(ax, clock, "|objective − best final objective|")
-    style.legend(ax)
-
-
-def _with_error(value: float, error: float) -> str:
-    """A value to the first digit of its error."""
-    if not 1e-9 < error < np.inf:
-        return style.short(value)
-    digits = max(0, -int(np.floor(np.log10(error))))
-    return f"{value:z.{digits}f} ± {error:.{digits}f}".replace("-", "−")
-
-
-def draw_exponents(result: Lyapunov, ax: Axes) -> None:
-    """The running estimates, which level off once the run is long enough."""
-    for index, (exponent, error) in enumerate(zip(result.exponents[:50], result.errors, strict=False)):
-        label = _with_error(exponent, error) if len(result.exponents) <= len(style.COLOURS) else None
-        ax.plot(result.t, result.history[:, index], color=style.colour(index), label=label)
-    ax.axhline(0, **style.GUIDE)
-    unknown = np.isnan(result.exponents).any()
-    title = (
-        f"{result.system.name}: {result.status if unknown else f'dimension {style.short(result.dimension)}'}"
-    )
-    style.frame(ax, clock(result.system), "Lyapunov exponent", title)
     style.legend(ax)

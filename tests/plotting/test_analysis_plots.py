@@ -80,6 +80,19 @@ def test_a_sweep_does_not_magnify_rounding(panels, double_well):
     assert np.ptp(ax.get_ylim()) > 0.1
 
 
+def test_a_sweep_over_a_period_doubling_shows_both_phases(drawn):
+    swept = dy.sweep(dy.Map({"x": "r*x*(1 - x)"}, {"r": 3}), [0.3], {"r": [2.8, 3.2]}, until=500)
+    lines = [line for line in drawn(swept).values() if hasattr(line, "get_xydata")]
+    marks = {tuple(mark) for line in lines for mark in line.get_xydata().round(3).tolist()}
+    assert {(2.8, 0.643), (3.2, 0.513), (3.2, 0.799)} <= marks
+
+
+def test_a_comparison_keeps_time_and_steps_apart(panels, valley):
+    systems = [dy.gradient_descent(valley, 0.01), dy.gradient_flow(valley), dy.momentum(valley, 0.01, 0.5)]
+    axes = panels(dy.compare(systems, [1, 1], until=20), 2)
+    assert [(ax.get_xlabel(), len(ax.lines)) for ax in axes] == [("step", 2), ("time", 1)]
+
+
 def test_a_sweep_in_two_parameters_is_a_map(panels):
     system = dy.Map({"x": "a*b*x"}, params={"a": 1, "b": 1})
     rates = panels(dy.sweep(system, [1], {"a": [0.8, 0.2, 0.4], "b": [1, 2]}), 3)[2]

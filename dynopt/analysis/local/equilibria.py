@@ -14,6 +14,7 @@ from dynopt.analysis.local.resting import as_dynamics
 from dynopt.analysis.local.stability import Stability, stability
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
+from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
 from dynopt.core.types import Box, ParameterValues
@@ -24,6 +25,7 @@ from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.remarks import best_point
 
 _MOST_COUNTED = 5_000  # equilibria whose kinds a summary works out, at about a millisecond each
+_RESETS = " A state at which resets pile up is no equilibrium, and is not listed."
 _TIE_DIGITS = 11  # coordinates that agree this well are equal when the list is sorted
 
 
@@ -166,6 +168,12 @@ def equilibria(
     seconds = math.inf if time_limit is None else checks.seconds("time_limit", time_limit)
     most = math.inf if max_boxes is None else checks.count("max_boxes", max_boxes)
     limits.enforce("States of a system for equilibria", system.size, LARGEST_DENSE)
+    resets = any(event.resets for event in system.core.events)
+    if resets and not system.continuous:
+        raise InputError(
+            f"equilibria cannot list the fixed points of {system.name}, since its resets may add some.",
+            advice="Write each reset into the map, as in 'a if condition else b'.",
+        )
     given = boxes.ranges(system, box)
     free = [index for index in range(math.prod(system.shape), system.size) if index not in given]
     whole = np.array(
@@ -183,7 +191,7 @@ def equilibria(
         proved=order < len(found),
         box=whole,
         open_regions=regions.transpose(1, 2, 0).clip(whole[:, :1], whole[:, 1:]),
-        message=_message(len(found), len(others), regions, cause),
+        message=_message(len(found), len(others), regions, cause) + (_RESETS if resets else ""),
     )
 
 

@@ -14,7 +14,7 @@ from dynopt.numerics.sparse_spectrum import sparse_spectrum
 from dynopt.numerics.spectrum import Verdicts, eigenvalues, growth, sides, verdicts
 from dynopt.systems.base import System, as_system
 from dynopt.systems.dynamics.base import Dynamics, has_equations
-from dynopt.systems.dynamics.linearize import given_state, motion_of
+from dynopt.systems.dynamics.linearize import given_state, motion_of, near_reset
 
 _GUESS = 250  # a guess may be this many times as far off as a state that stands for the equilibrium
 _STILL = 1e-9  # the scale, beside its size or 1, of a state that has no other since it has not moved
@@ -63,7 +63,9 @@ def rests_of_runs(system: Dynamics, starts: Array, ends: Array, params: Array) -
         end = system.with_clock(ends[[row]], 1.0)[0]
         least = _STILL * np.maximum(np.abs(ends[row]), 1)
         scales = np.maximum(scales, rest.scales_at(motion_of(system), end, params[row], default=least))
-    return rest_near(system, ends, params, rest.NEAR, scales), scales
+    rests = rest_near(system, ends, params, rest.NEAR, scales)
+    rests[near_reset(system, rests, params, np.abs(ends - rests))] = np.nan  # the run may never get there
+    return rests, scales
 
 
 def rest_near(
@@ -117,7 +119,7 @@ def verdicts_at(system: Dynamics, states: Array, params: Array | None = None) ->
     """The verdict of `stability` on each of the equilibria `(N, size)`, with its row of `params`.
 
     The distance that Newton's method has still to go counts as an error, so polish the states first. There
-    is no verdict and no rate for a row that is NaN, at a kink, or where the equations depend on time.
+    is no verdict and no rate for a row that is NaN, at a kink or a reset, or where time plays a part.
     """
     count, motion = len(states), motion_of(system)
     params = np.broadcast_to(system.params.vector if params is None else params, (count, len(system.params)))
@@ -128,6 +130,7 @@ def verdicts_at(system: Dynamics, states: Array, params: Array | None = None) ->
         rows = usable[first : first + batch]
         errors = rest.rest_errors(motion, states[rows], params[rows])[1]
         smooth = ~rest.at_kink(motion, system.core.kinks, states[rows], params[rows], errors)
+        smooth &= ~near_reset(system, states[rows], params[rows], errors)
         if not len(rows := rows[smooth]):
             continue
         doubts = rest.jacobian_doubts(motion, states[rows], params[rows], errors[smooth])
@@ -165,4 +168,4 @@ def rates_at(system: Dynamics, states: Array, params: Array) -> Array:
         rows = usable[first : first + batch]
         values = eigenvalues(system.function.jacobian(states[rows], params[rows]))
         rates[rows] = -growth(values, system.continuous).max(axis=1)
-    return rates + 0.0
+    return np.asarray(rates + 0.0)

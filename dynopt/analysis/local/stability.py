@@ -142,7 +142,7 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
     (True, 0.8, 0.2)
     """
     if isinstance(system, Trajectory) and at is None:
-        system, at = system.system, system
+        return stability(system.system, system)
     if at is None:
         raise InputError("stability needs at: a run, or positions shaped like a start.")
     system = as_system(system)
@@ -206,7 +206,7 @@ def conclude(system: System, local: Linearization) -> Stability:
     return Stability(
         stable=stable,
         kind=local.kind or kind,
-        rate=None if local.kind == "kink" else rate,
+        rate=None if local.kind in ("kink", "event") else rate,
         reason=_sentences(reason, local.note),
         modes=modes,
         **facts,

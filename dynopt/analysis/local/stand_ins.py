@@ -34,7 +34,7 @@ class StandIn(NamedTuple):
 
     def holds(self, states: Array, params: Array) -> Mask:
         """Whether the roots are zero at each equilibrium of `system`, and neither move nor kink it."""
-        valid: Mask = np.isfinite(states).all(axis=1)
+        valid = np.asarray(np.isfinite(states).all(axis=1))
         if not self.roots or not valid.any():
             return valid
         core, states = self.original.core, states[valid]

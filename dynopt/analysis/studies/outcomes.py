@@ -89,6 +89,7 @@ def of_lanes(
         found.x[done], found.fun[done] = _best_points(system, found.points[done], params[done])
         converged = (found.status == Status.CONVERGED)[:, None]
         sound = converged | (found.status == Status.UNSETTLED)[:, None]
+        sound &= (found.reason != Reason.EVENT)[:, None]  # a run that was stopped converges to nothing
         rests, verdicts = _rests(system, starts, np.where(sound, found.states, np.nan), params)
         found.rate = verdicts.rate
         # A run that is only passing an equilibrium has not settled there.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,8 @@ from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
 from dynopt.core.types import ParameterValues, Pool, Positions, Seed
 from dynopt.engines.dispatch import Workers
-from dynopt.engines.settings import ATOL, RTOL, RunOptions, settings_for
+from dynopt.engines.settings import ATOL, RTOL, RunOptions
+from dynopt.formula import graph
 from dynopt.systems.base import System, as_system, positions_in
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics.base import Dynamics, has_equations
@@ -96,7 +97,7 @@ class Sweep(Result):
             found[moving.ravel()] = outcomes.onward_positions(
                 self.system, self.states[moving], params, self.t[moving], self.nfev[moving], self.engine
             )
-        return checks.frozen(found.reshape(self.status.shape + found.shape[1:]))
+        return np.asarray(checks.frozen(found.reshape(self.status.shape + found.shape[1:])))
 
     def summary(self) -> dict[str, Any]:
         size = " × ".join(f"{len(values)} {name}" for name, values in zip(self.names, self.grid, strict=True))
@@ -123,7 +124,7 @@ def sweep(
     system: System,
     start: Positions | Trajectory | None = None,
     over: Mapping[Any, ArrayLike] | None = None,
-    until: float | None = None,
+    until: float | str | None = None,
     *,
     band: float | None = 0.02,
     params: ParameterValues | None = None,
@@ -138,6 +139,7 @@ def sweep(
     threads: int | None = None,
     executor: Pool | None = None,
     progress: bool | None = None,
+    max_dt: float | None = None,
 ) -> Sweep:
     """Run from `start` at every combination of the values in `over`. Ctrl-C keeps the runs that are finished.
 
@@ -145,12 +147,12 @@ def sweep(
         system: any system.
         start: as in `simulate`, the same for every run.
         over: name to values, for any parameters of the problem, the landscape or the method.
-        until: as in `simulate`.
+        until: a duration, or a condition such as "x < 0". `t` is then each run's time of arrival.
         band: a run has settled once each position stays this near to its rest, as a share of its way from
             the start. Timing that takes a second pass over the runs, which None leaves out.
         params: values for the parameters that do not vary.
         velocity, rtol, atol, engine, max_steps, max_nfev, time_limit, seed: as in `ensemble`.
-        threads, executor, progress: likewise.
+        threads, executor, progress, max_dt: likewise.
 
     Returns:
         The end, the rate of convergence and the settling time of each run, with an axis for each parameter.
@@ -179,6 +181,7 @@ def sweep(
         max_steps=max_steps,
         max_nfev=max_nfev,
         time_limit=time_limit,
+        max_dt=max_dt,
     )
     workers = Workers(threads, executor, progress)
 
@@ -207,9 +210,11 @@ def _in_lanes(
     system: Dynamics, start: Any, params: Array, options: RunOptions, band: float | None, workers: Workers
 ) -> tuple[outcomes.Outcomes, str]:
     """The runs of a flow or map as one ensemble, and the engine that made them."""
-    settings = settings_for(system.core, options)
+    plan = system.stepper(options).plan(0.0, None, alone=False)
+    if plan.direction < 0:
+        raise InputError("until must be positive: a sweep's rates and settling times speak of forward time.")
     state, began = first_state(system, start, options.velocity)
-    if began and not system.core.autonomous:
+    if began and plan.core.time in graph.walk([*plan.core.outputs, *(e.condition for e in plan.core.events)]):
         raise InputError(
             f"start cannot be a run, since {system.name} depends on time and a sweep begins at t = 0.",
             advice="Pass its points.",
@@ -218,4 +223,6 @@ def _in_lanes(
     starts = np.repeat(state, len(params), axis=0)
     if system.starts and options.velocity is None and not isinstance(start, Trajectory):
         starts = system.states_from(positions_in(system, starts), params=params)
-    return outcomes.of_lanes(system, starts, params, settings, band, workers), settings.engine
+    stopping = system.replaced(core=plan.core)  # with any condition that `until` holds
+    settings = replace(plan.settings, keeps_events=False)
+    return outcomes.of_lanes(stopping, starts, params, settings, band, workers), settings.engine

@@ -108,7 +108,7 @@ class Tests:
         blur = (rounding(points) + _LOCATED * spans).T
         near, jumps = self._values(ia.pair(points.T - blur, points.T + blur))
         sizes = ia.magnitude(self._values(ia.pair(points.T, points.T))[0])
-        return ((sizes == 0) | (ia.holds_zero(near) & ~jumps & (sizes > _UNDERFLOW))).all(axis=0)
+        return np.asarray(((sizes == 0) | (ia.holds_zero(near) & ~jumps & (sizes > _UNDERFLOW))).all(axis=0))
 
     def _linearised(self, at: Array, boxes: Array) -> tuple[Array, Array, Array, Array]:
         """Middles and radii: of the equations `at` points or boxes, and of their slopes over the boxes."""
@@ -145,7 +145,7 @@ def _middle_and_radius(intervals: Array) -> tuple[Array, Array]:
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("nij,nj->ni", matrices, vectors)
+    return np.asarray(np.einsum("nij,nj->ni", matrices, vectors))
 
 
 def _inverses(matrices: Array) -> Array:

@@ -83,7 +83,7 @@ def approach(function: VectorFunction, points: Array, spans: Array) -> Array:
 
 
 def contains(boxes: Array, points: Array) -> Mask:
-    return ((boxes[0] <= points) & (points <= boxes[1])).all(axis=-1)
+    return np.asarray(((boxes[0] <= points) & (points <= boxes[1])).all(axis=-1))
 
 
 def _within(inner: Array, outer: Array) -> bool:

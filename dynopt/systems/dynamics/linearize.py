@@ -10,8 +10,12 @@ import numpy as np
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
+from dynopt.engines.settings import HORIZON
+from dynopt.formula.evaluate.function import VectorFunction
+from dynopt.formula.interval.enclosure import enclose
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.newton import Residual
-from dynopt.numerics.rest import Location, jacobian_doubts, jacobians, locate
+from dynopt.numerics.rest import SHORTEST, Location, jacobian_doubts, jacobians, locate
 from dynopt.systems.base import Linearization
 from dynopt.systems.dynamics.decay import measured_rate
 from dynopt.systems.results import Trajectory
@@ -27,6 +31,20 @@ _WORTH_NOTING = 1e-6  # the share of a state's size by which a move shows in pri
 def motion_of(system: Dynamics) -> Residual:
     """The rate of a flow, or the displacement of a map."""
     return Residual(system.function, system.continuous, system.size)
+
+
+def near_reset(system: Dynamics, states: Array, params: Array, reach: Array) -> Mask:
+    """Whether an event may reset a run that stays within `reach` of each state `(N, size)`, at any time."""
+    core = system.core
+    conditions = tuple(event.condition for event in core.events if event.resets)
+    if not conditions:
+        return np.zeros(len(states), dtype=bool)
+    reach = np.maximum(reach, SHORTEST)
+    lower = np.column_stack([states - reach, np.zeros(len(states))])
+    upper = np.column_stack([states + reach, np.full(len(states), HORIZON)])
+    bounds = enclose(VectorFunction((*core.states, core.time), core.params, conditions), lower, upper, params)
+    # A condition is 0 or 1, and one that keeps its value never turns true.
+    return np.asarray((bounds.upper - bounds.lower > 0.5).any(axis=1))
 
 
 def linearize(system: Dynamics, at: Any) -> Linearization:
@@ -46,7 +64,7 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
     if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
         matrix, place = None, place._replace(kink=True)
 
-    kind, obstacle = _obstacle(system, motion, place)
+    kind, obstacle = _obstacle(system, motion, place, slack)
     state = place.state[: system.size]
     doubts = None
     if matrix is not None:
@@ -63,10 +81,15 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
     )
 
 
-def _obstacle(system: Dynamics, motion: Residual, place: Location) -> tuple[str | None, str | None]:
+def _obstacle(
+    system: Dynamics, motion: Residual, place: Location, slack: float
+) -> tuple[str | None, str | None]:
     """A name and a sentence for why the eigenvalues decide nothing here."""
     if place.kink:
         return "kink", "The equations are not differentiable here: this is a kink or an edge of their domain."
+    state, reach = place.state[None, : system.size], place.errors + (0 if place.at_rest else slack)
+    if near_reset(system, state, system.params.vector, reach[None])[0]:
+        return "event", "An event can reset the state here, so the eigenvalues decide nothing."
     if not system.core.autonomous:
         return "time-dependent", "The system depends on time, so eigenvalues at one moment decide nothing."
     if not place.at_rest:

@@ -49,7 +49,7 @@ class Space:
             geometric = self._low * (self._high / self._low) ** places
         values = np.where(self._logarithmic, geometric, self._low * (1 - places) + self._high * places)
         values = np.where(self._whole, values.round(), values)
-        return np.where(places == 1, self._high, values.clip(self._low, self._high))
+        return np.asarray(np.where(places == 1, self._high, values.clip(self._low, self._high)))
 
     def named(self, place: Array) -> dict[str, float]:
         return dict(zip(self.names, self.values(place).tolist(), strict=True))
