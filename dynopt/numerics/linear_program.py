@@ -120,9 +120,10 @@ class LinearProgram:
     def basis(self) -> Any:
         return self._highs.getBasis()
 
-    def minimize(self, column: int, sign: int = 1) -> Vertex:
-        """Make one column small, or large if `sign` is -1."""
+    def minimize(self, column: int, sign: int = 1, seconds: float | None = None) -> Vertex:
+        """Make one column small, or large if `sign` is -1. After `seconds`, the solver gives up."""
         highs = self._highs
+        highs.setOptionValue("time_limit", np.inf if seconds is None else highs.getRunTime() + seconds)
         highs.changeColCost(self._target, 0)
         highs.changeColCost(column, sign)
         self._target = column

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Ending, Reason
+from dynopt.core.deadline import halting_at
+from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.evaluate.precise import limit_at
 from dynopt.formula.parse.reading import Constraint
@@ -41,7 +43,8 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
 
 
 def _solved(problem: Problem, start: Array | None, task: Task) -> Solution:
-    problem = implied_box(problem)
+    with suppress(Halt), halting_at(task.deadline):
+        problem = implied_box(problem)
     if start is not None:
         start = np.clip(start, problem.lower, problem.upper)
     if np.isfinite([problem.lower, problem.upper]).all():

@@ -1,6 +1,7 @@
 """The best point of a formula so far, and the local work that improves it."""
 
 import math
+import time
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.formula.evaluate.function import VectorFunction
+from dynopt.formula.interval.contraction import Contractor
 from dynopt.formula.interval_arithmetic import TINY
 from dynopt.methods.tunneling import box_descent
 from dynopt.numerics.descent import descend
@@ -60,7 +62,6 @@ class Incumbent:
 
     def __init__(self, problem: Problem, task: Task) -> None:
         self.problem, self.task = problem, task
-        self.program = value_program(problem.symbols, formulas_of(problem))
         self.x, self.value, self.ceiling = central_point(problem), math.inf, math.inf
         self.nfev, self.work = 0, 0.0
         self.overflowed = False
@@ -69,6 +70,11 @@ class Incumbent:
             sides = problem.upper - problem.lower
         self._boxed = bool(np.isfinite(sides).all())
         self.scale = np.where((sides > 0) & (sides < math.inf), sides, 1.0)
+
+    @cached_property
+    def program(self) -> Contractor:
+        """It encloses the objective and the constraints."""
+        return value_program(self.problem.symbols, formulas_of(self.problem))
 
     @cached_property
     def _both(self) -> VectorFunction:
@@ -150,9 +156,11 @@ class Incumbent:
             if self._objective(start)[0] == math.inf:
                 self.offer_point(start)
                 return
-        if self.offer_point(
-            nearest_feasible(problem, coarse_solve(problem, self._objective, start, self.task))
-        ):
+        end = coarse_solve(problem, self._objective, start, self.task)
+        if time.monotonic() < self.task.deadline:
+            end = nearest_feasible(problem, end)
+        if self.offer_point(end):
+            self.task.check_time()
             self._refine()
 
     def _descend_in_box(self, start: Array) -> None:

@@ -1,10 +1,12 @@
 """The global minimum of a formula on a box: solve each part, and put their bounds together."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.deadline import halting_at
 from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.report import describe
 from dynopt.formula.interval_arithmetic import HUGE
@@ -20,6 +22,7 @@ from dynopt.systems.boxes import central_point
 _SHARE = 0.9  # of the allowed gap. The rest is room for rounding and for the final polish.
 _SCALES = 2.0 ** np.arange(-1024, 1024, 32)  # the gaps that are tried for the parts: all sizes at first,
 _FINE_SCALES = 2.0 ** np.arange(0, 32, 0.5)  # and then those up to the next size
+_GRACE = 0.3  # seconds after the deadline in which the bounds of the parts may still be put together
 _SWEEPS = 20  # of the constraints over the box
 _PROGRESS = 0.8  # the share of the gap that may be left when the work has doubled
 _FIRST_REVIEW = 1 / 8  # of the patience. A proof that has no bound by then will find none.
@@ -60,16 +63,21 @@ class Proof:
 
     def run(self) -> Solution:
         ending = None
+        self._problem.value(self._point())  # the result needs this compiled, so it counts towards the time
         try:
-            self._split(ignore_domains=True)
-            self._prove()
-            if self._strayed():
-                self._split(ignore_domains=False)
+            with halting_at(self._task.deadline):
+                self._split(ignore_domains=True)
                 self._prove()
+                if self._strayed():
+                    self._split(ignore_domains=False)
+                    self._prove()
         except (Halt, KeyboardInterrupt) as stop:
             ending = ending_of(stop)
         x, searches = self._point(), dict.fromkeys(self._searches)
-        fun, bound = self._problem.value(x), self._bound()
+        bound = -math.inf
+        with suppress(Halt), halting_at(self._task.deadline + _GRACE):
+            bound = self._bound()
+        fun = self._problem.value(x)
         return Solution(
             x,
             fun,

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.deadline import halting_at
 from dynopt.core.endings import Ending, Halt, Reason, Status
 from dynopt.core.errors import listing
 from dynopt.problems.problem import Problem
@@ -97,23 +98,28 @@ def _joined(main: Solution, other: Solution) -> Solution:
 def _searched(problem: Problem, start: Array | None, task: Task, explored: bool = False) -> Solution:
     """The best of many local searches. If the start is already that, it is only finished and judged."""
     incumbent, turns = Incumbent(problem, task), 0
-    first = incumbent.x if start is None else start
+    if start is not None:
+        incumbent.x = start
+    problem.value(incumbent.x)  # the result needs this compiled, so it counts towards the time
     unbounded = listing([name for name, ends in problem.bounds.items() if not np.isfinite(ends).all()])
-    ending = Ending(
-        Reason.STOPPING_RULE,
-        f"The best of many local searches. {NO_PROOF}, for lack of bounds on {unbounded}.",
-    )
+    cause = f"The best of many local searches. {NO_PROOF}, for lack of bounds on {unbounded}."
+    ending = Ending(Reason.STOPPING_RULE, cause)
     try:
-        incumbent.offer_point(first)
-        incumbent.descend_from(first)
-        if problem.constraints and not explored:
-            _by_penalties(incumbent)
-        explorer, idle = Explorer(incumbent), 0
-        while not explored and idle < _IDLE_TURNS * (1 + len(first) // 10) and turns < _MOST_TURNS:
-            idle = 0 if _lowered(incumbent, explorer) else idle + 1
-            turns += 1
-        _look_farther(incumbent)
-        _finish(incumbent)
+        with halting_at(task.deadline):
+            first = incumbent.x
+            incumbent.offer_point(first)
+            incumbent.descend_from(first)
+            if problem.constraints and not explored:
+                _by_penalties(incumbent)
+            explorer, idle = Explorer(incumbent), 0
+            while not explored and idle < _IDLE_TURNS * (1 + len(first) // 10) and turns < _MOST_TURNS:
+                idle = 0 if _lowered(incumbent, explorer) else idle + 1
+                turns += 1
+                if turns == _IDLE_TURNS and not idle:  # steady gains suggest descents that creep
+                    _settled(incumbent)
+            _look_farther(incumbent)
+            if not _settled(incumbent):
+                ending = _ON_A_SLOPE
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
     if ending == UNBOUNDED:
@@ -139,8 +145,8 @@ def _look_farther(incumbent: Incumbent) -> None:
     raise Halt(UNBOUNDED)
 
 
-def _finish(incumbent: Incumbent) -> None:
-    """Polish the incumbent, and stop unless it is then a local minimum.
+def _settled(incumbent: Incumbent) -> bool:
+    """Polish the incumbent, and tell whether it is then a local minimum.
 
     A descent stalls on a slope where the variables differ greatly in size. In their own units it goes on.
     """
@@ -149,7 +155,7 @@ def _finish(incumbent: Incumbent) -> None:
         incumbent.polish()
         _check_stays(incumbent)
         if incumbent.value == math.inf or _is_local_minimum(problem, incumbent.x):
-            return
+            return True
         if restarts < _RESTARTS:
             found = by_double_penalty(problem, incumbent.x, task)
             incumbent.nfev += found.nfev
@@ -158,7 +164,7 @@ def _finish(incumbent: Incumbent) -> None:
                 raise Halt(found.ending)
             if not improved:
                 break
-    raise Halt(_ON_A_SLOPE)
+    return False
 
 
 def _is_local_minimum(problem: Problem, x: Array) -> bool:

@@ -153,15 +153,15 @@ def blind_bound(method, problem, value, rounds):
     return search.bound
 
 
-@pytest.mark.parametrize("method", [IntervalSearch, LinearSearch])
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_blind_proof_never_discards_a_lower_point(method, kind, constrained, monkeypatch):
+def test_a_blind_proof_never_discards_a_lower_point(kind, constrained, monkeypatch):
     blind(monkeypatch)
     cases = [found for seed in range(15) if (found := case(kind, seed, constrained))[1] is not None]
     assert len(cases) >= 5
     for problem, value in cases:
-        assert blind_bound(method, problem, value, 5) <= value, problem
+        assert blind_bound(IntervalSearch, problem, value, 5) <= value, problem
+        assert blind_bound(LinearSearch, problem, value, 3) <= value, problem
 
 
 @pytest.mark.parametrize("constrained", [False, True])

@@ -240,6 +240,31 @@ def test_an_unbounded_objective_diverges(objective, settings):
     assert (result.status, result.certified, result.lower_bound) == ("diverged", False, -math.inf)
 
 
+def test_a_box_that_stays_open_gives_no_proof():
+    result = dy.minimize("x^4 + y^2 - x*y")
+    assert (result.reason, result.certified, result.lower_bound) == ("stopping_rule", False, -math.inf)
+    assert result.fun == pytest.approx(-1 / 64)
+
+
+@pytest.mark.parametrize(("objective", "reason"), [("x*sin(x)", "unbounded"), ("1/(1 + x^2)", "escaped")])
+def test_a_point_that_runs_away_is_no_minimum(objective, reason):
+    result = dy.minimize(objective)
+    assert (result.reason, result.success) == (reason, False)
+
+
+@pytest.mark.parametrize("unit", [1e16, 1e-9])
+def test_a_badly_scaled_fit_does_not_stop_on_a_slope(unit):
+    counts = [7300, 6900, 6400, 6000, 5700, 5600, 5600, 5400]
+    text = " + ".join(f"(c + A*exp(-{unit}*s*{i}/8) - {count})^2" for i, count in enumerate(counts))
+    result = dy.minimize(text, {"s": 2.5 / unit, "A": 1900, "c": 5400}, time_limit=60)
+    assert result.success and result.fun == pytest.approx(42132.288, abs=1e-3)
+
+
+def test_a_zero_factor_keeps_its_partners_domain():
+    result = dy.minimize("x + c*sqrt(x)", params={"c": 0}, bounds=[(-1, 1)])
+    assert result.certified and result.fun == 0
+
+
 def test_rounding_noise_does_not_become_the_incumbent():
     result = dy.minimize("(exp(x) - 1 - x)/x^2", bounds=[(-1, 1)])
     assert result.fun == pytest.approx(1 / math.e) and result.lower_bound <= result.fun

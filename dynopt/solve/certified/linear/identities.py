@@ -1,6 +1,7 @@
 """Rows that follow from the others, and yet tighten a linear relaxation, which cannot multiply."""
 
 from fractions import Fraction
+from typing import NamedTuple
 
 from dynopt.solve.certified.linear.reformulation import (
     Monomial,
@@ -15,6 +16,7 @@ from dynopt.solve.certified.linear.reformulation import (
 )
 
 _SPARE_COLUMNS = 40  # that products of rows may add, beyond as many as there are monomials
+_MOST_TRIED = 20_000  # terms in all the products of rows that are considered
 _LARGEST_FORM = 20  # variables of a quadratic form that is factored in exact arithmetic
 _NEW_PER_KNOWN = (
     0,
@@ -128,32 +130,48 @@ def _multiply_rows(form: Reformulation) -> None:
 
     An inequality is first made an equation, by a column for its slack.
     """
-    partners: dict[Monomial, set[int]] = {}  # for each monomial, the columns that multiply it somewhere
+    candidates = _row_products(form)
+    room = 2 * len(form.monomials) + _SPARE_COLUMNS
+    for ratio in _NEW_PER_KNOWN:
+        waiting = []
+        for candidate in candidates:
+            known = sum(map(form.has, candidate.monomials))
+            new = len(candidate.monomials) - known
+            if not candidate.equality:
+                new += 1  # for the slack
+            if new > ratio * (known - 1) or len(form.monomials) + new > room:
+                waiting.append(candidate)
+                continue
+            row = candidate.row if candidate.equality else _with_slack(form, candidate.row)
+            form.require(times(row, single(candidate.column)))
+        candidates = waiting
+
+
+class _RowProduct(NamedTuple):
+    row: Polynomial
+    equality: bool
+    column: int
+    monomials: list[Monomial]
+
+
+def _row_products(form: Reformulation) -> list[_RowProduct]:
+    """Each row, the equations first, times each column that multiplies one of its terms somewhere."""
+    partners: dict[Monomial, set[int]] = {}
     for monomial in form.monomials:
         for column, exponent in monomial:
             if exponent > 0:
                 partners.setdefault(merged(monomial, ((column, -1),)), set()).add(column)
-    candidates = [
-        (row, equality, column)
-        for row, equality in form.rows
-        if sum(map(bool, row)) > 1
-        for column in sorted(
-            {column for monomial in row if monomial for column in partners.get(monomial, ())}
-        )
-    ]
-    room = 2 * len(form.monomials) + _SPARE_COLUMNS
-    for ratio in _NEW_PER_KNOWN:
-        waiting = []
-        for row, equality, column in candidates:
-            present = [form.has(merged(monomial, ((column, 1),))) for monomial in row if monomial]
-            known, new = sum(present), present.count(False)
-            if not equality:
-                new += 1  # for the slack
-            if new > ratio * (known - 1) or len(form.monomials) + new > room:
-                waiting.append((row, equality, column))
-            else:
-                form.require(times(row if equality else _with_slack(form, row), single(column)))
-        candidates = waiting
+    found, size = [], 0
+    for row, equality in sorted(form.rows, key=lambda entry: not entry[1]):
+        terms = list(filter(None, row))
+        columns = {column for term in terms for column in partners.get(term, ())}
+        if len(terms) > 1 and size + len(terms) * len(columns) <= _MOST_TRIED:
+            size += len(terms) * len(columns)
+            for column in sorted(columns):
+                found.append(
+                    _RowProduct(row, equality, column, [merged(term, ((column, 1),)) for term in terms])
+                )
+    return found
 
 
 def _with_slack(form: Reformulation, row: Polynomial) -> Polynomial:

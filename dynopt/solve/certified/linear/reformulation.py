@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynopt.core.deadline import check_deadline
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.table import OPERATIONS
@@ -79,6 +80,7 @@ class Reformulation:
 
     def require(self, row: Polynomial, equality: bool = True) -> None:
         """Add the row `row == 0`, or `row <= 0`."""
+        check_deadline()
         for monomial in filter(None, row):
             self.monomial_column(monomial)
         self.rows.append((row, equality))

@@ -174,8 +174,9 @@ class LinearSearch:
         return narrowed(closed(ends, proofs), list(proofs.values()))
 
     def _minimum(self, column: int, sign: int) -> Vertex:
-        self._incumbent.task.check_time()
-        return self._program.minimize(column, sign)
+        task = self._incumbent.task
+        task.check_time()
+        return self._program.minimize(column, sign, task.seconds_left)
 
     def _branch(self, box: _Box, blame: Array) -> None:
         scores = self._branching.scores(self._root, box.ends, blame)
