@@ -21,7 +21,7 @@ from dynopt.core.errors import InputError
 from dynopt.core.types import Positions, Range
 from dynopt.plotting import style
 from dynopt.plotting.landscape import draw_landscape
-from dynopt.plotting.paths import smooth_path, thinned, view_of
+from dynopt.plotting.paths import curve_of, path_in, thinned, view_of
 from dynopt.simulation.simulate import simulate
 from dynopt.systems.base import System, as_system
 from dynopt.systems.results import Trajectory
@@ -215,7 +215,8 @@ class Explorer:
     def _show(self, run: Trajectory, verdict: Stability | None) -> bool:
         """Give the artists their data. Returns whether a view had to change."""
         self.run, self.stability = run, verdict
-        t, path = smooth_path(run)
+        curve = curve_of(run)
+        t, path = curve.t, path_in(run, curve)
         rows = thinned(len(t), _MOST_DRAWN)
         t, path = t[rows], path[rows]
         across = path[:, :, 0] if self._is_plane else np.repeat(t[:, None], path.shape[1], axis=1)
