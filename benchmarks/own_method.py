@@ -7,7 +7,7 @@ import numpy as np
 
 import dynopt as dy
 
-STEP, BETA = 1e-3, 0.9
+STEP, BETA = 2e-4, 0.9
 RUNS, STEPS = 2000, 1000
 VARIABLES = 2000
 REPEATS = 3

@@ -19,7 +19,8 @@ _METHOD = method(
 )
 
 
-@declared(step=stable_step)
+# With eps = 1 the method is never bolder than plain descent, so that a run of minimize can come to rest.
+@declared(step=stable_step, eps=1.0)
 def adam(
     landscape: LandscapeLike,
     step: Coefficient,

@@ -4,13 +4,18 @@ from dynopt.core import checks
 from dynopt.methods.method import method
 from dynopt.problems.landscapes.base import LandscapeLike
 from dynopt.problems.landscapes.coefficients import Coefficient
-from dynopt.systems.declaration import declared, stable_step
+from dynopt.systems.declaration import Situation, declared, stable_step
 from dynopt.systems.dynamics.map import Map
 
 _METHOD = method("extragradient", map={"x": "x - step*grad(x - step*grad(x))"}, params={"step": None})
 
 
-@declared(step=stable_step)
+def _short_step(situation: Situation) -> float:
+    """Past 1/L the method has fixed points that are not stationary, and L may grow along the run."""
+    return stable_step(situation) / 4
+
+
+@declared(step=_short_step)
 def extragradient(landscape: LandscapeLike, step: Coefficient) -> Map:
     """u ← u − step·∇F(u − step·∇F(u)): the slope is taken one step ahead.
 

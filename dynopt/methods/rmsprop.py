@@ -14,7 +14,8 @@ _METHOD = method(
 )
 
 
-@declared(step=stable_step)
+# With eps = 1 the method is never bolder than plain descent, so that a run of minimize can come to rest.
+@declared(step=stable_step, eps=1.0)
 def rmsprop(
     landscape: LandscapeLike, step: Coefficient, rho: Coefficient = 0.99, eps: Coefficient = 1e-8
 ) -> Map:

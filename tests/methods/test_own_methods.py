@@ -253,6 +253,13 @@ def test_a_constructor_serves_minimize_here_and_in_scipy():
     assert result.x == pytest.approx([1, 1], abs=1e-5)
 
 
+@pytest.mark.parametrize("name", ["adam", "rmsprop", "extragradient"])
+def test_minimize_brings_the_new_methods_to_rest(name):
+    result = dy.minimize("(x^2 - 1)^2 + y^2", [0.5, 1], method=name)
+    assert result.success
+    assert result.x == pytest.approx([1, 0], abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

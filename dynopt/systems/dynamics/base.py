@@ -53,6 +53,7 @@ class Dynamics(System):
         recipe: a method's equations in whole vectors, apart from the landscape.
         dissipative: whether every strict minimum of the landscape is known to attract it.
         seeks_stationary_points: whether maxima and saddles attract it too, as they do Newton's method.
+            A game has neither.
     """
 
     landscape: Landscape | None = None
@@ -131,7 +132,8 @@ class Dynamics(System):
             attributes["extras"] = "velocities" if recipe.has_velocity else "states"
         if any(start is not graph.ZERO for start in recipe.starts):
             attributes["starts"] = recipe.written_out(recipe.starts, landscape, further)
-        attributes |= {"recipe": recipe, "seeks_stationary_points": recipe.inverts_hessian}
+        attributes["recipe"] = recipe
+        attributes["seeks_stationary_points"] = recipe.inverts_hessian and not landscape.maximized
         events = recipe.events_on(landscape, further)
         return cls.descending(name, landscape, coefficients, further, outputs, events, **attributes)
 
