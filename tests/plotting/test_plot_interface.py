@@ -59,7 +59,7 @@ def test_one_axes_takes_the_main_panel_and_a_new_figure_takes_all():
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [((BALL,), "plot takes"), ((WELLS, "left"), "ax must be"), ((OptimizeResult(x=[0]),), "no problem")],
+    [(("x^2",), "plot takes"), ((WELLS, "left"), "ax must be"), ((OptimizeResult(x=[0]),), "no problem")],
 )
 def test_plot_refuses_bad_input(arguments, cause):
     with pytest.raises(dy.InputError, match=cause):

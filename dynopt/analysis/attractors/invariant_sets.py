@@ -20,6 +20,8 @@ from dynopt.numerics.spectrum import growth
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.tangent import has_events, tangent_obstacle
 
+STUDY = 20_000  # steps of a run that is to show what it moves on
+
 _FLAT = 1e-3  # of a state's scale: the least extent that a set is given in it
 # These are shares of a set's extent.
 _THINNEST = 3e-3  # the least radius of a neighbourhood. Sets that are closer everywhere count as one.
@@ -37,8 +39,9 @@ _RELIABLE = 1e-5  # a multiplier below this is lost in the error of the monodrom
 _CHAOTIC_GROWTH = (
     20  # logarithm of the growth in one path that chaos must show. Shear gives about 10 at most.
 )
-_COPIES = 384
-_COPY_STEPS = 2500  # so that the copies together take a million steps on the set
+_COPIES = 512
+_COPY_STEPS = 2500
+_ENDURANCE = 3e7  # steps times states, for all the copies on a chaotic set: ten million steps of three states
 _NUDGE = 4  # radii by which copies are moved off a torus
 _FAR = 5  # radii beyond which a copy has left a set, or is on a rare excursion
 _EXCURSIONS = 3  # further looks at which it must still be that far
@@ -244,7 +247,10 @@ class Examiner:
         This also sets the radius of the neighbourhood. A run that leaves comes back with the verdict.
         """
         duration = _COPY_STEPS * near.pace
-        t, states = self._later(t, self._nudged(states, _TWIN * near.extent), duration)
+        endurance = _ENDURANCE / (len(t) * max(self.system.size, 3)) * near.pace
+        if self.settings.engine != "compiled":
+            endurance = duration
+        t, states = self._later(t, self._nudged(states, _TWIN * near.extent), max(duration, endurance))
         if not np.isfinite(states).all():
             return False, None
 
@@ -258,14 +264,14 @@ class Examiner:
         apart = np.abs((states - twins[len(t) :]) / near.extent).max(axis=1)
         if np.quantile(apart, 0.75) < _PARTED and not exponent > 0:
             return False, None
-        closest = int(np.argmin(apart))
-        if apart[closest] < _PARTED**2:
-            path = self.follow(states[closest], t[closest], _COPY_STEPS)
-            if path.reason != Reason.MAX_STEPS:
-                return False, path
-
         distances = near.distances(t, states)
         near.radius = max(1.5 * float(np.quantile(distances, 0.95)), _THINNEST)
+        closest = int(np.argmin(apart))
+        if apart[closest] < _PARTED**2:
+            path = self.follow(states[closest], t[closest], STUDY)
+            end = path.last(_COPY_STEPS)
+            if path.reason != Reason.MAX_STEPS or np.median(near.distances(end.t, end.states)) > near.radius:
+                return False, path
         for _ in range(_EXCURSIONS):
             far = distances > _FAR * near.radius
             if not far.any():

@@ -36,6 +36,7 @@ _SLOWER = 20  # the other engines get this many times less
 _PRECISION = 0.005  # the error that is aimed for, as a share of an exponent
 _NEGLIGIBLE = 5e-5  # for each step: an error that is too small to be worth a longer run
 _TRANSIENT = 0.1  # of the duration
+_ALIGNING = 200  # steps
 _HELD_ENTRIES = 2_000_000  # of the states of one part of the run
 
 
@@ -146,7 +147,9 @@ def lyapunov(
         pilot = run if transient is None else advance(run, max_steps=int(_TRANSIENT * least))
         duration = _default_duration(pilot, least)
 
-    stretching = Stretching(system, settings, Path(run.t, run.states))
+    opening = Path(run.t, run.states)
+    stretching = Stretching(system, settings, opening)
+    stretching.align(opening.last(_ALIGNING))
     budget = _MOST_WORK / max(system.size, 4) ** 2 / (1 if settings.engine == "compiled" else _SLOWER)
     while True:
         run, ended = _recorded(stretching, advance, run, begin + duration)

@@ -69,6 +69,12 @@ class Stretching:
         self.steps += len(path.t) - 1
         return True
 
+    def align(self, path: Path) -> None:
+        """Carry the frame along the end of a transient, so that it has lined up when the average begins."""
+        for pieces in self.pieces(path):
+            if np.isfinite(pieces.matrices).all():
+                self.carry(pieces)
+
     def carry(self, pieces: Pieces) -> Array:
         """Carry the frame on, and return the logarithm of the stretch of each vector in each piece."""
         from scipy.linalg.lapack import dgeqrf, dorgqr

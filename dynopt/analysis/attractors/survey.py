@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynopt.analysis.attractors.capture import Traps, traps_around
-from dynopt.analysis.attractors.invariant_sets import Examiner, InvariantSet
+from dynopt.analysis.attractors.invariant_sets import STUDY, Examiner, InvariantSet
 from dynopt.analysis.attractors.neighbourhoods import Capture, nearest_of
 from dynopt.analysis.attractors.paths import Path
 from dynopt.analysis.attractors.rest_points import RestPoints
@@ -32,7 +32,7 @@ _FIRST_STEPS = 1000  # the budget of the first round. Each later one has four ti
 _STEPS_TO_SETTLE = {True: 20_000, False: 200_000}  # for flows, and for maps
 _OVERTIME = 1e7  # steps, of all its runs together, that a round beyond that budget may take
 _MOST_STEPS = 500_000
-_GLANCE, _STUDY = 3000, 20_000  # steps of a run that is examined: at first, and if it is on no known set
+_GLANCE = 3000  # steps in which a run may reach a known set, before it is studied
 _FRUITLESS = 2  # examinations in one round that may find nothing new
 _MOST_SETS = 64
 _MOST_TRAPS = 200
@@ -180,7 +180,7 @@ class _Rounds:
     def _study(self, path: Path | None) -> None:
         """Note the attractor to which a path leads, if it is a new one."""
         if path is not None and path.reason == Reason.MAX_STEPS and not self._ends_on_known(path):
-            path = self.examiner.follow(path.states[-1], path.t[-1], _STUDY)
+            path = self.examiner.follow(path.states[-1], path.t[-1], STUDY)
         if path is None or self._ends_on_known(path):
             return
         found = None

@@ -79,3 +79,70 @@ def test_bad_arguments_are_named(two_balls, options, words):
 def test_a_neutral_equilibrium_attracts_only_if_a_run_comes_to_it(text, count):
     found = dy.basins(dy.gradient_flow(dy.Problem(text)), [(-1, 1)] * 2, 5)
     assert len(found.attractors) == count
+
+
+@pytest.mark.parametrize(
+    ("system", "box", "resolution"),
+    [
+        (dy.gradient_flow("(x^2-1)^2+y^2"), [(-2, 2), (-1e5, 1e5)], 20),
+        (dy.gradient_flow("(x^2-1)^2+1e6*y^2"), [(-2, 2)] * 2, 21),
+        (dy.gradient_flow("x^6-x^4+y^2"), [(-2, 2)] * 2, 21),
+        (dy.gradient_flow("x^2+(y^2-1)^2"), [(-2, 2), (-1e3, 1e3)], 21),
+        (dy.gradient_flow("abs(abs(x)-1)+y^2"), [(-2, 2)] * 2, 5),
+        (dy.nesterov("(x^2-1)^2+y^2", 0.01), [(-2, 2)] * 2, 21),
+    ],
+)
+def test_two_wells_are_two_attractors_and_their_saddle_is_none(system, box, resolution):
+    found = dy.basins(system, box, resolution)
+    assert len(found.attractors) == 2
+    np.testing.assert_allclose(found.attractors[0], -found.attractors[1], atol=1e-4)
+    assert found.fractions.min() >= 0.4
+
+
+def test_an_unstable_cycle_parts_a_point_from_a_cycle():
+    """In polar form r′ = −r(r² − 1)(r² − 4)/4, so starts within the unit circle go to the origin."""
+    shrink = "(x^2 + y^2 - 1)*(x^2 + y^2 - 4)/4"
+    found = dy.basins(dy.Flow({"x": f"-y - x*{shrink}", "y": f"x - y*{shrink}"}), [(-2.5, 2.5)] * 2, 40)
+    inside = np.linalg.norm(found.starts[:, :, 0], axis=2) < 1
+    assert found.kinds == ("cycle", "point")
+    np.testing.assert_array_equal(found.labels, inside)
+    np.testing.assert_array_equal(found.status == "converged", inside)
+    assert found.sets[0].period == pytest.approx(2 * np.pi)
+
+
+def test_an_invariant_slice_is_named():
+    flow = dy.Flow({"x": "x - x^3", "y": "-y", "z": "-sin(z)*(1 + x^2)"})
+    box = {"x": (-2, 2), "y": (-1, 1)}
+    on, off = (dy.basins(flow, box, 4, start=[0, 0, z]) for z in (2 * np.pi, 1))
+    assert on.invariant and "invariant" in repr(on)
+    assert off.invariant is False and "invariant" not in repr(off)
+
+
+def test_a_reset_changes_the_basins():
+    """Whatever falls through 1.5 from above is thrown over the ridge."""
+    throw = dy.Event("x < 1.5", then={"x": "-0.5"})
+    found = dy.basins(dy.Flow({"x": "x - x^3"}, events=[throw]), {"x": (-2, 2)}, 8)
+    assert found.attractors.ravel() == pytest.approx([-1, 1])
+    assert found.labels.tolist() == [0, 0, 0, 0, 1, 1, 1, 0]
+
+
+class Halving(dy.System):
+    """Neither a flow, a map nor a search: it halves the distance to the nearest whole number."""
+
+    name, problem, variables, shape = "halving", None, ("x",), (1, 1)
+    inner = dy.Map({"x": "(x + floor(x + 0.5))/2"})
+    params = inner.params
+
+    def with_params(self, params=None, /, **changes):
+        return self
+
+    def stepper(self, options):
+        return self.inner.stepper(options)
+
+
+def test_a_system_from_outside_has_basins_and_attractors():
+    found = dy.basins(Halving(), {"x": (-0.25, 1.75)}, 6)
+    assert found.attractors[found.labels].ravel() == pytest.approx([0, 0, 1, 1, 1, 2], abs=1e-6)
+    assert found.starts.ravel() == pytest.approx(found.grid[0])
+    sampled = dy.attractors(Halving(), {"x": (0, 2)}, 16, seed=0)
+    assert [item.fraction for item in sampled] == [0.5, 0.25, 0.25]
