@@ -23,7 +23,9 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
         "NAME=RANGE",
         "a parameter and its values: LOW:HIGH:COUNT or 1,2,5 for a grid, or a range LOW:HIGH",
     ),
-    "goal": ("GOAL", "'rate' of local convergence, or 'share' of starts that reach the best minimum"),
+    "goal": ("GOAL", "'rate' of local convergence, 'share' of starts that reach the minimum, 'worst_case'"),
+    "mu": ("CURVATURE", "the least curvature of the objectives"),
+    "L": ("CURVATURE", "their greatest curvature"),
     "samples": ("N", "how many starts to draw"),
     "guess": ("NAME=VALUE", "a first value for an unknown"),
     "sigma": ("COLUMN", "the column that holds the error of each measurement, or one number"),
@@ -78,7 +80,7 @@ _COMMANDS = {
     ),
     "tune": (
         "find the parameters that converge fastest, or most often",
-        f"set over goal at start until {_SPREADING} {_OUTPUT}",
+        f"set over goal mu L at start until {_SPREADING} {_OUTPUT}",
     ),
     "continuation": (
         "follow an equilibrium as a parameter changes, and find its bifurcations",
@@ -100,6 +102,7 @@ _COMMANDS = {
         "show where a run ends up for each value of a parameter",
         f"set over start {_SPREADING} {_OUTPUT}",
     ),
+    "worst-case": ("prove a rate for every smooth, strongly convex objective", f"set mu L {_OUTPUT}"),
     "fit": (
         "fit the unknowns of an equation or a model to the measurements in a CSV file",
         f"guess bounds set start t0 sigma seed time-limit engine {_OUTPUT}",

@@ -168,6 +168,8 @@ def _compare(model: Model, options: Options) -> bool:
 
 def _aim(model: Model, system: System, options: Options, arguments: Options) -> bool:
     """Fill in `at` with the end of the model's run. Tuning for a share takes the start, if one is given."""
+    if "mu" in arguments:  # the worst case is over all objectives, so it is at no place
+        return True
     if str(arguments.get("goal")).strip().lower() == "share":
         arguments["at"] = options.get("start")
         return True

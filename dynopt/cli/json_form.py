@@ -13,14 +13,8 @@ from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.search.state import SearchState
 
 NO_DATA = ("system", "problem")
-_REPEATS = (
-    "starts",
-    "path",
-    "ending",
-    "predictor",
-    "measurements",
-    "known_covariance",
-)  # attributes that say what others say
+# Attributes that repeat what others say, or that serve the library.
+_REPEATS = ("starts", "path", "ending", "predictor", "measurements", "known_covariance", "formula")
 
 
 def names_of(system: System) -> dict[str, Any]:

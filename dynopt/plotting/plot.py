@@ -12,6 +12,7 @@ from dynopt.analysis.attractors.basins import Basins
 from dynopt.analysis.attractors.lyapunov import Lyapunov
 from dynopt.analysis.attractors.orbit_diagram import OrbitDiagram
 from dynopt.analysis.attractors.results import Attractor, Attractors
+from dynopt.analysis.certificates.worst_case.worst_case import WorstCase
 from dynopt.analysis.invariant.continuation import Continuation
 from dynopt.analysis.local.equilibria import Equilibria, Equilibrium
 from dynopt.analysis.local.stability import Stability
@@ -32,6 +33,7 @@ from dynopt.plotting import (
     searches,
     sections,
     spectrum,
+    worst_case,
 )
 from dynopt.plotting.style import Panel
 from dynopt.problems.landscapes.base import Landscape
@@ -52,6 +54,7 @@ _PANELS: dict[type, Panels] = {
     Problem: _one(functions.draw_problem),
     Landscape: _one(functions.draw_coupled),
     OptimizeResult: _one(functions.draw_optimum),
+    WorstCase: worst_case.worst_case_panels,
     Fit: fits.fit_panels,
     Ensemble: _one(outcomes.draw_ensemble),
     Basins: _one(outcomes.draw_basins),

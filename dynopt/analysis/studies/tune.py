@@ -1,5 +1,6 @@
-"""The parameters with the fastest local convergence, or with which most starts reach the best minimum."""
+"""The parameters that are best for a goal: a local rate, a share of starts, or a proved rate."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -8,16 +9,21 @@ from dynopt.analysis.local.stability import Place, Stability, stability
 from dynopt.analysis.studies.goals.rate import best_rate
 from dynopt.analysis.studies.goals.share import best_share
 from dynopt.analysis.studies.goals.space import Best, Request, Space
+from dynopt.analysis.studies.goals.worst_case import best_worst_case
 from dynopt.core import checks
 from dynopt.core.checks import Array
-from dynopt.core.errors import listing
+from dynopt.core.errors import InputError, listing
 from dynopt.core.records import stored
 from dynopt.core.report import Result
 from dynopt.core.types import ParameterValues, Pool, Range, Seed
 from dynopt.engines.dispatch import Workers
 from dynopt.systems.base import System, as_system
 
-GOALS: dict[str, Callable[[Request], Best]] = {"rate": best_rate, "share": best_share}
+GOALS: dict[str, Callable[[Request], Best]] = {
+    "rate": best_rate,
+    "share": best_share,
+    "worst_case": best_worst_case,
+}
 
 
 @stored("tuning")
@@ -28,7 +34,7 @@ class Tuning(Result):
     Attributes:
         system: the system with those parameters.
         params: their values, by name.
-        goal: "rate" or "share".
+        goal: what was tuned for.
         stability: of the equilibrium that was tuned for, or of the best minimum. None if no run reached one.
         share: for that goal, the share of the starts from which every point reaches the best minimum.
         tried, scores: the values in the first scan of the ranges, `(M, len(params))`, and the rate or share
@@ -58,11 +64,15 @@ class Tuning(Result):
 
     @property
     def rate(self) -> float | None:
-        """The rate of local convergence with these parameters."""
+        """The rate of local convergence with these parameters, or for the worst case the proved rate."""
+        if self.goal == "worst_case":
+            return self.score if self.score is not None and self.score > 0 else None
         return self.stability.rate if self.stability else None
 
     @property
     def spectral_radius(self) -> float | None:
+        if self.goal == "worst_case" and self.rate is not None and not self.system.continuous:
+            return math.exp(-self.rate)
         return self.stability.spectral_radius if self.stability else None
 
     def summary(self) -> dict[str, Any]:
@@ -79,7 +89,7 @@ def tune(
     at: Place | None = None,
     over: Mapping[Any, Range] | None = None,
     *,
-    goal: Literal["rate", "share"] = "rate",
+    goal: Literal["rate", "share", "worst_case"] = "rate",
     until: float | None = None,
     samples: int | None = None,
     params: ParameterValues | None = None,
@@ -87,6 +97,8 @@ def tune(
     executor: Pool | None = None,
     progress: bool | None = None,
     seed: Seed = 0,
+    mu: float | None = None,
+    L: float | None = None,
 ) -> Tuning:
     """Search ranges of a system's parameters for the best values.
 
@@ -97,11 +109,13 @@ def tune(
             For the share, one start or many. By default 128 are spread over the bounds, or 16 for a search.
         over: name to `(low, high)`.
         goal: "rate" for the fastest local convergence. "share" for the most starts from which every point
-            reaches the lowest minimum that any run finds.
+            reaches the lowest minimum that any run finds. "worst_case" for the best rate that
+            `worst_case` proves, which needs no `at`.
         samples: how many values the first scan tries. By default 256 for each parameter, or 16 for the
-            share of a search.
+            share of a search, or 64 for the worst case.
         params: values for the parameters that do not vary.
         until, threads, executor, progress, seed: as in `ensemble`, for the runs that measure a share.
+        mu, L: the class of objectives, for the worst case.
 
     Returns:
         The best values, the system that has them, and the scores of the scan.
@@ -113,8 +127,10 @@ def tune(
     """
     system = as_system(system, params)
     search = GOALS[checks.choice("goal", goal, GOALS)]
+    if search is not best_worst_case and (mu is not None or L is not None):
+        raise InputError('mu and L go with goal="worst_case".')
     space = Space(system, over)
-    best = search(Request(space, at, samples, until, seed, Workers(threads, executor, progress)))
+    best = search(Request(space, at, samples, until, seed, Workers(threads, executor, progress), mu, L))
     values = space.named(best.place)
     tuned = space.system.with_params(values)
     remark = best.remark

@@ -51,6 +51,7 @@ class Model:
     compare: Mapping[str, Any] = field(default_factory=dict)
     attractors: Mapping[str, Any] = field(default_factory=dict)
     orbit_diagram: Mapping[str, Any] = field(default_factory=dict)
+    worst_case: Mapping[str, Any] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
 
 

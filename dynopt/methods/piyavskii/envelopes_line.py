@@ -177,8 +177,8 @@ class Polyline(Envelope):
         if not self.minorant.smooth:
             return chord
         piece = np.searchsorted(self.knots, x).clip(1, len(self.knots) - 1)
-        heights: Array = chord + self.minorant.weight * (x - self.knots[piece - 1]) * (self.knots[piece] - x)
-        return heights
+        bent: Array = chord + self.minorant.weight * (x - self.knots[piece - 1]) * (self.knots[piece] - x)
+        return bent
 
     def _with(self, sample: Sample) -> Self:
         self.minorant.check(sample, self.samples)

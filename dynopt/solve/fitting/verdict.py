@@ -48,10 +48,9 @@ class Point:
     @cached_property
     def pinned(self) -> NDArray[np.bool_]:
         """Which unknowns are on a bound, and would not leave it."""
-        squares = self.squares
-        return ((self.x <= squares.lower) & (self.gradient >= 0)) | (
-            (self.x >= squares.upper) & (self.gradient <= 0)
-        )
+        below = (self.x <= self.squares.lower) & (self.gradient >= 0)
+        above = (self.x >= self.squares.upper) & (self.gradient <= 0)
+        return np.asarray(below | above)
 
     @cached_property
     def idle(self) -> NDArray[np.bool_]:

@@ -78,7 +78,15 @@ class Space:
         limits.enforce("samples", count, limits.RUNS // 100)
         return spread_evenly(count, len(self.names))
 
-    def fastest(self, rates: Callable[[Array], Array], scan: Array, scores: Array) -> Array:
+    def fastest(
+        self,
+        rates: Callable[[Array], Array],
+        scan: Array,
+        scores: Array,
+        *,
+        population: int = _POPULATION,
+        agreed: float = _AGREED,
+    ) -> Array:
         """The place with the highest rate, by differential evolution from the leaders of a scan.
 
         A rate has cusps just where it is best, as eigenvalues meet, so the search uses no derivatives.
@@ -90,13 +98,13 @@ class Space:
             found = rates(places.T)
             return np.array(np.fmin(-found if self.system.continuous else np.exp(-found), _WORST))
 
-        leaders = np.argsort(-scores, kind="stable")[: _POPULATION * len(self.names)]
+        leaders = np.argsort(-scores, kind="stable")[: population * len(self.names)]
         best: Array = differential_evolution(
             cost,
             [(0, 1)] * len(self.names),
             strategy="randtobest1bin",
             maxiter=_GENERATIONS,
-            tol=_AGREED,
+            tol=agreed,
             recombination=_RECOMBINATION,
             seed=0,
             polish=False,
@@ -106,7 +114,7 @@ class Space:
         ).x
         snapped = np.where(np.abs(best - best.round()) < _AT_AN_END, best.round(), best)
         at_end, inside = cost(np.array([snapped, best]).T)
-        return snapped if at_end <= inside + _AGREED * abs(inside) else best
+        return snapped if at_end <= inside + agreed * abs(inside) else best
 
 
 class Request(NamedTuple):
@@ -118,6 +126,8 @@ class Request(NamedTuple):
     until: float | None
     seed: Seed
     workers: Workers
+    mu: float | None
+    L: float | None
 
 
 class Best(NamedTuple):

@@ -1,0 +1,1 @@
+"""Proofs of convergence: from where, and how fast at worst."""
