@@ -26,6 +26,7 @@ _MOST_SHARE = 1e-6  # of a piece: the resolution where the level is nearly all r
 _STRAIGHT_SHARE = 1e-8  # of a piece: over this the path is a line, since its square is rounding
 _BULGE = 1.5  # how far a path may stray from its chord, as a multiple of its cubic's control points
 _CANCELLATION = 1e-6  # a level that is this small beside its enclosure is the noise of an identity
+_UNDERFLOW = 1e-280  # an enclosure this narrow no longer shrinks with its piece, so the ends decide
 _TRUSTED_AFTER = 2  # divisions that each shrank the enclosure in proportion, and so hid no pulse
 _QUICK_ROUNDS = 3  # of interpolation, which locate a simple crossing. Bisection then takes turns with it.
 
@@ -192,6 +193,7 @@ class CrossingSearch:
         simple = bounded & ((bounds.lower[:, count:] >= 0) | (bounds.upper[:, count:] <= 0))
         if (trusted := near & (trust >= _TRUSTED_AFTER)).any():
             simple |= trusted & self._looks_simple(first, last, widths)
+        simple |= widths < _UNDERFLOW
         if surfaces.whole.any():
             simple &= ~surfaces.whole | (np.abs(np.floor(first.levels) - np.floor(last.levels)) <= 1)
         divisible = span > self.parts * RESOLUTION * np.abs(last.t[:, None]) + _LEAST_SHARE

@@ -40,11 +40,17 @@ def spectral_radius(motion: Residual, states: Array, params: Array, tolerance: A
     return radii
 
 
-def undefined_ahead(motion: Residual, states: Array, params: Array, tolerance: Array) -> Any:
+def undefined_ahead(
+    motion: Residual,
+    states: Array,
+    params: Array,
+    tolerance: Array,
+    multiples: tuple[float, ...] = _FURTHER_ON,
+) -> Any:
     """Whether the rates of a flow have no value a few tolerances further on, or a moment later."""
     ahead = _MOMENT * np.abs(states)
     ahead[:, : motion.size] = np.sign(motion(states, params)) * tolerance
-    return np.any([np.isnan(largest(motion(states + k * ahead, params))) for k in _FURTHER_ON], axis=0)
+    return np.any([np.isnan(largest(motion(states + k * ahead, params))) for k in multiples], axis=0)
 
 
 def why_flow_stalled(

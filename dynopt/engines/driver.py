@@ -14,23 +14,25 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dynopt.core.checks import Array
-from dynopt.core.endings import Interrupted, Reason
+from dynopt.core.deadline import halting_at
+from dynopt.core.endings import Halt, Interrupted, Reason
 from dynopt.engines import diagnosis
 from dynopt.engines.endings import RUNNING
 from dynopt.engines.equations import Equations
 from dynopt.engines.events import EventHandler
-from dynopt.engines.integrator import Integrator, extended
+from dynopt.engines.integrator import Integrator
 from dynopt.engines.rest import RestTest
 from dynopt.engines.settings import HORIZON, Settings
-from dynopt.engines.steppers.segment import Flags, Log, Rows, StepResult, rows_of
+from dynopt.engines.steppers.segment import Flags, Log, Rows, StepResult, picked, rows_of
+from dynopt.numerics.scales import rounding
 
 _FIRST_SEGMENT = 400  # steps, which a stiff run wastes before it is noticed
 _LONGEST_SEGMENT = {"compiled": 1000, "numpy": 400, "scipy": 400}
 _LATE = 0.01  # seconds, so that the deadline has surely passed when a timer on another clock goes off
-_FIRST_LOOK = 16  # steps of a map. Those of a flow are its first time scale.
+_FIRST_LOOK = {True: 8, False: 16}  # time scales of a flow, or steps of a map, before which few runs rest
 _BRIEFEST_SEGMENT = 1e-9  # of the time, so that a late one resolves it
 _EXAMINED_ENTRIES = 1 << 19  # of the steps that are searched for events at once
-_NO_PROGRESS = 1e-12  # of the time so far: a whole segment that covers no more is caught in rounding
+_CRAWLING = 1e-4  # of the time so far: a whole segment that covers no more may be caught in rounding
 _EVALUATIONS_PER_STEP = {True: 28, False: 2}  # twice the cost, since SciPy does not count a rejected step
 # The step times the spectral radius. Near 6 it is stability that holds an explicit step down. A run goes back
 # only well below that, so that it does not change at every segment.
@@ -91,17 +93,27 @@ def drive(job: Job, log: Log | None = None, cancel: Flags | None = None) -> Ends
     """
     cancel = np.zeros(1, dtype=bool) if cancel is None else cancel
     with np.errstate(all="ignore"), _alarm(job.settings.deadline, cancel):
-        return _Driver(job, log, cancel).run()
+        try:
+            driver = _Driver(job, log, cancel)
+        except Halt:
+            if not job.settings.is_out_of_time():
+                raise
+            return not_begun(job.states, job.t, Reason.TIME_LIMIT)
+        return driver.run()
 
 
-def first_states(job: Job) -> Array:
-    """The starts as the engines take them."""
-    return extended(job.core, job.states, job.t)
+def not_begun(states: Array, t: Array | float, reason: Reason) -> Ends:
+    """The ends of runs that have taken no step."""
+    count, size = states.shape
+    ending, nfev = np.full(count, reason.code, dtype=np.int8), np.zeros(count, dtype=np.int64)
+    return Ends(
+        states.copy(), np.zeros(count) + t, ending, nfev, np.full(count, np.nan), np.empty((0, 3 + size))
+    )
 
 
 @contextmanager
 def _alarm(deadline: float, cancel: Flags) -> Iterator[None]:
-    """Set `cancel` at the deadline, since one segment of a large system can outlast any time limit."""
+    """Set `cancel` at the deadline, and halt any derivation: either can outlast a time limit."""
     if deadline == math.inf:
         yield
         return
@@ -109,7 +121,8 @@ def _alarm(deadline: float, cancel: Flags) -> Iterator[None]:
     timer.daemon = True
     timer.start()
     try:
-        yield
+        with halting_at(time.monotonic() + deadline - time.time() + _LATE):
+            yield
     finally:
         timer.cancel()
 
@@ -126,7 +139,9 @@ class _Driver:
         self.began[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, HORIZON), np.nan
         self.integrator = Integrator(core, settings, job.states, job.params, self.began, self.until)
         self.runs = self.integrator.runs
-        self.opening = self.integrator.time_scale * (1 if core.continuous else _FIRST_LOOK)
+        self.opening = self.integrator.time_scale
+        if not (job.callback and core.continuous):
+            self.opening = self.opening * _FIRST_LOOK[core.continuous]
         self.rest = RestTest(self.integrator, settles=self.settles)
         has_value = np.isfinite(diagnosis.largest(self.integrator.first_motion))
         self.ending = np.where(has_value, RUNNING, Reason.BAD_START.code).astype(np.int8)
@@ -137,6 +152,10 @@ class _Driver:
             while len(rows := np.flatnonzero(self.ending == RUNNING)) and not self.cancel[0]:
                 self._advance(rows)
                 self._judge(rows[self.ending[rows] == RUNNING])
+        except Halt:
+            if not self.settings.is_out_of_time():  # it is the deadline of some outer work
+                raise
+            rows = np.flatnonzero(self.ending == RUNNING)
         except KeyboardInterrupt:
             raise Interrupted(self._ends()) from None
         if self.settings.is_out_of_time():
@@ -196,7 +215,9 @@ class _Driver:
             rows = rows[outcome <= StepResult.PAUSED.value]
         if job.callback and len(rows):
             marks = self.marks[rows]
-            captured = job.callback(runs.states[rows, : self.size], runs.t[rows], job.first + rows, marks)
+            captured = job.callback(
+                picked(runs.states, rows)[:, : self.size], runs.t[rows], job.first + rows, marks
+            )
             self.marks[rows], ending[rows[captured]] = marks, Reason.CAPTURED.code
             rows = rows[~captured]
 
@@ -248,14 +269,15 @@ class _Driver:
         """Use the stiff scheme where stability, and not accuracy, holds the explicit step down."""
         runs, stiff = self.runs, self.integrator.stiff
         paused = runs.outcome[rows] == StepResult.PAUSED.value
-        crawling = rows[paused & (self.progress[rows] <= _NO_PROGRESS * (runs.t[rows] - self.began[rows]))]
-        was_stiff = stiff[crawling]
+        elapsed = runs.t[rows] - self.began[rows]
+        if len(crawling := rows[paused & (self.progress[rows] <= _CRAWLING * elapsed)]):
+            # On the very edge of the domain, the only steps that succeed are too short to change the state.
+            motion, states, params, _ = self._surroundings(crawling)
+            last_digits = rounding(states[:, : self.size])
+            self._explain(crawling[diagnosis.undefined_ahead(motion, states, params, last_digits, (1,))])
         if self.settings.method is None or self.job.core.slides:
             ahead = self.steps[rows] if self.settles else (self.until[rows] - runs.t[rows]) / runs.step[rows]
             laboured = paused | (self.settles or self.job.callback is not None)
             if len(rows := rows[laboured & (stiff[rows] | (ahead > self.worth_a_switch))]):
                 reach = runs.step[rows] * diagnosis.spectral_radius(*self._surroundings(rows))
                 stiff[rows] = reach > np.where(stiff[rows], _STAYS_STIFF, _TURNS_STIFF)
-        if len(crawling := crawling[stiff[crawling] == was_stiff]):
-            # The steps of a run at the edge of its domain may all be too short to change its state.
-            self._explain(crawling[diagnosis.undefined_ahead(*self._surroundings(crawling))])

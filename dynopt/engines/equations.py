@@ -164,7 +164,7 @@ class Equations:
             blocks.append(_RAMP_WEIGHT / np.asarray(time_scale, dtype=float)[..., None])
         if not self.autonomous and len(self.time_switches):
             blocks += [np.asarray(time, dtype=float)[..., None] for time in window]
-        inputs = _side_by_side(blocks)
+        inputs = _side_by_side(blocks) if len(blocks) > 1 else params
         factors = self._prepared[1](np.atleast_2d(inputs), np.empty(0))
         return factors[0] if inputs.ndim == 1 else np.ascontiguousarray(factors)
 

@@ -8,6 +8,7 @@ from dynopt.formula.table import OPERATIONS
 
 # A step's own stages reveal these: from polynomials and waves they make nothing that is local in time.
 _REVEALING = ("add", "neg", "mul", "sin", "cos", "sinc", "log", "log1p", "guard", "zero")
+_MONOTONE = ("add", "neg", "mul", "div", "sqrt", "log", "log1p", "pow")  # in one argument
 _POWERS = ("div", "pow", "powi")
 _HIGHEST_BROAD_POWER = 8  # a higher power of a wave is a train of pulses
 
@@ -30,9 +31,8 @@ def pulsing_terms(formulas: Sequence[Node], time: Node, states: Sequence[Node]) 
             continue
         if not saturating.isdisjoint(moving):
             saturating.add(node)
-        if node.op in ("add", "neg", "mul", "div", "sqrt", "log", "log1p", "pow"):
-            if len(moving) == 1 and moving[0] in monotone:
-                monotone.add(node)
+        if node.op in _MONOTONE and len(moving) == 1 and moving[0] in monotone:
+            monotone.add(node)
         if node.op in _POWERS:
             base = node.args[1] if node.op == "div" else node.args[0]
             is_broad = node.op == "powi" and 0 < node.value <= _HIGHEST_BROAD_POWER

@@ -8,11 +8,11 @@ from dynopt.engines.diagnosis import largest
 from dynopt.engines.equations import Equations
 from dynopt.engines.settings import Settings, engine_named
 from dynopt.engines.steppers.schemes import RESOLVED_SHARE
-from dynopt.engines.steppers.segment import Flags, Rows, Runs, Scheme, Segment, StepResult, rows_of
+from dynopt.engines.steppers.segment import Flags, Rows, Runs, Scheme, Segment, StepResult, picked, rows_of
 from dynopt.engines.timetable import Timetable
 from dynopt.numerics.newton import LARGEST_DENSE, Residual
 
-_FIRST_SHARE = 0.01  # of the time scale at the start, for the first step
+_FIRST_SHARE = 0.1  # of the time scale at the start, for the first step
 _PROBE_SHARE = 1e-5  # of the time in which a state doubles: far above rounding, and still linear
 _RAMP_WIDTH = 10  # in tolerances: wide enough that error control does not let a step clear a ramp
 _UNDERFLOW = 1e-290  # the absolute tolerance of a state whose relative error alone counts
@@ -58,8 +58,8 @@ class Integrator:
             whole.copy(), travel,
         )  # fmt: skip
         self.atol = atol[:, : self.size].copy()  # the engines' own is nil for a state that may recover
-        self._reach = np.zeros_like(states)
-        self._has_begun = False
+        self._tightened = np.zeros(count, dtype=bool)
+        self._unfitted = np.ones(count, dtype=bool)
 
         self.time_scale = np.ones(count)
 
@@ -68,14 +68,17 @@ class Integrator:
             self._renew_windows(self.timetable, everyone)
         self.params = self._stepping_params(everyone)
         self.first_motion = self.motion(whole, self.params)
+        reach = np.zeros_like(states)
         if core.continuous:
-            self.time_scale = self._first_time_scale(until - t)
+            self.time_scale, reach = self._first_scales(until - t)
         step[:] = _FIRST_SHARE * self.time_scale if core.continuous else 1
         shortest[:] = RESOLVED_SHARE * self.time_scale
-        self.fit_tolerances(everyone)
+        if len(recovering := core.signs.recovering):
+            self._heed_signs(everyone, recovering)
+        self._fit(everyone, reach)
 
-    def _first_time_scale(self, duration: Array) -> Array:
-        """The time in which the state, or else its rate, changes by its own size. Also sets `_reach`."""
+    def _first_scales(self, duration: Array) -> tuple[Array, Array]:
+        """The time in which the state, or else its rate, changes by its own size. And how far it goes."""
         states, rates = self.runs.states, self.first_motion
         speed = largest(rates)
         doubling = largest(states[:, : self.size]) / speed
@@ -88,30 +91,39 @@ class Integrator:
         # Where neither says anything, as for x′ = 1 from 0, any step will do to begin with.
         scale[~(scale > 0) | (speed == 0) | (scale >= duration)] = 1
         scale = np.minimum(scale, duration)
-        self._reach = scale[:, None] * np.fmax(np.abs(rates), scale[:, None] * np.abs(accelerations) / 2)
-        return scale
+        reach = scale[:, None] * np.fmax(np.abs(rates), scale[:, None] * np.abs(accelerations) / 2)
+        return scale, reach
 
     def fit_tolerances(self, rows: Rows) -> None:
-        """Fit the tolerances to how far the states have moved, or before that, to how far they will."""
+        """Fit the tolerances to how far the states have moved."""
+        if self.core.events and len(recovering := self.core.signs.recovering):
+            self._heed_signs(rows, recovering)  # a reset may have given life to one
+        if len(rows := rows[self._unfitted[rows]]):
+            self._fit(rows, picked(self.runs.travel, rows)[:, : self.size])
+            self._unfitted[rows] = self._tightened[rows]  # a state that has proved ordinary stays so
+
+    def _fit(self, rows: Rows, extent: Array) -> None:
         runs, size = self.runs, self.size
-        travel = runs.travel[rows, :size]
-        extent = travel if self._has_begun else np.nan_to_num(self._reach[rows])
-        atol, runs.rtol[rows, :size] = tolerances.fitted(
-            self.settings, runs.origin[rows, :size], extent, self.core.moves
-        )
-        self.atol[rows] = atol
-        if len(recovering := self.core.signs.recovering):
-            alive = runs.states[rows][:, recovering] != 0
-            atol[:, recovering] = np.where(alive, _UNDERFLOW, atol[:, recovering])
-        runs.atol[rows, :size] = atol
+        origin = picked(runs.origin, rows)[:, :size]
+        unusual = tolerances.need_fitting(origin, extent)
+        if len(chosen := np.flatnonzero(unusual | self._tightened[rows])):
+            which = rows[chosen]
+            atol, rtol = tolerances.fitted(self.settings, origin[chosen], extent[chosen], self.core.moves)
+            self.atol[which] = runs.atol[which, :size] = atol
+            runs.rtol[which, :size] = rtol
+            self._heed_signs(which, self.core.signs.recovering)
+        self._tightened[rows] = unusual
         if self.core.slides:
             self.params[rows] = self._stepping_params(rows)
 
+    def _heed_signs(self, rows: Rows, recovering: Rows) -> None:
+        cells = rows[:, None], recovering
+        self.runs.atol[cells] = np.where(self.runs.states[cells] == 0, self.atol[cells], _UNDERFLOW)
+
     def tolerance(self, rows: Rows) -> Array:
         """The error that each state may have."""
-        size = self.size
-        error: Array = self.atol[rows] + self.runs.rtol[rows, :size] * np.abs(self.runs.states[rows, :size])
-        return error
+        relative = picked(self.runs.rtol, rows) * np.abs(picked(self.runs.states, rows))
+        return picked(self.atol, rows) + relative[:, : self.size]
 
     def ramp(self, rows: Rows) -> tuple[Array, Array]:
         return _RAMP_WIDTH * self.atol[rows], _RAMP_WIDTH * self.runs.rtol[rows, : self.size]
@@ -151,7 +163,6 @@ class Integrator:
     def advance(self, rows: Rows, cancel: Flags, *, records: bool) -> Array:
         """Take runs to their stops. With `records`, return a row `(run, t, *state)` for each step."""
         self.runs.outcome[rows] = StepResult.PAUSED  # that of a run which `cancel` keeps from starting
-        self._has_begun = True
         return self._stepped(self.runs, rows, self.params, self.stiff[rows], cancel, records)
 
     def followed(self, rows: Rows, states: Array, t: Array, later: Array) -> Array:

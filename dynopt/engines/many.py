@@ -10,7 +10,7 @@ from dynopt.core import limits
 from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
 from dynopt.engines.dispatch import Workers, dispatch, thread_count
-from dynopt.engines.driver import Callback, Ends, Job, drive
+from dynopt.engines.driver import Callback, Ends, Job, drive, not_begun
 from dynopt.engines.equations import Equations
 from dynopt.engines.settings import Settings, engine_named
 from dynopt.engines.steppers.segment import rows_of
@@ -34,15 +34,7 @@ def run_many(
     count, size = states.shape
     threads, executor = thread_count(workers.threads), workers.executor
     limits.enforce("Runs", count, limits.RUNS)
-    ends = Ends(
-        states.copy(),
-        np.zeros(count),
-        np.zeros(count, np.int8),
-        np.zeros(count, np.int64),
-        np.full(count, np.nan),
-        np.empty((0, 3 + size)),
-    )
-    ends.t[:] = t
+    ends = not_begun(states, t, Reason.INTERRUPTED)
     firings = {-1: ends.firings}
     cancel = np.zeros(1, dtype=bool)
     if executor is None:
@@ -51,9 +43,8 @@ def run_many(
     def submit(pool: Any, part: range) -> Future[Ends]:
         rows = slice(part.start, part.stop)
         if settings.is_out_of_time():
-            ends.ending[rows] = Reason.TIME_LIMIT.code
             skipped: Future[Ends] = Future()
-            skipped.set_result(Ends(*[column[rows] for column in ends[:-1]], ends.firings))  # type: ignore[call-arg]
+            skipped.set_result(not_begun(states[rows], t, Reason.TIME_LIMIT))
             return skipped
         job = Job(
             core, settings, states[rows], rows_of(params, rows), t, t + settings.until, callback, part.start

@@ -10,17 +10,17 @@ from dynopt.core.checks import Array
 from dynopt.engines.diagnosis import largest
 from dynopt.engines.integrator import Integrator
 from dynopt.engines.settings import ATOL, HORIZON
-from dynopt.engines.steppers.segment import Flags, Rows, rows_of
+from dynopt.engines.steppers.segment import Flags, Rows, picked, rows_of
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.numerics.linear import Factors, Matrices
 from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE
-from dynopt.numerics.scales import EPSILON
 
 _BAND = 10  # in tolerances: an explicit scheme hovers a few of them from an equilibrium
 _SHARE_AT_UNTIL = 1e-6  # of a state's motion: what may be left of it when the user has fixed the time
 _SLOWED = 1e-4  # of its highest rate so far. Only a run that has slowed so, or has hardly moved, is tested.
-_HARDLY = 1e4  # bands
+_ITERATES = 6  # of a map at rest, which stay within as many bands of it
+_PATIENCE = 3000  # evaluations, after which every run is tested
 _UNSOLVED = 1e-7  # the share of a motion that an ill-conditioned solve may leave
 _UNDERFLOWN = 1e-250  # an enclosure that is not zero, and yet this small
 _LATER = 2.0 ** np.array([0, 1, 4, 12, 40, 120, 1000])  # multiples of the time, which cut the future in parts
@@ -32,39 +32,43 @@ class RestTest:
 
     def __init__(self, integrator: Integrator, *, settles: bool) -> None:
         self._integrator, self._settles = integrator, settles
-        self._latest = np.abs(integrator.first_motion)
+        self._latest = largest(integrator.first_motion)
         self._highest = self._latest.copy()
 
     def __call__(self, rows: Rows, *, stalled: bool = False) -> tuple[Rows, Rows]:
         """Those of the runs that are at rest, and those that are not and yet will never move again."""
         integrator, core = self._integrator, self._integrator.core
-        states, params = integrator.runs.states[rows], rows_of(integrator.params, rows)
-        now, band = integrator.motion(states, params), self._band(rows)
-        if not (slow := self._is_slow(rows, np.abs(now), band, stalled)).any():
+        now = integrator.motion(picked(integrator.runs.states, rows), rows_of(integrator.params, rows))
+        slow = np.flatnonzero(self._is_slow(rows, now, stalled))
+        if not len(slow):
             return rows[:0], rows[:0]
-        rows, states, now, band, params = (
-            rows[slow],
-            states[slow],
-            now[slow],
-            band[slow],
-            rows_of(params, slow),
-        )
-        own = states[:, : integrator.size]
+        rows, now = rows[slow], picked(now, slow)
+        states, params = picked(integrator.runs.states, rows), rows_of(integrator.params, rows)
+        own, band = states[:, : integrator.size], self._band(rows)
         resting = _near_equilibrium(core.motion, states, params, now, band)
         if len(kept := core.signs.states):
             # A population that grows is not at rest, however small it still is.
-            growing = (now[:, kept] * np.sign(own[:, kept]) > 0) & (np.abs(own[:, kept]) <= band[:, kept])
-            resting &= ~growing.any(axis=1)
+            growing = (now * np.sign(own) > 0) & (np.abs(own) <= band)
+            resting &= ~growing[:, kept].any(axis=1)
+
+        if not core.continuous and len(near := np.flatnonzero(resting)):
+            # A chaotic map can land beside a repeller in one step.
+            first = later = picked(states, near)
+            for _ in range(_ITERATES):
+                later = core.function(later, rows_of(params, near))
+            resting[near] = largest((later - first)[:, : integrator.size] / picked(band, near)) <= _ITERATES
 
         stuck = np.zeros(len(rows), dtype=bool)
         if core.autonomous:
             if not core.continuous:
-                stuck = ~resting & (own + now == own).all(axis=1)
-            if (still := ~now.any(axis=1)).any():
+                stuck = ~resting & (largest(own + now - own) == 0)
+            if (still := largest(now) == 0).any():
                 stuck[still] = _has_underflown(core.motion, states[still], rows_of(params, still))
                 resting &= ~stuck
         else:
-            resting = self._stays(rows, band, resting)
+            fading = largest(now * integrator.runs.t[rows, None] / band) <= 1
+            if len(hopeful := np.flatnonzero(resting | fading)):
+                resting[hopeful] = self._stays(rows[hopeful], band[hopeful], resting[hopeful])
         if any(event.acts for event in core.events):
             awaits = self._awaits_an_event(rows)
             resting, stuck = resting & ~awaits, stuck & ~awaits
@@ -72,27 +76,33 @@ class RestTest:
 
     def _band(self, rows: Rows) -> Array:
         integrator, settings = self._integrator, self._integrator.settings
-        travel = integrator.runs.travel[rows, : integrator.size]
+        travel = picked(integrator.runs.travel, rows)[:, : integrator.size]
         if self._settles:
             # Going on costs little, so a long way from the start does not excuse more than a short one.
             slack = _BAND * settings.rtol * np.minimum(travel, max(settings.atol / ATOL, 1))
         else:
             slack = max(_BAND * settings.rtol, _SHARE_AT_UNTIL) * travel
-        return np.maximum(_BAND * integrator.tolerance(rows), _BAND * integrator.atol[rows] + slack)
+        return np.maximum(_BAND * integrator.tolerance(rows), _BAND * picked(integrator.atol, rows) + slack)
 
-    def _is_slow(self, rows: Rows, rates: Array, band: Array, stalled: bool) -> Flags:
-        integrator = self._integrator
-        if stalled:  # Newton's step is short beside a pole too
-            return largest(rates / band) <= largest(np.abs(integrator.first_motion[rows]) / band)
-        self._highest[rows] = highest = np.maximum(self._highest[rows], rates)
+    def _is_slow(self, rows: Rows, now: Array, stalled: bool) -> Flags:
+        """Which runs are worth a Jacobian."""
+        integrator, runs = self._integrator, self._integrator.runs
         slowed = max(_SLOWED, _BAND**2 * integrator.settings.rtol)
-        slow = (rates < slowed * highest).any(axis=1)
-        slow |= largest(integrator.runs.travel[rows, : integrator.size] / band) <= _HARDLY
-        slow |= largest(rates) == 0
-        if self._settles:
-            slow &= largest(rates / band) <= largest(self._latest[rows] / band)  # or it is leaving a saddle
-            self._latest[rows] = rates
-        return np.asarray(slow)
+        if self._settles and not stalled:
+            # This is quick, but depends on the states' units. So it can delay the test, and never prevent it.
+            speed = largest(now)
+            self._highest[rows] = highest = np.maximum(self._highest[rows], speed)
+            slow = (speed <= slowed * highest) | (runs.nfev[rows] > _PATIENCE)
+            slow |= largest(picked(runs.travel, rows)) <= slowed * largest(picked(runs.origin, rows))
+            slow &= speed <= self._latest[rows]  # or it is leaving a saddle
+            self._latest[rows] = speed
+            return slow
+        band = self._band(rows)
+        speed, first_speed = largest(now / band), largest(picked(integrator.first_motion, rows) / band)
+        if stalled:  # Newton's step is short beside a pole too
+            return speed <= first_speed
+        hardly_moved = largest(picked(runs.travel, rows)[:, : integrator.size] / band) <= 1 / slowed
+        return hardly_moved | (speed <= slowed * first_speed) | (not integrator.core.autonomous)
 
     def _stays(self, rows: Rows, band: Array, resting: Flags) -> Flags:
         """For a system that depends on time: whether each state is at rest for good.
@@ -153,20 +163,29 @@ def _near_equilibrium(
     function: VectorFunction, states: Array, params: Array, motion: Array, band: Array
 ) -> Flags:
     """Whether Newton's step from each state, for this motion, lies inside the band."""
-    size, near = band.shape[1], ~motion.any(axis=1)
-    moving = np.flatnonzero(~near)
+    size, near = band.shape[1], largest(motion) == 0
     count = max(1, BATCH_ENTRIES // size**2)
-    for first in range(0, len(moving), count):
-        rows = moving[first : first + count]
-        near[rows] = _step_is_short(function, states[rows], rows_of(params, rows), motion[rows], band[rows])
+    for first in range(0, len(states), count):
+        part = slice(first, first + count)
+        matrices = _jacobians(function, states[part], rows_of(params, part), size)
+        if isinstance(matrices, np.ndarray):
+            # No move inside the band changes a rate by more than this, which spares most runs a solve.
+            reach = np.einsum("nij,nj->ni", np.abs(matrices), band[part])
+            hopeful = np.flatnonzero(~near[part] & (largest(motion[part] / (reach + _UNDERFLOWN)) <= 1))
+            matrices = picked(matrices, hopeful)
+        else:
+            hopeful = np.flatnonzero(~near[part])
+            matrices = [matrices[k] for k in hopeful]
+        if len(rows := first + hopeful):
+            at = picked(states, rows), rows_of(params, rows), picked(motion, rows), picked(band, rows)
+            near[rows] = _step_is_short(function, matrices, *at)
     return near
 
 
 def _step_is_short(
-    function: VectorFunction, states: Array, params: Array, motion: Array, band: Array
+    function: VectorFunction, matrices: Matrices, states: Array, params: Array, motion: Array, band: Array
 ) -> Flags:
     size = band.shape[1]
-    matrices = _jacobians(function, states, params, size)
     factors = Factors(matrices, band)
 
     def solved(motions: Array, which: Rows | slice) -> tuple[Array, Array]:
@@ -181,15 +200,13 @@ def _step_is_short(
     short: Flags = largest(steps / band) <= 1
     # A singular Jacobian leaves some motion. That is harmless if it is rounding, as on a continuum of
     # equilibria, or if it turns round within the band, as at the bottom of a very flat valley.
-    sizes = np.where(factors.row_sizes > 0, factors.row_sizes, EPSILON * np.abs(motion) + _UNDERFLOWN)
-    noise = _BAND * size * EPSILON * largest(motion / sizes)[:, None] * sizes
-    if len(rows := np.flatnonzero(short & ~(np.abs(left) <= noise).all(axis=1))):
+    sizes = factors.row_sizes + _UNDERFLOWN
+    unsolved = largest(left / sizes) > _UNSOLVED * largest(motion / sizes)
+    if len(rows := np.flatnonzero(short & unsolved)):
         at, their, left = states[rows], rows_of(params, rows), left[rows]
         bounds = enclose(function, at, at, their)
         error = largest((bounds.upper - bounds.lower)[:, :size] / sizes[rows])
-        harmless = largest(left / sizes[rows]) <= np.maximum(
-            error, _UNSOLVED * largest(motion[rows] / sizes[rows])
-        )
+        harmless = largest(left / sizes[rows]) <= error
         at[:, :size] += steps[rows] + left / largest(left / band[rows])[:, None]
         further = solved(function(at, their)[:, :size], rows)[1]
         short[rows] = harmless | ((left / sizes[rows] * further / sizes[rows]).sum(axis=1) <= 0)
@@ -221,7 +238,7 @@ def _is_within_reach(
 
 def _has_underflown(function: VectorFunction, states: Array, params: Array) -> Flags:
     """Whether a motion that is computed as zero, with a Jacobian of zeros, is only too small for a double."""
-    flat: Flags = ~function.derivative(states, params).any(axis=1)
+    flat: Flags = ~np.asfortranarray(function.derivative(states, params)).any(axis=1)
     if flat.any():
         bounds = enclose(function, states[flat], states[flat], rows_of(params, flat))
         size = largest(np.maximum(-bounds.lower, bounds.upper))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.engines.diagnosis import largest
 from dynopt.engines.settings import ATOL, TIGHTEST_RTOL, Settings
 from dynopt.engines.steppers.segment import Flags
 
@@ -14,6 +15,13 @@ _OFFSET = 100.0  # a state that is this many times as large as its motion has it
 _SIZE_PER_MOTION = 10.0  # `rtol` then applies to this multiple of the motion, in place of the size
 
 
+def need_fitting(origin: Array, extent: Array) -> Flags:
+    """Which runs have a state that is small, or far from zero. `fitted` leaves all others as they are."""
+    distance = np.abs(origin)
+    unusual = (np.maximum(distance, extent) < _ORDINARY_SIZE) | (distance > _OFFSET)
+    return np.asarray(np.asfortranarray(unusual).any(axis=1))
+
+
 def fitted(settings: Settings, origin: Array, extent: Array, moves: Flags) -> tuple[Array, Array]:
     """`atol` and `rtol` for states `(N, size)` that began at `origin` and move by about `extent`.
 
@@ -23,7 +31,7 @@ def fitted(settings: Settings, origin: Array, extent: Array, moves: Flags) -> tu
     distance = np.abs(origin)
     size = np.maximum(distance, extent)
     if settings.atol == ATOL and size.min() < _ORDINARY_SIZE:
-        size = np.where(size < _LEAST_SIZE, size.max(axis=1, keepdims=True), size)
+        size = np.where(size < _LEAST_SIZE, largest(size)[:, None], size)
         atol *= np.where(size > 0, np.clip(size / _ORDINARY_SIZE, _LEAST_FACTOR, 1), 1)
     if distance.max() > _OFFSET:
         # However little a state moves, it needs no smaller error than one of the size that `atol` suits.

@@ -141,6 +141,21 @@ def test_events_of_a_map(engine):
     assert dy.ensemble(descent, [1, 8], "abs(x) < 0.1", engine=engine).t.tolist() == [4, 7]
 
 
+def test_restarts_go_on_until_the_state_underflows():
+    restart = Event("u*v_u + 100*w*v_w > 0", then={"v_u": 0, "v_w": 0})
+    run = dy.simulate(dy.nesterov_flow("u^2/2 + 50*w^2"), [1e-140, 1e-140], 10, events=restart, atol=0)
+    assert run.t[-1] == 10
+    assert np.abs(run.x).max() < 1e-141
+
+
+def test_a_system_keeps_its_events_and_can_be_periodic_through_them(tmp_path):
+    neuron = dy.Flow({"v": "2 - v"}, events=[Event("v > 1", then={"v": 0})])
+    dy.save(neuron, tmp_path / "neuron.npz")
+    run = dy.simulate(dy.load(tmp_path / "neuron.npz"), [0], events="v > 0.5")
+    assert (run.reason, run.period) == ("periodic", pytest.approx(math.log(2)))
+    assert [event.t[0] for event in run.events] == pytest.approx([math.log(2), math.log(4 / 3)])
+
+
 def test_a_run_that_never_arrives_says_so():
     run = dy.simulate(dy.Flow({"x": "-x"}), [1], "x < 0", engine="numpy")
     assert (run.reason, run.events) == ("at_rest", ())

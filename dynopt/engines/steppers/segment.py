@@ -100,6 +100,13 @@ class Segment:
     cancel: Flags
 
 
-def rows_of(params: Array, rows: Rows | slice | int) -> Array:
+def picked(values: Array, rows: Rows | Flags | slice | int) -> Array:
+    """`values[rows]`, which for an array of row numbers is several times as slow as this."""
+    if isinstance(rows, np.ndarray) and rows.dtype != bool:
+        return values.take(rows, axis=0)
+    return values[rows]
+
+
+def rows_of(params: Array, rows: Rows | Flags | slice | int) -> Array:
     """The parameters of some runs."""
-    return params if params.ndim == 1 else params[rows]
+    return params if params.ndim == 1 else picked(params, rows)

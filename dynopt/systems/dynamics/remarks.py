@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from dynopt.core.endings import SOUND, Status
 from dynopt.core.errors import InputError
 from dynopt.core.report import describe
 from dynopt.engines import tolerances
-from dynopt.engines.integrator import extended
 from dynopt.engines.settings import Settings
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.numerics.linear import Factors
@@ -31,15 +30,9 @@ _FLAT = 1e-8  # beside the largest curvature, once each variable counts in the u
 _ROUNDINGS = 1e3  # of a point, which a slope may owe to rounding alone
 
 
-def refuse_bad_start(system: Dynamics, state: Array, t: float) -> None:
-    """Raise an error that names the cause when the equations have no value at the first state."""
+def refuse_bad_start(system: Dynamics, state: Array) -> NoReturn:
+    """Raise an error that names the cause why the equations have no value at the first state."""
     params, landscape = system.params.vector, system.landscape
-    # A ramp is as wide as the tolerances, and any small width shows whether it has a value.
-    core = system.core
-    if np.isfinite(
-        core.stepping(extended(core, state, t), core.stepping_params(params, (1e-12, 1e-12)))
-    ).all():
-        return
     positions = state[:, : len(landscape.variables)] if landscape else state
     if landscape and landscape.barriers:
         walls = tuple(barrier.formula for barrier in landscape.barriers)
@@ -73,28 +66,29 @@ def best_place(values: Array, violations: Array) -> Any:
 
 
 def remarks(
-    system: Dynamics, status: Status, end: Array, spans: Array, x: Array, violation: float, settings: Settings
+    system: Dynamics, status: Status, end: Array, path: Array, x: Array, violation: float, settings: Settings
 ) -> list[str]:
-    """What a user who reads only the status would miss, from the last state and the range of each state."""
+    """What a user who reads only the status would miss, from the last state and those before it."""
     found, region, points = [], system.region, positions_in(system, end)
     if status == Status.LEFT_DOMAIN and system.landscape and system.landscape.barriers:
         return ["If a barrier stopped it, raise the barrier's weight, or lower the mass or the step."]
     if status not in SOUND:
         return []
-    atol, rtol = (
-        values[0] for values in tolerances.fitted(settings, end[None], spans[None], system.core.moves)
-    )
-    blur = positions_in(system, _NOTICEABLE * spans + _TOLERANCES * (atol + rtol * np.abs(end))).max(axis=0)
-    spread = np.ptp(points, axis=0)
-    if status == Status.CONVERGED and (spread > _APART * blur).any():
-        found.append(f"The points rest {spread.max():.3g} apart.")
+    spread = np.ptp(points, axis=0) if status == Status.CONVERGED else np.zeros(1)
     outside = np.maximum(region.lower - points, points - region.upper)
-    if (outside > blur).any():
-        found.append(f"It ends outside the bounds, by {outside.max():.3g}.")
-    if region.constraints and violation > max(outside.max(), 0):
-        nudge = blur * np.cos(np.arange(len(x)))  # in no special direction
-        if violation > np.abs(region.violation(np.array([x + nudge, x - nudge])) - violation).max():
-            found.append(f"It ends infeasible: a constraint is violated by {violation:.3g}.")
+    if spread.any() or violation > 0 or outside.max() > 0:
+        spans = np.ptp(np.asfortranarray(path), axis=0)
+        atol, rtol = tolerances.fitted(settings, end[None], spans[None], system.core.moves)
+        blur = _NOTICEABLE * spans + _TOLERANCES * (atol[0] + rtol[0] * np.abs(end))
+        blur = positions_in(system, blur).max(axis=0)
+        if (spread > _APART * blur).any():
+            found.append(f"The points rest {spread.max():.3g} apart.")
+        if (outside > blur).any():
+            found.append(f"It ends outside the bounds, by {outside.max():.3g}.")
+        if region.constraints and violation > max(outside.max(), 0):
+            nudge = blur * np.cos(np.arange(len(x)))  # in no special direction
+            if violation > np.abs(region.violation(np.array([x + nudge, x - nudge])) - violation).max():
+                found.append(f"It ends infeasible: a constraint is violated by {violation:.3g}.")
     if status == Status.CONVERGED and (kind := stationary_kind(system, points)):
         found.append(f"It has reached {kind}.")
     return found

@@ -51,11 +51,11 @@ class EquationStepper(Stepper["Dynamics"]):
         t = self.first_time(t)
         times = None if options.t_eval is None else checks.array("t_eval", options.t_eval)
         core, settings, direction = plan = self.plan(t, times, alone=True)
-        refuse_bad_start(system, state, t)
         job = Job(core, settings, state, system.params.vector, direction * t, direction * t + settings.until)
         eventless = dataclasses.replace(job, core=core.with_events(()))
-        recurrence = Recurrence(eventless)
-        if settings.until == math.inf and _repeats_with_its_equations(core):
+        resetting = tuple(event for event in core.events if event.resets)
+        recurrence = Recurrence(dataclasses.replace(job, core=core.with_events(resetting)))
+        if settings.until == math.inf and not _has_timed_events(core):
             job = dataclasses.replace(job, periodic=recurrence)
 
         log = Log(job.t, state[0])
@@ -64,20 +64,22 @@ class EquationStepper(Stepper["Dynamics"]):
         except Interrupted as interruption:
             ends = interruption.result
             ends.ending[0] = Reason.INTERRUPTED.code
+        if ends.ending[0] == Reason.BAD_START.code:
+            refuse_bad_start(system, state)
         rows = log.rows()
         rows = rows[
             np.append(rows[1:, 0] > rows[:-1, 0], True)
         ]  # a late time cannot resolve the smallest steps
         is_interrupted = ends.ending[0] == Reason.INTERRUPTED.code
         end = rows[-1, 1:] if is_interrupted else ends.states[0]
-        spans = np.ptp(np.asfortranarray(rows[:, 1:]), axis=0)
+        path = rows[:, 1:]
         if times is not None:
             rows = _resampled(eventless, rows, direction * times)
 
         points = positions_in(system, end)
         x, fun, violation = best_point(system, points)
         ending = _ending(plan, ends, rows[-1, 0], recurrence.period)
-        ending = ending.noting(*remarks(system, ending.status, end, spans, x, violation, settings))
+        ending = ending.noting(*remarks(system, ending.status, end, path, x, violation, settings))
         extent = float(np.abs(end).max())
         resolution = settings.atol + settings.rtol * extent
         run = Trajectory(
@@ -161,10 +163,11 @@ class EquationStepper(Stepper["Dynamics"]):
         return tuple(found)
 
 
-def _repeats_with_its_equations(core: Equations) -> bool:
-    """Whether no event can break a cycle that the equations have: by a reset, or a stop that is timed."""
-    stops = [event.condition for event in core.events if event.stop]
-    return not any(event.resets for event in core.events) and core.time not in graph.walk(stops)
+def _has_timed_events(core: Equations) -> bool:
+    """Whether an event that depends on the time could break a cycle."""
+    acting = [event for event in core.events if event.acts]
+    formulas = [formula for event in acting for formula in (event.condition, *dict(event.resets).values())]
+    return core.time in graph.walk(formulas)
 
 
 def _ending(plan: Plan, ends: Ends, t: float, period: float | None) -> Ending:

@@ -1,6 +1,7 @@
 """The compiled engine's entry: lay out the memory for a segment, and hand it to the cached stepping loop."""
 
 import hashlib
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -106,7 +107,12 @@ def _loop() -> Any:
         return step_all(cells, at, runs, rows, coefficients, scheme, matrix_cells, path, cancel)
 
     loop.__qualname__ = f"loop_{_version()}"  # which names the files of the cache
-    compiled = njit(nogil=True, _nrt=False)(loop)
+    return cached(loop)
+
+
+def cached(function: Callable[..., Any]) -> Any:
+    """The function, compiled at its first call unless the disk holds it."""
+    compiled = njit(nogil=True, _nrt=False)(function)
     with suppress(RuntimeError, OSError):  # no directory can be written
-        compiled._cache = _Cache(loop)
+        compiled._cache = _Cache(function)
     return compiled
