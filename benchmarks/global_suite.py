@@ -9,20 +9,18 @@ includes reading the formula. SciPy is handed a compiled function, and runs at i
 import argparse
 import json
 import math
-import operator
 import statistics
 import time
 import warnings
 from contextlib import suppress
-from functools import partial, reduce
-from importlib.util import find_spec
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scip_peer
 from scipy import optimize
 
 import dynopt as dy
-from dynopt.formula import graph
 
 TOL, SECONDS = 1e-4, 5.0
 RASTRIGIN = "1000 + sum(x[i]^2 - 10*cos(2*pi*x[i]), i, 1, 100)"
@@ -56,34 +54,7 @@ def by_scipy(name, case):
 
 
 def by_scip(case):
-    import pyscipopt as scip
-
-    problem, model = dy.Problem(case["objective"], bounds=case["bounds"]), scip.Model()
-    variables = [model.addVar(lb=low, ub=high) for low, high in problem.bounds.values()]
-    rules = {name: getattr(scip, name) for name in ("exp", "log", "sqrt", "sin", "cos")}
-    rules |= {"mul": operator.mul, "div": operator.truediv, "neg": operator.neg, "abs": abs}
-    rules |= {"add": lambda *terms: reduce(operator.add, terms), "tan": lambda u: scip.sin(u) / scip.cos(u)}
-    rules["pow"] = lambda u, v: u**v if isinstance(v, float) else scip.exp(v * scip.log(u))
-    built = dict(zip(problem.symbols, map(scip.scip.buildGenExprObj, variables), strict=True))
-    for node in graph.walk([problem.formula]):
-        args = [built[arg] for arg in node.args]
-        if node.number is not None:
-            built[node] = node.number
-        elif node.op == "powi":
-            built[node] = args[0] ** node.value
-        elif node.op in rules:
-            built[node] = rules[node.op](*args)
-        elif node.op != "symbol":
-            return problem.lower, -math.inf
-    level = model.addVar(lb=None)
-    model.addCons(built[problem.formula] <= level)
-    model.setObjective(level)
-    model.hideOutput()
-    model.setParams({"limits/time": SECONDS, "limits/gap": TOL / 2, "limits/absgap": TOL / 2})
-    with suppress(Exception):  # its numerical failures are plain Exceptions
-        model.optimize()
-    x = [model.getVal(variable) for variable in variables] if model.getNSols() else problem.lower
-    return np.clip(x, problem.lower, problem.upper), model.getDualbound()
+    return scip_peer.by_scip(dy.Problem(case["objective"], bounds=case["bounds"]), TOL, SECONDS)
 
 
 SOLVERS = {
@@ -92,7 +63,7 @@ SOLVERS = {
         name: partial(by_scipy, name)
         for name in ("dual_annealing", "differential_evolution", "direct", "shgo")
     },
-    **({"scip": by_scip} if find_spec("pyscipopt") else {}),
+    **({"scip": by_scip} if scip_peer.INSTALLED else {}),
 }
 
 
