@@ -14,14 +14,12 @@ from dynopt.core.deadline import halting_at
 from dynopt.core.endings import Ending, Halt, Reason, Status
 from dynopt.core.errors import listing
 from dynopt.problems.problem import Problem
-from dynopt.solve.certified.enclosures import derivative_program
 from dynopt.solve.certified.exploration import Explorer
 from dynopt.solve.certified.incumbent import MOST_DENSE, Incumbent, check_bounded
 from dynopt.solve.certified.proof import Proof
-from dynopt.solve.local import kkt
 from dynopt.solve.local.double_penalty import by_double_penalty, penalty_sequence
 from dynopt.solve.local.settling import FAR
-from dynopt.solve.restate import formulas_of
+from dynopt.solve.local.stationarity import is_on_a_slope
 from dynopt.solve.task import NO_PROOF, UNBOUNDED, Solution, Task, ending_of
 from dynopt.solve.units import natural_lengths
 
@@ -37,7 +35,6 @@ _LEAP_POINTS = 32
 _RESTARTS = 3  # of the last descent, each in the units of the point that it has reached
 _DEPTH = 2  # times the incumbent: an enclosure that stays above this shows no fall
 _NEAR = 1e-3  # of the natural lengths: a stationary point this near confirms a minimum
-_KINK_REACH = 1e-6  # of the natural lengths: a kink this near explains a slope that does not vanish
 _NOT_ATTAINED = Ending(
     Reason.ESCAPED,
     "The objective is bounded, but it improves as the point runs away, so it may have no optimum.",
@@ -154,7 +151,8 @@ def _settled(incumbent: Incumbent) -> bool:
     for restarts in range(_RESTARTS + 1):
         incumbent.polish()
         _check_stays(incumbent)
-        if incumbent.value == math.inf or _is_local_minimum(problem, incumbent.x):
+        x = incumbent.x
+        if incumbent.value == math.inf or not is_on_a_slope(problem, x, natural_lengths(problem, x), _NEAR):
             return True
         if restarts < _RESTARTS:
             found = by_double_penalty(problem, incumbent.x, task)
@@ -165,19 +163,6 @@ def _settled(incumbent: Incumbent) -> bool:
             if not improved:
                 break
     return False
-
-
-def _is_local_minimum(problem: Problem, x: Array) -> bool:
-    """Whether the first-order conditions hold, or cannot be asked because of a kink or an edge."""
-    lengths = natural_lengths(problem, x)
-    if kkt.is_stationary(problem, x, lengths, _NEAR):
-        return True
-    around = np.clip([x - _KINK_REACH * lengths, x + _KINK_REACH * lengths], problem.lower, problem.upper)
-    with np.errstate(all="ignore"):
-        _, singular, _, kinked = derivative_program(problem.symbols, formulas_of(problem)).slopes(
-            around[:, :, None]
-        )
-    return bool(singular.any() or kinked.any())
 
 
 def _by_penalties(incumbent: Incumbent) -> None:

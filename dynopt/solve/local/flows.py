@@ -22,6 +22,7 @@ from dynopt.problems.problem import Problem
 from dynopt.simulation.simulate import simulate
 from dynopt.solve.local.scipy_solvers import nearest_feasible
 from dynopt.solve.local.shifted import Shifted
+from dynopt.solve.local.stationarity import is_on_a_slope
 from dynopt.solve.method import Method, Situation
 from dynopt.solve.restate import in_numbers, restated
 from dynopt.solve.task import NO_PROOF, Solution, Task, ending_of
@@ -35,6 +36,13 @@ _GROWTH = 3  # of the weight, when the multipliers have not settled by this fact
 _NEARLY_FEASIBLE = 1e-3  # a penalty's end point that is this near is moved onto the constraints
 _SETTLED = 1e-7  # the multipliers' last move, a little above the error of a run that has come to rest
 _SETTLED_IN_MOTION = 1e-5  # the same, for a run that has not
+_NEARLY_STATIONARY = 1e-2  # generous, since a run comes to rest well short of a flat minimum
+
+_RESTS_ON_A_SLOPE = Ending(
+    Reason.INCONCLUSIVE,
+    "The method came to rest where the objective still has a slope.",
+    "try other settings, such as a smaller step",
+)
 
 
 def by_dynamics(
@@ -65,7 +73,10 @@ def by_dynamics(
     except (Halt, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
     x = runs[-1].x if runs else points[0]
-    x = _made_feasible(problem, x, np.maximum(lengths, np.abs(x - points[0])))
+    lengths = np.maximum(lengths, np.abs(x - points[0]))
+    x = _made_feasible(problem, x, lengths)
+    if ending.status == Status.CONVERGED and is_on_a_slope(problem, x, lengths, _NEARLY_STATIONARY):
+        ending = _RESTS_ON_A_SLOPE
     if ending.status == Status.CONVERGED:
         ending = ending.noting(f"{NO_PROOF}.")
     nfev, steps = sum(run.nfev for run in runs), sum(len(run.t) - 1 for run in runs)
