@@ -24,11 +24,16 @@ def gather(ends: Array, known: Array, tolerance: Array | float) -> tuple[Any, Ar
     keys = cells @ np.random.default_rng(0).uniform(1, 2, ends.shape[1])
     _, samples, cell_of = np.unique(keys, return_index=True, return_inverse=True)
     candidates = np.vstack([known, ends[samples]])
-    tree, places = cKDTree(candidates / tolerance), np.full(len(candidates), -1)
-    kept: list[int] = []
-    for k, candidate in enumerate(candidates):
-        if k < len(known) or places[k] < 0:
-            near = np.array(tree.query_ball_point(candidate / tolerance, 1, p=np.inf))
-            places[near[places[near] < 0]] = len(kept)
-            kept.append(k)
+    tree = cKDTree(candidates / tolerance)
+    # Each candidate goes to the first that is near it and has not gone to another. Many are alone.
+    leaders = np.arange(len(candidates))
+    free = np.isfinite(tree.query(tree.data, k=2, p=np.inf, distance_upper_bound=1)[0][:, 1])
+    crowded = np.flatnonzero(free)
+    free[: len(known)] = False
+    for k in crowded:
+        if k < len(known) or free[k]:
+            near = np.array(tree.query_ball_point(tree.data[k], 1, p=np.inf))
+            leaders[near[free[near]]] = k
+            free[near] = False
+    kept, places = np.unique(leaders, return_inverse=True)
     return places[len(known) :][cell_of], candidates[kept]

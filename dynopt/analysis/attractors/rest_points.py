@@ -10,14 +10,15 @@ from dynopt.core.endings import Reason
 from dynopt.engines.driver import Job, drive
 from dynopt.engines.settings import Settings
 from dynopt.numerics.clusters import gather
-from dynopt.numerics.newton import LARGEST_DENSE
-from dynopt.numerics.spectrum import growth
+from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE
+from dynopt.numerics.spectrum import eigenvalues, growth
 from dynopt.systems.base import System
 from dynopt.systems.dynamics.base import Dynamics, has_equations
 
 _SCATTER = 200  # tolerances over which the ends of runs scatter round a degenerate equilibrium
 _POLISH = 0.01  # of a scale: the furthest that Newton's method may move an end
 _NUDGE = 1e-3  # of a scale: how far off an undecided equilibrium the trial runs begin
+_ZERO = 1e-12  # of the largest eigenvalue
 _MOST_TRIED = (
     256  # undecided equilibria. More than that are a continuum, along which trials tell nothing new.
 )
@@ -59,7 +60,9 @@ class RestPoints:
         """
         if not len(self.states):
             return np.zeros(0, dtype=bool)
-        stable, unstable, _ = verdicts_at(self.system, self.states)
+        stable, unstable = np.zeros((2, len(self.states)), dtype=bool)
+        asked = self._worth_a_verdict()
+        stable[asked], unstable[asked], _ = verdicts_at(self.system, self.states[asked])
         rows = np.flatnonzero(np.append(~stable & ~unstable, False)[labels])
         came = (np.abs(starts[rows] - self.states[labels[rows]]) > self._tolerance(self.states)).any(axis=1)
         visits = np.bincount(labels[rows[came]], minlength=len(self.states))
@@ -68,6 +71,16 @@ class RestPoints:
         if len(tried):
             attracts[tried] = self._recovers(tried)
         return attracts
+
+    def _worth_a_verdict(self) -> Any:
+        """All but the many points of a continuum, whose leading rate is zero to rounding."""
+        system, count = self.system, len(self.states)
+        if count <= _MOST_TRIED or not system.core.autonomous or count * system.size**2 > BATCH_ENTRIES:
+            return np.arange(count)
+        matrices = system.function.jacobian(self.states, system.params.vector)
+        values = eigenvalues(matrices)
+        leading = growth(values, system.continuous).max(axis=1)
+        return np.flatnonzero(~(np.abs(leading) <= _ZERO * np.abs(values).max(axis=1)))
 
     def _tolerance(self, states: Array) -> Array:
         extent = np.maximum(np.median(np.abs(states), axis=0), self.scale)
