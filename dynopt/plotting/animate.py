@@ -73,12 +73,8 @@ def _animation(run: Trajectory, ax: Axes, frames: int, fps: int, *, own_figure: 
     heads = _in_plane(run, times, places)
     tails = None if n == 1 and system.problem else _in_plane(run, t, path)
     (link,) = ax.plot([], [], color=style.INK, lw=0.9, zorder=4)
-    trails = [
-        ax.plot(
-            [], [], color=style.colour(k), **stroke(system, len(t), joined=curve.joined) | {"alpha": 0.7}
-        )[0]
-        for k in range(points)
-    ]
+    marks: style.Marks = stroke(system, len(t), joined=curve.joined) | {"alpha": 0.7}
+    trails = [ax.plot([], [], color=style.colour(k), **marks)[0] for k in range(points)]
     balls = [ax.plot([], [], color=style.colour(k), **_BALL)[0] for k in range(points)]
     ring = [*range(points), 0] if points == 2 or points == n + 1 else []  # a spring, or a simplex
 

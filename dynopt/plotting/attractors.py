@@ -49,7 +49,7 @@ def outline(item: Attractor) -> tuple[Array, style.Marks]:
     """States along an attractor, and their marks. A flow is run again, as its samples lie far apart."""
     system = item.system
     if item.kind == "point":
-        return item.states, style.END
+        return item.states, {name: value for name, value in style.END.items() if name != "zorder"}
     if not (has_equations(system) and system.continuous):
         return item.states, style.dots(len(item.states))
     settings = settings_for(system.core, RunOptions())
@@ -88,7 +88,7 @@ def _draw_states(ax: Axes, item: Attractor, index: int, label: str | None) -> No
         shown = np.column_stack([shown, np.full(len(shown), index)])
         ax.set_yticks([])
     depth = {"point": 5, "cycle": 4}.get(item.kind, 3)
-    ax.plot(*shown.T, **marks | {"color": style.colour(index), "label": label, "zorder": depth})
+    ax.plot(*shown.T, color=style.colour(index), label=label, zorder=depth, **marks)
     style.frame(ax, *names[:2])
     if shown.shape[1] == 3:
         style.label_height(ax, names[2])
@@ -116,7 +116,7 @@ def _draw_orbit_diagram(result: OrbitDiagram, ax: Axes) -> None:
     values = np.repeat(result.values, result.counts)
     regular = np.repeat((result.periods > 0) | (result.counts == 1), result.counts)
     size = float(np.clip(40 / np.sqrt(len(result.values)), 1.5, 6))
-    cloud = {"ms": size / 1.5, "alpha": 0.45, "rasterized": True}
+    cloud: style.Marks = {"ms": size / 1.5, "alpha": 0.45, "rasterized": True}
     ax.plot(
         values[regular],
         result.visited[regular],

@@ -45,7 +45,7 @@ def curve_of(run: Trajectory) -> Curve:
     steps = _Steps(system, run.t, run.states)
     doubtful = np.flatnonzero(~steps.faithful & ~steps.resets)
     if len(doubtful) <= _MOST_FILLED:
-        return steps.curve({int(step): _run_again(run, step) for step in doubtful})
+        return steps.curve({step: _run_again(run, step) for step in doubtful.tolist()})
     # They are either a stiff solver's steps, over which the rates are mostly magnified error, or samples.
     probes = doubtful[np.linspace(0, len(doubtful) - 1, _PROBES).astype(int)]
     if all(steps.is_straight(step, _run_again(run, step)) for step in probes):
@@ -100,7 +100,7 @@ class _Steps:
         kept = (self.faithful[:, None] & np.isfinite(states).all(axis=2)) | (shares == 0)
         rows = np.column_stack([times[kept], states[kept]])
         rows = np.vstack([rows, np.append(self.t[-1], self.states[-1])])
-        insertions = {int(step): self._break(step) for step in np.flatnonzero(self.resets)}
+        insertions = {step: self._break(step) for step in np.flatnonzero(self.resets).tolist()}
         insertions |= {step: self._filling(step, again) for step, again in filled.items()}
         if insertions:
             places = np.repeat(

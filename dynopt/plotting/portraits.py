@@ -79,7 +79,7 @@ def _draw_portrait(system: Dynamics, ax: Axes) -> None:
         _mark_equilibria(ax, system, points, points[:, :shown])
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         seen = "" if system.size == shown else f", seen in {shown} of {system.size} states"
-        style.frame(ax, *system.state_names[:2], system.name + seen)
+        style.frame(ax, *system.state_names[:2], title=system.name + seen)
         if shown == 3:
             style.label_height(ax, system.state_names[2])
     style.legend(ax, place="below")
@@ -224,7 +224,7 @@ def _draw_graph(ax: Axes, system: Dynamics, view: View, points: Array, found: At
     ax.axline((low, low), slope=1, **style.GUIDE)
     ax.set_ylim(low, high)
     # A cobweb for each attractor, from a start that leads to it.
-    firsts = [np.argmax(found.labels == label) for label in range(len(found))] or [0]
+    firsts = [int(np.argmax(found.labels == label)) for label in range(len(found))] or [0]
     settings = settings_for(system.core, RunOptions())
     for index, first in enumerate(firsts[: len(style.COLOURS)]):
         iterates = follow(system, settings, found.starts[first], 0.0, duration=_COBWEB_STEPS).states[:, 0]

@@ -35,7 +35,7 @@ def _draw_section(record: Occurrences, ax: Axes) -> None:
     # An event is located to the run's tolerance, so a state that it holds still varies a little.
     ranges = np.ptp(states, axis=0)
     free = np.flatnonzero(ranges > _FIXED * np.maximum(np.abs(states).max(axis=0), _FIXED * ranges.max()))
-    marks = style.dots(len(states)) | {"color": style.colour(0)}
+    marks: style.Marks = style.dots(len(states)) | {"color": style.colour(0)}
     if len(free) > 1:
         ax.plot(*states[:, free[:2]].T, **marks)
         style.frame(ax, names[free[0]], names[free[1]], f"section at {when}")

@@ -25,7 +25,8 @@ def coordinates(system: System, name: Any, argument: str = "box") -> list[int]:
     """The states that a name stands for. A variable's name stands for its copy in every point."""
     names, (points, n) = coordinate_names(system), system.shape
     scope = getattr(system, "scope", None)  # a flow or map also knows x' for its velocity
-    name = scope.name(name) if scope else name_of(name, system.problem and system.problem.sympy_symbols)
+    symbols = None if system.problem is None else system.problem.sympy_symbols
+    name = scope.name(name) if scope else name_of(name, symbols)
     if name in names:
         return [names.index(name)]
     if name in system.variables:

@@ -147,7 +147,8 @@ class Examiner:
         )
 
     def _extent(self, path: Path) -> Array:
-        return np.maximum(np.ptp(path.states, axis=0), _FLAT * self.scale)
+        extent: Array = np.maximum(np.ptp(path.states, axis=0), _FLAT * self.scale)
+        return extent
 
     def _dense_times(self, turn: Path) -> Array:
         """Times that cut each step into parts which are shorter than the radius of a neighbourhood."""

@@ -56,7 +56,7 @@ class Neighbourhood:
 
     def _coordinates(self, t: Array, states: Array) -> Array:
         angles = self._turns > 0
-        plain = (states - self._centre)[:, ~angles] / self.extent[~angles]
+        plain: Array = (states - self._centre)[:, ~angles] / self.extent[~angles]
         if not angles.any() and not self._forcing:
             return plain
         phases = wrapped(states, self._turns)[:, angles] / self._turns[angles]

@@ -9,6 +9,7 @@ from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.types import Positions
+from dynopt.numerics.newton import Rows
 from dynopt.numerics.scales import own_scales, rounding
 from dynopt.systems import boxes
 from dynopt.systems.base import System
@@ -34,14 +35,14 @@ def origin_of(system: System, given: Mapping[int, tuple[float, float]], start: P
             raise InputError(f"start must have the shape {system.start_shape}, not {point.shape}.")
         return point.ravel()
     if start is not None:
-        return system.states_from(system.positions(start)[None])[0]
+        return system.states_from(system.positions(start)[None]).ravel()
     middle = boxes.central_point(system.region)
     origin: Array = system.states_from(np.tile(middle, (1, system.shape[0], 1)))[0]
     origin[list(given)] = [np.mean(pair) for pair in given.values()]
     return origin
 
 
-def spread_out(count: int, most: int) -> Array:
+def spread_out(count: int, most: int) -> Rows:
     """The indices of up to `most` among `count` starts, scattered evenly over a grid of any width."""
     if count <= most:
         return np.arange(count)
@@ -50,11 +51,11 @@ def spread_out(count: int, most: int) -> Array:
 
 def scales_of(system: System, states: Array) -> Array:
     """A length for each state: the range of the starts, or else one that the equations give."""
-    spans = np.ptp(np.asfortranarray(states), axis=0)
+    spans: Array = np.ptp(np.asfortranarray(states), axis=0)
     if (spans > 0).all():
         return spans
     if not has_equations(system):
-        return np.where(spans > 0, spans, np.maximum(np.abs(states[0]), 1))
+        return np.asarray(np.where(spans > 0, spans, np.maximum(np.abs(states[0]), 1)))
 
     def jacobian(points: Array) -> Array:
         matrices = system.function.jacobian(system.with_clock(points, 1.0), system.params.vector)

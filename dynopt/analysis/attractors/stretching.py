@@ -9,7 +9,7 @@ import numpy as np
 from dynopt.analysis.attractors.paths import Path
 from dynopt.core.checks import Array
 from dynopt.engines.settings import Settings
-from dynopt.numerics.newton import BATCH_ENTRIES
+from dynopt.numerics.newton import BATCH_ENTRIES, Rows
 from dynopt.numerics.spectrum import growth
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.tangent import tangent_of
@@ -123,7 +123,7 @@ class Stretching:
                     Pieces(path.t[rows[1:]], jacobians[:-1], np.full(jacobians[1:, 0].shape, np.nan))
                 )
 
-    def _raw_jacobians(self, path: Path, rows: Array) -> Array:
+    def _raw_jacobians(self, path: Path, rows: Rows) -> Array:
         system, size = self.system, self.system.size
         states = system.with_clock(path.states[rows], path.t[rows])
         return system.function.jacobian(states, system.params.vector)[:, :size, :size]
