@@ -25,6 +25,8 @@ def draw_rates(result: WorstCase, ax: Axes) -> None:
     if result.rate is not None:
         ax.plot([result.mu, result.L], [result.rate] * 2, "--", color=style.colour(1), label="proved for all")
     ax.axhline(0, **style.GUIDE)
+    if 0 < _TALLEST * result.quadratic_rate < result.quadratic_rates.max():
+        ax.set_ylim(-0.1 * result.quadratic_rate, _TALLEST * result.quadratic_rate)
     if _LINEAR_SPAN * result.mu < result.L:
         ax.set_xscale("log")
     verdict = "no rate is proved" if result.rate is None else f"proved rate {style.short(result.rate)}"

@@ -55,7 +55,8 @@ class Point:
     @cached_property
     def idle(self) -> NDArray[np.bool_]:
         """Which unknowns could double with no effect to speak of."""
-        return (self.x != 0) & (np.abs(self.x) * self.sensitivities < _NO_EFFECT * self.size)
+        effects: Array = np.abs(self.x) * self.sensitivities
+        return np.logical_and(self.x != 0, effects < _NO_EFFECT * self.size)
 
     @cached_property
     def _offset(self) -> float:

@@ -135,7 +135,7 @@ def worst_case(system: System, mu: float, L: float, *, params: ParameterValues |
             f"There is no rate: the method does not converge on the quadratic of curvature {curvature:.7g}."
         )
     elif cycle is not None:
-        message = f"There is no rate: on one objective of the class the method cycles, with period {len(cycle.points)}."
+        message = f"There is no rate: one objective of the class gives a cycle of period {len(cycle.points)}."
     else:
         message = (
             "No certificate was found, and no cycle. The method may converge on the whole class, or not."
