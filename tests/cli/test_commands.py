@@ -15,16 +15,21 @@ DESCENT = 'problem.objective = "{}"\nmethod.kind = "gradient_flow"\nrun.start = 
 
 # What each model's description promises: the end points, and how closely.
 ENDS = {
+    "bouncing-ball": ([0.2805175, 0.1936872], 1e-5),
     "double-penalty": ([10.8 / 5.6, 14.8 / 5.6], 1e-5),
     "double-penalty-barrier": ([0.708387, 0.769383], 1e-5),
+    "drug-levels": ([0, 1.14099], 1e-4),
     "heavy-ball": ([9.969573], 1e-5),
     "noisy-wells": ([1, 1], 0.15),
+    "own-method": ([1, -2], 1e-6),
     "parallel-space": ([10.8 / 5.6, 14.8 / 5.6], 1e-5),
     "piyavskii-cones": ([420.9687], 0.3),
     "piyavskii-lowered": ([0], 1e-3),
     "piyavskii-paraboloids": ([0], 1e-3),
     "piyavskii-stochastic": ([3.291721], 0.05),
+    "race": ([0, 0], 1e-6),
     "random-search": ([0.3, -0.4], 0.1),
+    "road-to-chaos": ([1], 1e-6),
     "simplex-mckinnon": ([0, 0], 2e-3),
     "simplex-rosenbrock": ([1, 1], 1e-5),
     "trapped-gradient-flow": ([[4.084007], [4.891953]], 1e-5),
