@@ -1,4 +1,4 @@
-"""How an equilibrium moves with one parameter, and where it bifurcates."""
+"""How an equilibrium, a cycle or a bifurcation moves with parameters, and where it bifurcates."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -6,22 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from dynopt.analysis.invariant.bifurcation_curves import follow_bifurcation
+from dynopt.analysis.invariant.curve import Point
 from dynopt.analysis.invariant.equilibrium_curve import first_equilibrium
 from dynopt.analysis.invariant.family import Family
-from dynopt.analysis.invariant.follower import Budget, follow_both_ways
-from dynopt.analysis.invariant.results import Bifurcation, Continuation, continuation_of
-from dynopt.analysis.local.resting import as_dynamics, carried, equilibrium_at, refuse_time
+from dynopt.analysis.invariant.follower import Branch, Budget, follow, follow_both_ways
+from dynopt.analysis.invariant.orbit import PeriodicOrbit
+from dynopt.analysis.invariant.periodic_orbit import check_cycles, moved_orbit
+from dynopt.analysis.invariant.results import Bifurcation, Continuation, continuation_of, where
+from dynopt.analysis.invariant.switching import first_cycle, loop_at
+from dynopt.analysis.local.resting import carried, equilibrium_at, refuse_time
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.report import Result
 from dynopt.core.types import ParameterValues, Positions, Range
 from dynopt.numerics.newton import LARGEST_DENSE
-from dynopt.systems.base import System
-from dynopt.systems.dynamics.base import Dynamics
+from dynopt.systems.base import System, as_system
+from dynopt.systems.dynamics.base import Dynamics, with_equations
+from dynopt.systems.dynamics.tangent import has_events
 from dynopt.systems.ranges import intervals, parameter_rows
 
 __all__ = ["Bifurcation", "Continuation", "continuation"]
+
+Ranges = Mapping[str, tuple[float, float]]
+
+_ON_THE_WAY = Budget(step=0.05, max_steps=1_000)  # for an orbit that has yet to be brought into the range
 
 
 def continuation(
@@ -33,12 +43,14 @@ def continuation(
     step: float = 0.01,
     max_steps: int = 5_000,
 ) -> Continuation:
-    """Follow an equilibrium both ways and round folds, until the parameter leaves its range.
+    """Follow an equilibrium, a cycle or a bifurcation, both ways and round folds, to the ends of the range.
 
     Args:
         system: a flow or a map.
         at: an equilibrium at the system's own parameters: a run, positions, or one of `equilibria`.
-        over: `{name: (low, high)}` for one parameter.
+            Or a `periodic_orbit`. Or a bifurcation, which brings its own value of its parameter.
+        over: `{name: (low, high)}` for one parameter. With two, `at` is a fold, a Hopf point or a period
+            doubling of an equilibrium, and its curve is followed.
         params: parameter values for this call.
         step: the longest step, as a share of the range. Steps are shorter where the branch bends, and where
             an eigenvalue nears the edge of stability.
@@ -53,18 +65,83 @@ def continuation(
     >>> [(point.kind, round(point.value, 6)) for point in branch.bifurcations]
     [('branch point', 1.0), ('period doubling', 3.0)]
     """
-    dynamics = as_dynamics(system, "continuation", params)
-    refuse_time(dynamics, "continuation")
-    limits.enforce("States of a system for continuation", dynamics.size, LARGEST_DENSE)
+    dynamics = system_at(system, at, params, "continuation")
     budget = Budget(checks.positive("step", step), checks.count("max_steps", max_steps))
     ranges = intervals(dynamics, over)
-    if len(ranges) > 1:
-        raise InputError("over must name one parameter for continuation. For several, use sweep.")
+    if len(ranges) == 1:
+        return continuation_of(follow_both_ways(first_point(dynamics, at, ranges, "continuation"), budget))
+    if len(ranges) > 2 or not isinstance(at, Bifurcation):
+        raise InputError(
+            "over must name one parameter for continuation, or two if at is a bifurcation.",
+            advice="For several, use sweep.",
+        )
+    return continuation_of(_curve_of(dynamics, at, ranges, budget))
+
+
+def system_at(system: System, at: object, params: ParameterValues | None, purpose: str) -> Dynamics:
+    """The system with the parameters of this call, and then those of a bifurcation."""
+    dynamics = with_equations(as_system(system, params), purpose)
+    if has_events(dynamics):
+        raise InputError(f"{purpose} follows the equations alone, and {dynamics.name} has events.")
+    limits.enforce(f"States of a system for {purpose}", dynamics.size, LARGEST_DENSE)
+    return dynamics.with_params(at.params) if isinstance(at, Bifurcation) else dynamics
+
+
+def first_point(system: Dynamics, at: Any, ranges: Ranges, purpose: str) -> Point:
+    """The point from which to follow an equilibrium or a cycle in one parameter."""
+    orbit = at.orbit if isinstance(at, Bifurcation) else at
+    if isinstance(orbit, PeriodicOrbit):
+        return _first_orbit(system, orbit, ranges, purpose)
+    refuse_time(system, f"{purpose} of an equilibrium")
     ((name, (low, high)),) = ranges.items()
-    dynamics, state = _first_place(dynamics, at, name, low, high)
-    family = Family(dynamics, ranges)
-    start = first_equilibrium(family, np.concatenate([state, family.values]))
-    return continuation_of(follow_both_ways(start, budget))
+    system, state = _first_place(system, at, name, low, high)
+    family = Family(system, ranges)
+    return first_equilibrium(family, np.concatenate([state, family.values]))
+
+
+def _first_orbit(system: Dynamics, orbit: PeriodicOrbit, ranges: Ranges, purpose: str) -> Point:
+    check_cycles(system, purpose)
+    ((name, (low, high)),) = ranges.items()
+    if isinstance(known := orbit.system.params.get(name), float):
+        system = system.with_params({name: known})
+    cycle = moved_orbit(orbit, Family(system, {}))
+    if cycle is None:
+        raise InputError(
+            f"at is not near a periodic orbit of {system.name} with the parameters {system.params}."
+        )
+    loop, own = cycle.curve.loop(cycle.place), system.params[name]
+    if not low <= own <= high:
+        edge = high if own > high else low
+        start = first_cycle(Family(system, {name: (min(own, edge), max(own, edge))}), loop)
+        towards = start if start.tangent[-1] * (edge - own) > 0 else start.turned()
+        end = follow(towards, _ON_THE_WAY).points[-1]
+        if end.values[0] != edge:
+            raise InputError(f"The family of at does not reach the range of {name}: it ends at {where(end)}.")
+        system, loop = system.with_params({name: edge}), loop_at(end.curve, end.place)
+    return first_cycle(Family(system, ranges), loop)
+
+
+def _curve_of(system: Dynamics, at: Bifurcation, ranges: Ranges, budget: Budget) -> Branch:
+    if at.orbit is not None or at.kind not in ("fold", "hopf", "period doubling"):
+        whose = "an equilibrium" if at.orbit is None else "a cycle"
+        raise InputError(
+            "In two parameters, continuation follows a fold, a Hopf point or a period doubling of an "
+            f"equilibrium, and at is a {at.kind} of {whose}."
+        )
+    refuse_time(system, "continuation of an equilibrium")
+    if at.state.shape != (system.size,):
+        raise InputError(f"at belongs to another system, whose states are not those of {system.name}.")
+    if not at.params:  # it comes from a file that did not keep the name
+        system = system.with_params({next(iter(ranges)): at.value})
+    family = Family(system, ranges)
+    for name, (low, high) in ranges.items():
+        if not low <= system.params[name] <= high:
+            raise InputError(
+                f"over: the range of {name} must hold the bifurcation's value, {system.params[name]:.7g}."
+            )
+    return follow_bifurcation(
+        family, at.kind, np.concatenate([at.state, family.values]), at.eigenvalue, budget
+    )
 
 
 def _first_place(system: Dynamics, at: Any, name: str, low: float, high: float) -> tuple[Dynamics, Array]:

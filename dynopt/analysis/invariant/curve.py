@@ -35,9 +35,10 @@ class End(Enum):
     STUCK = "stops at a singularity, a jump or the edge of the domain"
     MAX_STEPS = "goes on beyond max_steps"
     TIME_LIMIT = "goes on beyond time_limit"
+    BRANCH_POINT = "ends at a branch point"
     HOPF = "shrinks to a Hopf point"
     DOUBLING = "meets the cycles of half its period"
-    HOMOCLINIC = "closes in on an equilibrium, and its period grows without bound"
+    HOMOCLINIC = "has a period that grows without bound, as near a homoclinic orbit"
     UNRESOLVED = "has cycles that no mesh within the limit resolves"
     RESONANCE = "ends where its pair of eigenvalues turns real"
 
@@ -57,12 +58,14 @@ class Tests(NamedTuple):
         eigenvalues: those of the equilibrium, or the multipliers of the cycle, the leading one first.
         noise: the error of the values.
         thresholds: a value counts as positive when it is above its threshold.
+        growth: of a cycle, the largest Floquet exponent. Its multiplier may be too small for a double.
     """
 
     eigenvalues: Any
     values: Array
     noise: float
     thresholds: Array | float = 0.0
+    growth: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,9 +177,12 @@ class Curve(ABC):
         """An end at the last of these points that is particular to this kind of curve."""
         return None
 
+    def copy(self) -> Self:
+        return copy.copy(self)
+
     def widened(self, place: Array) -> Self:
         """A copy whose scales cover the states of this place too."""
-        other, states = copy.copy(self), self.states(place)
+        other, states = self.copy(), self.states(place)
         other._lowest = np.minimum(self._lowest, states.min(axis=0))
         other._highest = np.maximum(self._highest, states.max(axis=0))
         other.state_scales = np.maximum(self.state_scales, other._highest - other._lowest)

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.core.errors import InputError
+from dynopt.engines.recurrence import forcing_period
 from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
@@ -20,6 +22,7 @@ _SHARES = (
 _SINGULAR_START = (
     1e-2  # a scale shrinks to nothing at a bifurcation, and is kept above this share of the others
 )
+_SAME_PERIOD = 1e-10  # periods of forcing that agree this well differ by rounding
 _FELT = 0.01  # a move of the state counts once it has this share of the effect of the parameter's range
 _RESOLVED = 1e7  # roundings in the least scale, so that a step along a curve is more than noise
 
@@ -30,7 +33,8 @@ class Family:
     Attributes:
         names: the free parameters.
         bounds: their ranges, `(len(names), 2)`.
-        function: the right-hand side at places. Its parameters are the `fixed` ones, and time if it counts.
+        function: the right-hand side at places. Its parameters are the `fixed` ones, and then time if that
+            counts. A forced flow's time is in periods of its forcing, which may change with the parameters.
     """
 
     def __init__(self, system: Dynamics, ranges: Mapping[str, tuple[float, float]]) -> None:
@@ -46,19 +50,47 @@ class Family:
         self.fixed = system.params.vector[[name not in ranges for name in symbols]]
         variables = (*core.states, *(symbols[name] for name in ranges))
         params = tuple(symbols[name] for name in others)
-        self.function = VectorFunction(
-            variables, params if core.autonomous else (*params, core.time), core.outputs
-        )
+        outputs = core.outputs
+        unit = graph.ONE
+        if not core.autonomous:
+            params += (core.time,)
+        if not core.autonomous and core.continuous:
+            unit = _forcing_period(system, ranges)
+            outputs = tuple(
+                unit * output for output in graph.substitute(outputs, {core.time: unit * core.time})
+            )
+        self.function = VectorFunction(variables, params, outputs)
+        self._time_unit = VectorFunction(variables[self.size :], params[: len(others)], (unit,))
 
     @property
     def values(self) -> Array:
         """The system's own values of the free parameters."""
         return np.array([self.system.params[name] for name in self.names])
 
+    @cached_property
+    def steps_of_forcing(self) -> int:
+        """After this time of `function` the equations repeat. Only a forced map takes more than 1."""
+        if self.continuous:
+            return 1
+        return round(forcing_period(self.system.core, self.system.params.vector) or 1)
+
     def member(self, values: Array) -> Dynamics:
         """The system at these values of the free parameters."""
         inside = np.clip(values, self.bounds[:, 0], self.bounds[:, 1])
         return self.system.with_params(dict(zip(self.names, inside.tolist(), strict=True)))
+
+    def time_unit(self, values: Array) -> float:
+        """What the time 1 of `function` is in the system's own time."""
+        return float(self._time_unit(values[None], self.fixed)[0, 0])
+
+    def arguments(self, states: Array, values: Array, times: Array) -> tuple[Array, Array]:
+        """Those of `function`, for N states at their times, and one value of each free parameter."""
+        places = np.empty((len(states), self.size + len(values)))
+        places[:, : self.size] = states
+        places[:, self.size :] = values
+        if self.system.core.autonomous:
+            return places, self.fixed
+        return places, np.column_stack([np.tile(self.fixed, (len(times), 1)), times])
 
     def motion(self, places: Array) -> Array:
         """The rate of a flow, or the displacement of a map, `(N, size)`."""
@@ -125,6 +157,23 @@ def equilibrated(matrix: Array) -> Array:
     """Each row in units of its largest entry."""
     sizes = np.abs(matrix).max(axis=1, keepdims=True)
     return matrix / np.where(sizes > 0, sizes, 1)
+
+
+def _forcing_period(system: Dynamics, ranges: Mapping[str, tuple[float, float]]) -> Node:
+    """As a formula of the parameters. It is constant, or inverse to the frequency of one of the terms."""
+    core, own = system.core, system.params.vector
+    period = forcing_period(core, own) or np.nan
+    others = [{name: low + _SHARES[1] * (high - low)} for name, (low, high) in ranges.items()]
+    rows = np.array([own, *(system.params.updated(other).vector for other in others)])
+    periods = np.array([forcing_period(core, row) or np.nan for row in rows])
+    varying = {*core.states, core.time}
+    phases = tuple(node.args[0] for node in graph.dependents(core.outputs, [core.time]))
+    for frequency in (graph.ONE, *derivatives.jacobian(phases, (core.time,)).entries):
+        if varying.isdisjoint(graph.walk([frequency])):
+            frequencies = VectorFunction(core.params, (), (frequency,))(rows, np.empty(0))[:, 0]
+            if np.allclose(periods * frequencies, period * frequencies[0], rtol=_SAME_PERIOD, atol=0):
+                return float(period * frequencies[0]) / frequency
+    raise InputError(f"The terms that force {system.name} have no common period over this range.")
 
 
 def _directional(function: VectorFunction, size: int, label: str) -> VectorFunction:

@@ -44,8 +44,8 @@ class Branch:
 
     points: list[Point]
     crossings: list[Crossing] = field(default_factory=list)
-    beginning: End | None = None
-    ending: End | None = None
+    beginning: End = End.BRANCH_POINT
+    ending: End = End.BRANCH_POINT
 
     def turned(self) -> "Branch":
         return Branch(self.points[::-1], self.crossings[::-1], self.ending, self.beginning)

@@ -20,7 +20,7 @@ def margins(eigenvalues: Any, continuous: bool) -> Array:
 def spectral_tests(eigenvalues: Any, continuous: bool, noise: float) -> Tests:
     """Tests for a real eigenvalue at 0 (a multiplier at 1), for a multiplier at −1, and for any growth."""
     growth = margins(eigenvalues, continuous)
-    order = np.lexsort((-eigenvalues.imag, -growth))
+    order = np.lexsort((-eigenvalues.imag, -(growth if continuous else np.abs(eigenvalues))))
     values = np.empty(GROWTH + len(eigenvalues))
     values[GROWTH:] = growth[order]
     if continuous:
