@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-plain lint docs wheel-check bench clean
+.PHONY: demo test test-plain test-oldest lint docs wheel-check bench clean
 
 demo: .venv/has-fast
 	$(BIN)/python examples/two_balls_demo.py demo.png
@@ -13,6 +13,10 @@ test: .venv/has-fast .venv/has-cluster .venv/has-test
 # The same tests with neither Numba nor Dask installed.
 test-plain: .venv-plain/has-test
 	.venv-plain/bin/python -m pytest -q -n auto --maxprocesses 4
+
+# The same tests with the oldest version of each dependency that setup.cfg allows.
+test-oldest: .venv-oldest/has-test
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4
 
 lint: .venv/has-fast .venv/has-dev
 	$(BIN)/ruff check .
@@ -30,9 +34,9 @@ bench: .venv/has-fast .venv/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 clean:
-	rm -rf .venv .venv-plain build dist site demo.png *.egg-info
+	rm -rf .venv .venv-plain .venv-oldest build dist site demo.png *.egg-info
 
-.venv/pyvenv.cfg .venv-plain/pyvenv.cfg:
+.venv/pyvenv.cfg .venv-plain/pyvenv.cfg .venv-oldest/pyvenv.cfg:
 	$(PYTHON) -m venv $(@D)
 
 .venv/has-%: setup.cfg | .venv/pyvenv.cfg
@@ -41,4 +45,9 @@ clean:
 
 .venv-plain/has-test: setup.cfg | .venv-plain/pyvenv.cfg
 	.venv-plain/bin/python -m pip install --quiet --editable '.[test]'
+	touch $@
+
+.venv-oldest/has-test: setup.cfg | .venv-oldest/pyvenv.cfg
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[fast,test]'
 	touch $@
