@@ -78,7 +78,9 @@ class Surfaces:
 class Path(Protocol):
     """The paths of some runs. A place on one holds the variables, of which the time is the last."""
 
-    params: Array
+    @property
+    def params(self) -> Array:
+        """Those of the surfaces, `(P,)` or a row for each run."""
 
     def rates(self, runs: Rows, places: Array) -> Array:
         """The rates of change of the variables."""

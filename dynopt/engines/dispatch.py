@@ -142,11 +142,12 @@ class _Remote(Executor):
                     "of a module, or use a thread pool or a Dask client."
                 ) from error
         try:
-            return self._pool.submit(fn, *args, **kwargs)
+            future: Future[Any] = self._pool.submit(fn, *args, **kwargs)
         except BrokenExecutor:
             raise
         except RuntimeError as error:
             raise InputError(f"executor takes no work: {error}") from error
+        return future
 
 
 class _Inline(Executor):

@@ -186,10 +186,11 @@ class Equations:
 
     @cached_property
     def late_motion(self) -> VectorFunction:
-        """`motion` from the states and 1/t, with `ramp_params`."""
-        inverse = graph.symbol("inverse time")
-        outputs = in_time.in_inverse_time(self._motion, self.time, inverse)
-        return VectorFunction((*self.states, inverse), (*self.params, *self._widths), outputs)
+        """`motion` from the states and 1/(t − origin). Its parameters are `ramp_params`, and that origin."""
+        inverse, origin = graph.symbols(("inverse time", "origin of time"))
+        shifted = graph.substitute(self._motion, {self.time: self.time + origin})
+        outputs = in_time.in_inverse_time(shifted, self.time, inverse)
+        return VectorFunction((*self.states, inverse), (*self.params, *self._widths, origin), outputs)
 
     @cached_property
     def _widths(self) -> tuple[Node, ...]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
@@ -61,7 +62,7 @@ class EventHandler:
         firings: blocks of rows `(run, event, t, *state)`, if the settings ask for them.
     """
 
-    def __init__(self, integrator: Integrator, ending: Rows) -> None:
+    def __init__(self, integrator: Integrator, ending: NDArray[np.int8]) -> None:
         self._integrator, self._ending, self._params = integrator, ending, integrator.given_params
         self._triggers = integrator.core.triggers
         self._search = CrossingSearch(
@@ -169,8 +170,8 @@ class EventHandler:
 
     def _act(self, firing: _Firing, crossings: Crossings | None, chosen: Rows) -> None:
         rows, fired, old = firing.runs, firing.fired, firing.after
-        resets = (fired & self._resets).any(axis=1)
-        stops = (fired & self._stops).any(axis=1)
+        resets = np.asarray((fired & self._resets).any(axis=1))
+        stops = np.asarray((fired & self._stops).any(axis=1))
         piled = np.zeros(len(rows), dtype=bool)
         new = self._reset(rows, old, fired)
         if crossings and resets.any():
@@ -180,8 +181,7 @@ class EventHandler:
             # A reset that turns the run round, as a bounce does, must leave it on the side that it came from.
             onward = self._search.points(rows, new).slopes * np.sign(after.levels - before.levels) > 0
             if (turned := resets & ~stops & ~(crossed & onward).any(axis=1)).any():
-                old = np.where(turned[:, None], firing.before, old)
-                new = self._reset(rows, old, fired)
+                new = self._reset(rows, np.where(turned[:, None], firing.before, old), fired)
             piled[resets] = self._piles_up(
                 rows[resets], after.places[resets], after.slopes[resets], crossed[resets]
             )

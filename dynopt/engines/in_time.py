@@ -54,6 +54,8 @@ def in_inverse_time(formulas: Sequence[Node], time: Node, inverse: Node) -> tupl
 
     def at_degree(node: Node, degree: float) -> Node:
         own, remainder = part(node)
+        if node.op == "add" and (own, degree) == (1, 0):  # t − a is tighter as it stands than as t·(1 − as)
+            return graph.add(at_degree(term, 0) for term in node.args)
         return remainder * inverse ** (degree - own)
 
     for node in graph.dependents(formulas, [time]):

@@ -149,7 +149,7 @@ class Integrator:
             self._renew_windows(table, expired)
             if len(self.core.time_switches):
                 self.params[expired] = self._stepping_params(expired)
-        return np.minimum(stop, table.end[rows])
+        return np.asarray(np.minimum(stop, table.end[rows]))
 
     def place(self, rows: Rows, t: Array, states: Array) -> None:
         """Put runs at other times and states, within their windows."""

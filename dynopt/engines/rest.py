@@ -114,16 +114,19 @@ class RestTest:
         integrator, core, size = self._integrator, self._integrator.core, self._integrator.size
         t, states = integrator.runs.t[rows], integrator.runs.states[rows, :size]
         params = core.ramp_params(rows_of(integrator.given_params, rows), integrator.ramp(rows))
-        params = np.broadcast_to(params, (len(rows), params.shape[-1]))
-        times = np.minimum(np.where(t > 0, t, HORIZON) * _LATER[:, None], HORIZON)
+        origin = np.where(
+            t > 0, 0, 2 * t - integrator.time_scale[rows]
+        )  # times count from before the present
+        params = np.column_stack([np.broadcast_to(params, (len(rows), params.shape[-1])), origin])
+        times = np.minimum((t - origin) * _LATER[:, None], HORIZON)
         places = np.concatenate(
             [np.broadcast_to(states, (len(times), *states.shape)), 1 / times[:, :, None]], axis=2
         )
         worst = _worst(core.late_motion, places, params)
         drift = (np.abs(worst) * np.diff(times, axis=0)[:, :, None]).sum(axis=0)
-        stays: Flags = (t > 0) & (drift <= band).all(axis=1)
+        stays: Flags = (drift <= band).all(axis=1)
 
-        if len(open_ := np.flatnonzero(resting & ~stays & (t > 0))):
+        if len(open_ := np.flatnonzero(resting & ~stays)):
             parts = len(times) - 1
             at, their = places[:, open_].reshape(-1, size + 1), np.tile(params[open_], (parts + 1, 1))
             bands = np.tile(band[open_], (parts + 1, 1))
@@ -163,7 +166,8 @@ def _near_equilibrium(
     function: VectorFunction, states: Array, params: Array, motion: Array, band: Array
 ) -> Flags:
     """Whether Newton's step from each state, for this motion, lies inside the band."""
-    size, near = band.shape[1], largest(motion) == 0
+    size = band.shape[1]
+    near: Flags = largest(motion) == 0
     count = max(1, BATCH_ENTRIES // size**2)
     for first in range(0, len(states), count):
         part = slice(first, first + count)
@@ -175,7 +179,7 @@ def _near_equilibrium(
             matrices = picked(matrices, hopeful)
         else:
             hopeful = np.flatnonzero(~near[part])
-            matrices = [matrices[k] for k in hopeful]
+            matrices = [matrices[k] for k in hopeful.tolist()]
         if len(rows := first + hopeful):
             at = picked(states, rows), rows_of(params, rows), picked(motion, rows), picked(band, rows)
             near[rows] = _step_is_short(function, matrices, *at)
@@ -238,7 +242,7 @@ def _is_within_reach(
 
 def _has_underflown(function: VectorFunction, states: Array, params: Array) -> Flags:
     """Whether a motion that is computed as zero, with a Jacobian of zeros, is only too small for a double."""
-    flat: Flags = ~np.asfortranarray(function.derivative(states, params)).any(axis=1)
+    flat = ~np.asarray(np.asfortranarray(function.derivative(states, params)).any(axis=1))
     if flat.any():
         bounds = enclose(function, states[flat], states[flat], rows_of(params, flat))
         size = largest(np.maximum(-bounds.lower, bounds.upper))
@@ -278,6 +282,6 @@ def _stays_stable(function: VectorFunction, continuous: bool, places: Array, par
         eigenvalues = np.linalg.eigvals(np.nan_to_num(matrices))
         # These are a map's multipliers less 1, and |1 + λ|² − 1 is written out so that a small λ counts.
         rates = eigenvalues.real if continuous else eigenvalues.real + np.abs(eigenvalues) ** 2 / 2
-        grows = (rates.max(axis=1) > _NEUTRAL * largest(eigenvalues)).reshape(edges, count)
+        grows = (rates.max(axis=1) > _NEUTRAL * largest(np.abs(eigenvalues))).reshape(edges, count)
         stable &= grows[0] | ~grows.any(axis=0)
     return stable

@@ -44,6 +44,12 @@ def test_bounces_that_pile_up_end_the_run(engine, floor, restitution):
     assert run["x"].min() >= floor - 1e-9
 
 
+def test_a_relay_that_chatters_piles_up():
+    relay = [Event("x > 0", then={"u": -1}), Event("x < 0", then={"u": 1})]
+    run = dy.simulate(dy.Flow({"x": "u", "u": "0"}), [-1, 1], 5, events=relay)
+    assert (run.reason, run.t[-1]) == ("pile_up", pytest.approx(1))
+
+
 def test_each_run_of_an_ensemble_has_its_own_events(engine):
     heights = np.linspace(0.5, 3, 19)
     starts, bounce = np.column_stack([heights, 0 * heights]), Event("x < 0", then={"v": "-0.9*v"})

@@ -99,6 +99,25 @@ def test_dry_friction_sticks(engine, start, until, end):
     assert run.x == pytest.approx([end, 0], abs=1e-7)
 
 
+@pytest.mark.parametrize("friction", ["0.1*v/abs(v)", "piecewise(0.1, v > 0, -0.1, v < 0, 0)"])
+def test_friction_sticks_however_it_is_written(friction):
+    run = dy.simulate(dy.Flow({"x": "v", "v": f"-x - {friction}"}), [0.25, 0], 1e6)
+    assert (run.status, run.x[0]) == ("converged", pytest.approx(-0.05, abs=1e-7))
+
+
+@pytest.mark.parametrize(
+    ("window", "total"), [("10 < x < 11", 1), ("abs(x - 50) < 0.5", 1), ("mod(x, 24) < 1", 5)]
+)
+def test_a_window_in_a_state_is_not_stepped_over(window, total):
+    run = dy.simulate(dy.Flow({"x": "1", "u": f"piecewise(1, {window}, 0)"}), [0, 0], 100)
+    assert run["u"][-1] == pytest.approx(total, rel=1e-5)
+
+
+def test_rest_at_a_negative_time():
+    assert dy.simulate(dy.Flow({"x": "-x*(2 + sin(t))"}), [1], 40, t0=-500).status == "converged"
+    assert dy.simulate(dy.Flow({"x": "exp(-t^2) - x"}), [1], 40, t0=-500).status == "unsettled"
+
+
 def test_a_block_sticks_to_a_belt_until_the_spring_pulls_it_off():
     belt = dy.Flow({"x": "v", "v": "-x - piecewise(1, v > 0.1, -1)"})
     run = dy.simulate(

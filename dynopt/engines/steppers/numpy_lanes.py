@@ -75,14 +75,16 @@ def _advance_together(segment: Segment, runs: Runs, rows: Rows, steps: list[Arra
                 [mask[done] for mask in reasons.values()], list(reasons), StepResult.PAUSED
             )
             left = np.flatnonzero(~done)
-            rows, y, k, t, h, ceiling, limits, atol, rtol, origin, travel = (
-                a.take(left, axis=-1) for a in (rows, y, k, t, h, ceiling, limits, atol, rtol, origin, travel)
+            rows = rows[left]
+            y, k, t, h, ceiling, limits, atol, rtol, origin, travel = (
+                a.take(left, axis=-1) for a in (y, k, t, h, ceiling, limits, atol, rtol, origin, travel)
             )
             params = params[:, left] if params.ndim == 2 else params
 
 
 def _combination(weights: Array, stages: Array) -> Array:
-    return np.dot(weights, stages.reshape(len(stages), -1)).reshape(*weights.shape[:-1], *stages.shape[1:])
+    flat: Array = np.dot(weights, stages.reshape(len(stages), -1))
+    return flat.reshape(*weights.shape[:-1], *stages.shape[1:])
 
 
 def _scaled_squares(errors: Array, y: Array, y_new: Array, tolerances: Tolerances) -> Array:

@@ -53,9 +53,23 @@ def jumps(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ..
     """Functions of `variables` at whose zeros the formulas may jump, as the slope of |x| does at 0."""
     moving = graph.dependents(formulas, variables)
     divisors = {arg for node in moving if node.op == "div" for arg in graph.walk(node.args[1:])}
-    switches = [node.args[0] for node in moving if node.op in ("sign", "select") or _is_norm(node, divisors)]
+    switches = [node.args[0] for node in moving if _is_norm(node, divisors)] + _sided_switches(moving)
     depends = {*variables, *moving}
     return tuple(switch for switch in dict.fromkeys(switches) if switch in depends)
+
+
+def _sided_switches(nodes: Sequence[Node]) -> list[Node]:
+    """The functions whose sign these operations read. u/|u| is the sign of u too."""
+    found = []
+    for node in nodes:
+        if node.op in ("sign", "select"):
+            found.append(node.args[0])
+        elif node.op == "div" and node.args[1].op == "abs":
+            factors = [node.args[0]]
+            for factor in factors:
+                factors += factor.args if factor.op in ("mul", "neg") else ()
+            found += [inner for inner in node.args[1].args if inner in factors]
+    return found
 
 
 def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence[Node]) -> tuple[Node, ...]:
@@ -101,13 +115,16 @@ def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence
 
 
 def ramp_sides(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence[Node]) -> Node:
-    """A number that changes when the variables enter or leave a ramp of `smoothed`, and is else constant."""
-    nodes = graph.dependents(formulas, variables)
-    sided = {node.args[0] for node in nodes if node.op in ("sign", "select")}  # and not the tip of a cone
-    widths = _widths(
-        tuple(switch for switch in jumps(formulas, variables) if switch in sided), variables, blur
-    )
-    terms = []
+    """A number that changes when the variables enter or leave a ramp of `smoothed`, and is else constant.
+
+    It changes at the kinks and jumps inside a switch too, since |x − a| < b has the same side at both ends.
+    """
+    sided = set(_sided_switches(graph.dependents(formulas, variables)))
+    switches = [switch for switch in jumps(formulas, variables) if switch in sided]
+    inner = levels(switches, variables)
+    switches += [level for level, whole in inner.items() if not whole and level not in sided]
+    widths = _widths(tuple(switches), variables, blur)
+    terms = [call("floor", level) for level, whole in inner.items() if whole]
     for place, (switch, width) in enumerate(widths.items()):
         edge = _PAST_THE_EDGE * width
         side = select(switch - edge, ONE, select(switch + edge, graph.ZERO, MINUS_ONE))
