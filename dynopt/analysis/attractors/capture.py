@@ -12,6 +12,9 @@ from dynopt.systems.dynamics.tangent import tangent_obstacle
 
 _LARGEST_SYSTEM = 60
 _HALVINGS, _BISECTIONS = 24, 6  # the radii tried go down to 2⁻²⁴ of the states' scales
+# A look costs as much as several steps, so looks are rare: after this share of the time so far, or after
+# this many delays, unless that is this many times the time so far.
+_PATIENCE, _DELAYS, _LEAP = 0.7, 3, 30
 _MARGIN = 0.99  # leaves room for the rounding of the matrix products, which are not enclosed
 _NEUTRAL = 1e-10  # of the Jacobian's size: a slower decay gives too thin an ellipsoid to be of use
 _SLOWER = 0.8  # solving for a system that decays more slowly gives a norm with a margin to spare
@@ -36,7 +39,7 @@ class Traps:
         self._hull = (centres - extents).min(axis=0), (centres + extents).max(axis=0)
 
     def patience(self, elapsed: Array) -> Array:
-        return np.maximum(0.3 * elapsed, np.minimum(self._delay, 10 * elapsed))
+        return np.maximum(_PATIENCE * elapsed, np.minimum(_DELAYS * self._delay, _LEAP * elapsed))
 
     def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
         columns, (low, high) = np.asfortranarray(states), self._hull
