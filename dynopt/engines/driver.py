@@ -139,9 +139,7 @@ class _Driver:
         self.began[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, HORIZON), np.nan
         self.integrator = Integrator(core, settings, job.states, job.params, self.began, self.until)
         self.runs = self.integrator.runs
-        self.opening = self.integrator.time_scale
-        if not (job.callback and core.continuous):
-            self.opening = self.opening * _FIRST_LOOK[core.continuous]
+        self.opening = _FIRST_LOOK[core.continuous] * self.integrator.time_scale
         self.rest = RestTest(self.integrator, settles=self.settles)
         has_value = np.isfinite(diagnosis.largest(self.integrator.first_motion))
         self.ending = np.where(has_value, RUNNING, Reason.BAD_START.code).astype(np.int8)

@@ -161,7 +161,7 @@ class Integrator:
         return extended(self.core, states, clock)
 
     def advance(self, rows: Rows, cancel: Flags, *, records: bool) -> Array:
-        """Take runs to their stops. With `records`, return a row `(run, t, *state)` for each step."""
+        """Take rising `rows` to their stops. With `records`, return `(run, t, *state)` for each step."""
         self.runs.outcome[rows] = StepResult.PAUSED  # that of a run which `cancel` keeps from starting
         return self._stepped(self.runs, rows, self.params, self.stiff[rows], cancel, records)
 
@@ -182,7 +182,7 @@ class Integrator:
         self, runs: Runs, rows: Rows, params: Array, stiff: Flags, cancel: Flags, records: bool
     ) -> Array:
         core, settings, kept = self.core, self.settings, self.core.signs.states
-        signs = np.sign(runs.states[:, kept]) if len(kept) else None
+        signs = np.sign(picked(runs.states, rows).take(kept, axis=1)) if len(kept) else None
         mild = Scheme.EXPLICIT if core.continuous else Scheme.MAP
         groups = {Scheme.STIFF: rows[stiff], mild: rows[~stiff]} if stiff.any() else {mild: rows}
         recorded = [np.empty((0, 2 + runs.states.shape[1]))]
@@ -204,6 +204,9 @@ class Integrator:
         steps = np.concatenate(recorded)[:, : 2 + self.size]
         if signs is not None:
             # Within its tolerance of zero, a state may get the wrong sign. The right one is no further off.
-            runs.states[:, kept] = signs * np.abs(runs.states[:, kept])
-            steps[:, 2 + kept] = signs[steps[:, 0].astype(np.intp)] * np.abs(steps[:, 2 + kept])
+            reached = picked(runs.states, rows).take(kept, axis=1)
+            wrong, columns = np.nonzero(np.sign(reached) != signs)
+            runs.states[rows[wrong], kept[columns]] = signs[wrong, columns] * np.abs(reached[wrong, columns])
+            if records:
+                steps[:, 2 + kept] = signs[np.searchsorted(rows, steps[:, 0])] * np.abs(steps[:, 2 + kept])
         return steps
