@@ -84,7 +84,10 @@ def test_a_neuron_that_is_reset_has_a_cycle():
     found = dy.attractors(neuron, {"v": (0, 0.9)}, 20, seed=0)
     assert [item.period for item in found] == pytest.approx([np.log(2)])
     assert dy.orbit_diagram(
-        dy.Flow({"v": "a - v"}, {"a": 2}, events=[dy.Event("v > 1", then={"v": 0})]), [0], {"a": [2]}
+        dy.Flow({"v": "a - v"}, {"a": 2}, events=[dy.Event("v > 1", then={"v": 0})]),
+        [0],
+        {"a": [2]},
+        transient=5,
     ).points[0] == pytest.approx([1])
 
 
@@ -98,7 +101,7 @@ def test_the_seed_and_not_the_workers_fixes_the_result():
 
 def test_the_results_print_tabulate_and_save(tmp_path):
     found = dy.attractors(LOGISTIC, params={"r": 3.2}, seed=0)
-    diagram = dy.orbit_diagram(LOGISTIC, [0.3], {"r": [2.5, 3.2, 3.9, 4.5]})
+    diagram = dy.orbit_diagram(LOGISTIC, [0.3], {"r": [2.5, 3.2, 3.9, 4.5]}, transient=500)
     for result in (found, found[0], diagram, dy.basins(LOGISTIC, params={"r": 3.2})):
         dy.save(result, tmp_path / "result.npz")
         loaded = dy.load(tmp_path / "result.npz")
@@ -116,11 +119,13 @@ def test_the_orbit_diagram_of_the_logistic_map():
 
 def test_the_orbit_diagram_of_a_flow_holds_its_maxima():
     hopf = dy.Flow({name: rate.replace("1 -", "a -") for name, rate in HOPF.items()}, {"a": 1})
-    found = dy.orbit_diagram(hopf, [1, 1], {"a": [-1, 0.25, 4]}, state="y")
+    found = dy.orbit_diagram(hopf, [1, 1], {"a": [-1, 0.25, 4]}, state="y", transient=60)
     assert np.concatenate(found.points) == pytest.approx([0, 0.5, 2], abs=1e-6)
     assert found.periods.tolist() == [0, 1, 1]
     rossler = dy.Flow({"x": "-y - z", "y": "x + y/5", "z": "0.2 + z*(x - c)"}, {"c": 3})
-    assert dy.orbit_diagram(rossler, [1, 1, 0], {"c": [2.5, 3.5, 4, 5.7]}).periods.tolist() == [1, 2, 4, 0]
+    assert dy.orbit_diagram(
+        rossler, [1, 1, 0], {"c": [2.5, 3.5, 4, 5.7]}, transient=600
+    ).periods.tolist() == [1, 2, 4, 0]
 
 
 @pytest.mark.parametrize(
