@@ -24,6 +24,7 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
         "a parameter and its values: LOW:HIGH:COUNT or 1,2,5 for a grid, or a range LOW:HIGH",
     ),
     "goal": ("GOAL", "'rate' of local convergence, 'share' of starts that reach the minimum, 'worst_case'"),
+    "period": ("TIME", "a guess of the period, which an unstable orbit needs"),
     "mu": ("CURVATURE", "the least curvature of the objectives"),
     "L": ("CURVATURE", "their greatest curvature"),
     "samples": ("N", "how many starts to draw"),
@@ -83,8 +84,13 @@ _COMMANDS = {
         f"set over goal mu L at start until {_SPREADING} {_OUTPUT}",
     ),
     "continuation": (
-        "follow an equilibrium as a parameter changes, and find its bifurcations",
+        "follow an equilibrium or a cycle as a parameter changes, and find its bifurcations",
         f"set over at start until max-steps {_OUTPUT}",
+    ),
+    "periodic-orbit": ("find a cycle, with its period and its multipliers", f"set start period {_OUTPUT}"),
+    "bifurcation-diagram": (
+        "follow all the equilibria and cycles that are connected, as a parameter changes",
+        f"set over at start until time-limit {_OUTPUT}",
     ),
     "lyapunov": (
         "measure the Lyapunov exponents along a run",

@@ -32,8 +32,10 @@ _FROM_RUN = {  # the options of [run] that an analysis takes unless it has its o
     "lyapunov": ("start", "velocity", *_STEPPING),
     "orbit_diagram": ("start", *_STEPPING),
     "attractors": ("seed",),
+    "periodic_orbit": ("start",),
     "compare": ("start", "seed"),
 }
+_OF_CYCLES_TOO = ("continuation", "bifurcation-diagram")
 _CONNECT_SECONDS = 10
 
 
@@ -178,6 +180,8 @@ def _aim(model: Model, system: System, options: Options, arguments: Options) -> 
     arguments["at"] = run = dynopt.simulate(system, **to_rest)
     if run.reason == Reason.INTERRUPTED:
         raise KeyboardInterrupt
+    if run.reason == Reason.PERIODIC and options["command"] in _OF_CYCLES_TOO:
+        arguments["at"] = dynopt.periodic_orbit(system, run)
     if run.status not in SOUND:
         print(f"dynopt: The run reached no equilibrium; name one with --at. {run.message}", file=sys.stderr)
     return run.status in SOUND

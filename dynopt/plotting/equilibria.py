@@ -1,25 +1,20 @@
-"""Plots of equilibria: all those in a box, and the branch that one follows as a parameter changes."""
+"""The plot of all the equilibria in a box."""
 
 import math
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from dynopt.analysis.invariant.continuation import Continuation
 from dynopt.analysis.local.equilibria import Equilibria
 from dynopt.core.checks import Array
 from dynopt.plotting import style
 from dynopt.plotting.functions import draw_section
 from dynopt.plotting.landscape import objective
-from dynopt.plotting.paths import thinned
 from dynopt.plotting.runs import draw_backdrop
-from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics.linearize import motion_of
 
-_BIFURCATIONS = {"fold": "o", "branch point": "s", "hopf": "^", "period doubling": "D"}
 _OPEN = "#E69F00"
 
 
@@ -45,40 +40,6 @@ def draw_equilibria(result: Equilibria, ax: Axes) -> None:
     count = f"{len(result)} equilibri{'um' if len(result) == 1 else 'a'}"
     style.frame(ax, title=f"{count}, {'proved complete' if result.complete else 'not proved complete'}")
     style.legend(ax, place="beside")
-
-
-def draw_branch(result: Continuation, ax: Axes) -> None:
-    """The positions against the parameter: solid where the equilibrium is stable, and dashed elsewhere."""
-    curves, names = result.points.reshape(len(result.values), -1), coordinate_names(result.system)
-    shown = range(curves.shape[1])[thinned(curves.shape[1], len(style.COLOURS))]
-    # A bifurcation is not itself stable, and the stretch that leads up to it still is.
-    stable = result.stable[:-1] | result.stable[1:]
-    cuts = [0, *(np.flatnonzero(np.diff(stable)) + 1), len(stable)]
-    for order, index in enumerate(shown):
-        for first, last in pairwise(cuts) if len(stable) else ():
-            part = slice(first, last + 1)
-            ax.plot(
-                result.values[part],
-                curves[part, index],
-                ls="-" if stable[first] else "--",
-                color=style.colour(order),
-            )
-        if len(shown) > 1:
-            ax.plot([], [], color=style.colour(order), label=style.plain(names[index]))
-    for label, line, there in (("stable", "-", stable.any()), ("not stable", "--", not stable.all())):
-        if there:
-            ax.plot([], [], ls=line, color=style.MUTED if len(shown) > 1 else style.colour(0), label=label)
-    for found in result.bifurcations:
-        marks: style.Marks = style.BEST | {"marker": _BIFURCATIONS.get(found.kind, "*"), "ms": 7}
-        ax.plot(
-            [found.value] * len(shown),
-            found.points.ravel()[shown],
-            label=found.kind.replace("hopf", "Hopf"),
-            **marks,
-        )
-    style.hide_rounding(ax)
-    style.frame(ax, result.name, names[0] if len(shown) == 1 else "position", result.system.name)
-    style.legend(ax)
 
 
 def _kind(stability: Any) -> str:

@@ -13,7 +13,9 @@ from dynopt.analysis.attractors.lyapunov import Lyapunov
 from dynopt.analysis.attractors.orbit_diagram import OrbitDiagram
 from dynopt.analysis.attractors.results import Attractor, Attractors
 from dynopt.analysis.certificates.worst_case.worst_case import WorstCase
-from dynopt.analysis.invariant.continuation import Continuation
+from dynopt.analysis.invariant.diagram import BifurcationDiagram
+from dynopt.analysis.invariant.orbit import PeriodicOrbit
+from dynopt.analysis.invariant.results import Continuation
 from dynopt.analysis.local.equilibria import Equilibria, Equilibrium
 from dynopt.analysis.local.stability import Stability
 from dynopt.analysis.studies.compare import Comparison
@@ -35,6 +37,8 @@ from dynopt.plotting import (
     spectrum,
     worst_case,
 )
+from dynopt.plotting.branches import branch_panels, diagram_panels
+from dynopt.plotting.orbits import orbit_panels
 from dynopt.plotting.style import Panel
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.problem import Problem
@@ -61,7 +65,9 @@ _PANELS: dict[type, Panels] = {
     Stability: _one(spectrum.draw_spectrum),
     Equilibrium: _one(lambda result, ax: spectrum.draw_spectrum(result.stability, ax)),
     Equilibria: _one(equilibria.draw_equilibria),
-    Continuation: _one(equilibria.draw_branch),
+    Continuation: branch_panels,
+    BifurcationDiagram: diagram_panels,
+    PeriodicOrbit: orbit_panels,
     Sweep: parameters.sweep_panels,
     Tuning: _one(parameters.draw_tuning),
     Lyapunov: attractors.lyapunov_panels,

@@ -12,6 +12,7 @@ from dynopt.problems.problem import Problem
 
 _DISTANCES = 4.0 ** np.arange(-45, 46)  # tried along each axis: from 1e-27 to 1e27
 _NOISE = 1e4 * EPSILON  # relative to a function's terms: a smaller change may be rounding
+_TANGENT_SLACK = 4  # the ratio of neighbouring distances
 _AXES_AT_ONCE = 16  # bounds the memory of the trial points
 
 
@@ -66,6 +67,8 @@ def _measured_lengths(problem: Problem, x: Array) -> Array:
     lengths = np.full(len(x), np.nan)
     for _ in range(2):  # a linear function gets its size from the lengths that the others give
         needed = _first_distance(rises >= np.where(sizes > noise, sizes, np.inf))
+        # A logarithm would ask for an exponential length, so none may need much more than its tangent does.
+        needed = np.where(needed < np.inf, np.fmin(needed, _TANGENT_SLACK * sizes / np.abs(slopes)), needed)
         lengths = np.where(np.isnan(lengths), _upper_median(needed), lengths)
         implied = np.abs(slopes) * np.nan_to_num(np.fmin(lengths, _finite(half_sides)))[:, None]
         sizes = np.where(sizes > noise, sizes, implied.max(axis=0))

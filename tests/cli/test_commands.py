@@ -42,8 +42,8 @@ ENDS = {
     "two-balls-shallow": ([[4.04444322], [3.98608957]], 1e-5),
     "two-balls-trapped": ([[5.94224511], [4.95210882]], 1e-5),
 }
-# One is chaotic and the other slow, so only their beginnings are run.
-BEGINNINGS = {"lorenz": 1, "tunneling-bukin": 3}
+# They never rest, or are slow, so only their beginnings are run.
+BEGINNINGS = {"brusselator": 1, "lorenz": 1, "tunneling-bukin": 3}
 
 
 @pytest.mark.parametrize("name", ENDS)

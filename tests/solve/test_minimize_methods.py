@@ -100,7 +100,7 @@ def test_flows_and_maps_keep_to_bounds_and_constraints(method, settings, best):
 
 
 def test_a_method_that_hovers_is_no_success():
-    result = dy.minimize(BOWL, [2, 3], method="rmsprop", max_steps=5000)
+    result = dy.minimize(BOWL, [2, 3], method="rmsprop", eps=1e-8, max_steps=5000)
     assert result.reason == "max_steps" and result.x == pytest.approx([1, 1], abs=0.1)
 
 

@@ -51,6 +51,8 @@ class Model:
     compare: Mapping[str, Any] = field(default_factory=dict)
     attractors: Mapping[str, Any] = field(default_factory=dict)
     orbit_diagram: Mapping[str, Any] = field(default_factory=dict)
+    periodic_orbit: Mapping[str, Any] = field(default_factory=dict)
+    bifurcation_diagram: Mapping[str, Any] = field(default_factory=dict)
     worst_case: Mapping[str, Any] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
 
