@@ -85,3 +85,16 @@ def test_no_multipliers_cut_off_a_feasible_point(seed):
     multipliers = rng.normal(size=(20, 5)) * 10.0 ** rng.integers(-8, 9, (20, 5))
     found = narrowed(box, [combined(dense(5, 4), matrix.ravel(), limits, y) for y in multipliers])
     assert np.isfinite(found).all() and (found[0] <= point).all() and (point <= found[1]).all()
+
+
+def test_the_sum_of_the_rows_encloses_the_exact_sum():
+    rng = np.random.default_rng(0)
+    matrix, low, multipliers = rng.normal(size=(30, 20)), rng.normal(size=30), rng.uniform(0, 1, 30)
+    slopes, level = combined(dense(30, 20), matrix.ravel(), np.array([low, low + 1]), multipliers)
+
+    def exact(column):
+        return sum(Fraction(a) * Fraction(y) for a, y in zip(column, multipliers, strict=True))
+
+    assert Fraction(level) <= exact(low) < level + 1e-12
+    for least, most, column in zip(*slopes, matrix.T, strict=True):
+        assert Fraction(least) <= exact(column) <= Fraction(most) < least + 1e-12

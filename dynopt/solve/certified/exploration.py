@@ -20,7 +20,7 @@ _SCREENED_PER_LANE = 8  # random points, of which the lowest become starts
 _ENSEMBLE_PRECISION = 1e-7  # enough to tell the minima apart. Only the best is polished.
 _TUNNELING_TURN = 4  # one turn in so many
 _TUNNELING_STEPS = 12  # in one turn
-_SECONDS_PER_TURN = 0.03  # of an ensemble or of tunneling
+_SECONDS_PER_TURN = 0.05  # of an ensemble or of tunneling
 _OPEN_DECADES = (-1, 3)  # the distances at which an open side is sampled, as powers of ten
 _NEARBY_DECADES = (-2.5, -0.3)  # the moves from the incumbent, as powers of ten of each side
 

@@ -17,7 +17,10 @@ from dynopt.solve.task import Task
 
 LARGEST_RELAXED = 5000  # operations in the formulas, beyond which one linear program takes too long
 _FEW = 5  # variables, up to which boxes are cheap enough to beat linear programs
-_LINEAR_WORK = {"free": 1 / 8, "few": 1 / 3, "many": 4}  # for each second of the interval search
+# The linear search's work for each second of the interval search:
+_WITH_MANY = 4  # with constraints
+_WITH_FEW = 1 / 3  # with constraints on few variables, or with none while it is ahead
+_ON_TRIAL = 1 / 25  # without constraints, where it seldom wins
 _HEAD_START = 0.08  # seconds within which the search that goes first mostly ends alone
 _QUIET = 0.03  # seconds within which most proofs without constraints end, and need no exploration
 _EXPLORATION = 0.1  # seconds. Exploration gets the geometric mean of this and the work on the bound.
@@ -132,11 +135,13 @@ class Portfolio:
             return False
         if not np.isfinite(self._root).all() or (interval and not self._can_go_on(interval, cutoff)):
             return True
-        interval_work, linear_work = interval.work if interval else 0, linear.work if linear else 0
-        if not self.problem.constraints:
-            return linear_work < _LINEAR_WORK["free"] * (interval_work - _HEAD_START)
-        size = "few" if len(self.problem.variables) <= _FEW else "many"
-        return linear_work - _HEAD_START < _LINEAR_WORK[size] * interval_work
+        interval_work = interval.work if interval else 0
+        linear_work = linear.work if linear else 0
+        if self.problem.constraints:
+            share = _WITH_FEW if len(self.problem.variables) <= _FEW else _WITH_MANY
+            return linear_work - _HEAD_START < share * interval_work
+        share = _WITH_FEW if linear and interval and linear.bound > interval.bound else _ON_TRIAL
+        return linear_work < share * (interval_work - _HEAD_START)
 
     def _explore(self, search: Search, gap: float) -> None:
         """Look for a lower incumbent outside the proof, ever more rarely while none turns up."""

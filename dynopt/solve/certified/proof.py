@@ -1,5 +1,6 @@
 """The global minimum of a formula on a box: solve each part, and put their bounds together."""
 
+import dataclasses
 import math
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from dynopt.formula.interval_arithmetic import HUGE
 from dynopt.problems.problem import Problem
 from dynopt.solve.certified.enclosures import row_limits, value_program
 from dynopt.solve.certified.incumbent import check_bounded
+from dynopt.solve.certified.lifting import lifted
 from dynopt.solve.certified.portfolio import Portfolio
 from dynopt.solve.certified.structure import Part, Structure
 from dynopt.solve.restate import formulas_of, restated
@@ -23,6 +25,8 @@ _SHARE = 0.9  # of the allowed gap. The rest is room for rounding and for the fi
 _SCALES = 2.0 ** np.arange(-1024, 1024, 32)  # the gaps that are tried for the parts: all sizes at first,
 _FINE_SCALES = 2.0 ** np.arange(0, 32, 0.5)  # and then those up to the next size
 _GRACE = 0.3  # seconds after the deadline in which the bounds of the parts may still be put together
+_LIFTING_ROUND = 6  # most proofs end sooner
+_LIFTED_ROUNDS = 25  # enough for a problem in one variable
 _SWEEPS = 20  # of the constraints over the box
 _PROGRESS = 0.8  # the share of the gap that may be left when the work has doubled
 _FIRST_REVIEW = 1 / 8  # of the patience. A proof that has no bound by then will find none.
@@ -47,12 +51,21 @@ def implied_box(problem: Problem) -> Problem:
 class Proof:
     """The problem has neither parameters nor random names.
 
-    After `patience` seconds of estimated work, the proof goes on only while its gap keeps closing.
+    After `patience` seconds of estimated work, the proof goes on only while its gap keeps closing. No
+    part gets more than `most_rounds`.
     """
 
-    def __init__(self, problem: Problem, start: Array | None, task: Task, patience: float = math.inf) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        start: Array | None,
+        task: Task,
+        patience: float = math.inf,
+        most_rounds: float = math.inf,
+    ) -> None:
         self._problem, self._task, self._start = problem, task, start
         self._patience, self._next_review, self._reviewed_gap = patience, _FIRST_REVIEW * patience, math.inf
+        self._most_rounds = most_rounds
         self._searches: list[Portfolio] = []  # one for each part. Equal parts share theirs.
         self._parts: list[Part] = []
 
@@ -130,15 +143,29 @@ class Proof:
                 for search in searches:
                     check_bounded(search.incumbent)
                 levels, gap = values, self._gap(np.array(values))
-            remaining = [search for search in searches if search.is_open(gap)]
+            remaining = [
+                search for search in searches if search.rounds < self._most_rounds and search.is_open(gap)
+            ]
             if not remaining or self._has_stalled():
                 break
             for search in remaining:
                 self._task.check_time()
                 search.step(gap, len(remaining))
+                if search.rounds == _LIFTING_ROUND and search.is_open(gap):
+                    self._lift(search, gap)
         for search in searches:
             self._task.check_time()
             search.incumbent.polish()
+
+    def _lift(self, search: Portfolio, gap: float) -> None:
+        """Raise the part's bound to that of its lifted relaxation."""
+        if relaxed := lifted(search.problem):
+            level = abs(search.incumbent.value) if search.incumbent.value < math.inf else 1
+            task = dataclasses.replace(self._task, given_tol=gap / max(1, level) / 2)
+            solution = Proof(relaxed, None, task, most_rounds=_LIFTED_ROUNDS).run()
+            search.bound = max(search.bound, solution.lower_bound)
+            if solution.stopped_early:
+                raise Halt(solution.ending)
 
     def _has_stalled(self) -> bool:
         work = self.work

@@ -106,7 +106,7 @@ def _searched(problem: Problem, start: Array | None, task: Task, explored: bool 
             first = incumbent.x
             incumbent.offer_point(first)
             incumbent.descend_from(first)
-            if problem.constraints and not explored:
+            if problem.constraints and not explored and not _is_local_minimum(incumbent):
                 _by_penalties(incumbent)
             explorer, idle = Explorer(incumbent), 0
             while not explored and idle < _IDLE_TURNS * (1 + len(first) // 10) and turns < _MOST_TURNS:
@@ -151,8 +151,7 @@ def _settled(incumbent: Incumbent) -> bool:
     for restarts in range(_RESTARTS + 1):
         incumbent.polish()
         _check_stays(incumbent)
-        x = incumbent.x
-        if incumbent.value == math.inf or not is_on_a_slope(problem, x, natural_lengths(problem, x), _NEAR):
+        if incumbent.value == math.inf or _is_local_minimum(incumbent):
             return True
         if restarts < _RESTARTS:
             found = by_double_penalty(problem, incumbent.x, task)
@@ -163,6 +162,11 @@ def _settled(incumbent: Incumbent) -> bool:
             if not improved:
                 break
     return False
+
+
+def _is_local_minimum(incumbent: Incumbent) -> bool:
+    problem, x = incumbent.problem, incumbent.x
+    return incumbent.value < math.inf and not is_on_a_slope(problem, x, natural_lengths(problem, x), _NEAR)
 
 
 def _by_penalties(incumbent: Incumbent) -> None:

@@ -198,3 +198,12 @@ def test_infeasibility_that_only_a_sum_of_rows_shows():
 def test_a_coefficient_beyond_the_doubles_leaves_the_proof_to_intervals():
     result = dy.minimize("(1e200*x)^2 + (y - 1)^2", bounds=[(1e-200, 3e-200), (0, 3)], constraints="y^2 >= 4")
     assert result.certified and result.fun == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraint", "point"),
+    [("y", "y/x <= 1", [-1, 2]), ("x", "log(x*y) >= 0", [-1, -1]), ("x", "y/x + 1/x^2 <= -0.5", [-1, 2])],
+)
+def test_no_identity_takes_a_negative_column_for_a_positive_one(objective, constraint, point):
+    problem = dy.Problem(objective, bounds=[(-1, 1), (point[1], 3)], constraints=constraint)
+    assert blind_search(problem, 10, 3).bound <= problem.value(point)

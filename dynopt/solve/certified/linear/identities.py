@@ -7,7 +7,6 @@ from dynopt.solve.certified.linear.reformulation import (
     Monomial,
     Polynomial,
     Reformulation,
-    Sign,
     merged,
     scaled,
     single,
@@ -29,28 +28,10 @@ _NEW_PER_KNOWN = (
 
 def strengthen(form: Reformulation) -> None:
     """Add all of them."""
-    _gather_poles(form)
     _complete_squares(form)
     _clear_denominators(form)
     _multiply_rows(form)
     _factorise(form)
-
-
-def _gather_poles(form: Reformulation) -> None:
-    """Restate u⁻¹² - 2u⁻⁶ as u⁻¹²·(1 - 2u⁶), in which no infinity is taken from another."""
-    for row, equality in list(form.rows):
-        poles: dict[int, Polynomial] = {}
-        for monomial, coefficient in row.items():
-            if len(monomial) == 1 and monomial[0][1] < 0 and form.signs[monomial[0][0]] != Sign.POSITIVE:
-                poles.setdefault(monomial[0][0], {})[monomial] = coefficient
-        changes = []
-        for column, terms in poles.items():
-            if len(terms) > 1:
-                ((_, order),) = min(terms)
-                rest = form.column(times(terms, {((column, -order),): Fraction(1)}))
-                changes += [scaled(terms, -1), {merged(min(terms), ((rest, 1),)): Fraction(1)}]
-        if changes:
-            form.require(total([row, *changes]), equality)
 
 
 def _complete_squares(form: Reformulation) -> None:
