@@ -43,18 +43,20 @@ def follow(
     duration: float = math.inf,
     turns: Array | float = 0.0,
 ) -> Path:
-    """Run for `duration`, or else until it rests, in at most `steps` steps. Then see if it is periodic."""
+    """Run for `duration`, or else until it rests or is periodic, in at most `steps` steps."""
     engine = "scipy" if settings.engine == "numpy" else settings.engine  # the quicker for one run
     settings = dataclasses.replace(settings, until=duration, max_steps=steps, engine=engine)
     job = Job(system.core, settings, state[None], system.params.vector, t, t + duration)
     log, recurrence = Log(t, state), Recurrence(job, turns)
-    ends = drive(job, log)
+    ends = drive(dataclasses.replace(job, periodic=recurrence) if duration == math.inf else job, log)
     rows = log.rows()
     rows = rows[np.append(rows[1:, 0] > rows[:-1, 0], True)]  # a rejected step leaves a row twice
     times, states = rows[:, 0], rows[:, 1:]
     reason = tuple(Reason)[ends.ending[0]]
-    if reason == Reason.MAX_STEPS and duration == math.inf and recurrence(log, steps):
-        reason = Reason.PERIODIC
+    if reason == Reason.MAX_STEPS and duration == math.inf:
+        recurrence = Recurrence(job, turns)  # one last look, whether or not another is due
+        reason = Reason.PERIODIC if recurrence(log, steps) else reason
+    if reason == Reason.PERIODIC:
         times, states = clear_of_resets(job, times, states)
     return Path(times, states, reason, recurrence.period)
 
