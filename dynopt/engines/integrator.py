@@ -58,6 +58,7 @@ class Integrator:
             whole.copy(), travel,
         )  # fmt: skip
         self.atol = atol[:, : self.size].copy()  # the engines' own is nil for a state that may recover
+        self._recovering = core.signs.recovering(params)
         self._tightened = np.zeros(count, dtype=bool)
         self._unfitted = np.ones(count, dtype=bool)
 
@@ -73,8 +74,7 @@ class Integrator:
             self.time_scale, reach = self._first_scales(until - t)
         step[:] = _FIRST_SHARE * self.time_scale if core.continuous else 1
         shortest[:] = RESOLVED_SHARE * self.time_scale
-        if len(recovering := core.signs.recovering):
-            self._heed_signs(everyone, recovering)
+        self._heed_signs(everyone)
         self._fit(everyone, reach)
 
     def _first_scales(self, duration: Array) -> tuple[Array, Array]:
@@ -96,8 +96,8 @@ class Integrator:
 
     def fit_tolerances(self, rows: Rows) -> None:
         """Fit the tolerances to how far the states have moved."""
-        if self.core.events and len(recovering := self.core.signs.recovering):
-            self._heed_signs(rows, recovering)  # a reset may have given life to one
+        if self.core.events:
+            self._heed_signs(rows)  # a reset may have given life to a population
         if len(rows := rows[self._unfitted[rows]]):
             self._fit(rows, picked(self.runs.travel, rows)[:, : self.size])
             self._unfitted[rows] = self._tightened[rows]  # a state that has proved ordinary stays so
@@ -111,14 +111,15 @@ class Integrator:
             atol, rtol = tolerances.fitted(self.settings, origin[chosen], extent[chosen], self.core.moves)
             self.atol[which] = runs.atol[which, :size] = atol
             runs.rtol[which, :size] = rtol
-            self._heed_signs(which, self.core.signs.recovering)
+            self._heed_signs(which)
         self._tightened[rows] = unusual
         if self.core.slides:
             self.params[rows] = self._stepping_params(rows)
 
-    def _heed_signs(self, rows: Rows, recovering: Rows) -> None:
-        cells = rows[:, None], recovering
-        self.runs.atol[cells] = np.where(self.runs.states[cells] == 0, self.atol[cells], _UNDERFLOW)
+    def _heed_signs(self, rows: Rows) -> None:
+        if len(self._recovering):
+            cells = rows[:, None], self._recovering
+            self.runs.atol[cells] = np.where(self.runs.states[cells] == 0, self.atol[cells], _UNDERFLOW)
 
     def tolerance(self, rows: Rows) -> Array:
         """The error that each state may have."""

@@ -16,6 +16,7 @@ from dynopt.engines.settings import Settings, engine_named
 from dynopt.engines.steppers.segment import rows_of
 
 _PIECES_FOR_AN_EXECUTOR = 32
+_MOST_PIECES = 1000  # each costs some time, even one that a time limit skips
 
 
 def run_many(
@@ -75,7 +76,7 @@ def run_many(
 def _piece_size(engine: str, count: int, first: int, width: int, threads: int | None) -> int:
     """NumPy's rounding may depend on the size of a batch, so its pieces do not depend on who runs them."""
     if engine == "scipy":
-        return 8
+        return max(8, count // _MOST_PIECES)
     if engine == "numpy":
         return max(16, min(max(1024, math.ceil(count / 4)), 16_384 // width))
     # For threads the pieces shrink as the work runs out, so that all finish together. They shrink

@@ -89,6 +89,12 @@ def test_a_population_keeps_its_sign_and_its_digits(engine):
     assert dy.simulate(dy.Flow({"x": "-50*x", "y": "-y"}), [1, 0], 30, engine=engine).states.min() == 0
 
 
+def test_a_state_that_can_only_decay_is_not_followed_down():
+    run = dy.simulate(dy.gradient_flow("x^2 + y^2 + x^2*y^2"), [1, -2], 100, engine="numpy")
+    assert len(run.t) < 120
+    assert (run.states * [1, -1] >= 0).all()
+
+
 def test_a_population_that_will_return_is_not_at_rest():
     flow = dy.Flow({"r": "1 - r", "x": "x*(r/100 - x)"})
     assert dy.simulate(flow, [0, 1e-30]).x == pytest.approx([1, 0.01], rel=1e-5)
