@@ -142,6 +142,11 @@ class System(ABC):
         """The numeric settings that may be None. Each is a parameter once it has a value."""
         return tuple(name for name, kind in _field_types(type(self)).items() if kind.endswith("| None"))
 
+    @property
+    def is_noisy(self) -> bool:
+        """Whether random draws move this flow or map, at its present parameters."""
+        return False
+
     def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> Self:
         """The same system with other parameter values. Nothing is derived or compiled again."""
         values = self.params.updated({} if params is None else params).updated(changes)
@@ -214,12 +219,21 @@ def _parameter_keys(system: System) -> dict[str, str]:
     return {fresh_name(name, taken): name for name in given}
 
 
-def as_system(system: Any, params: ParameterValues | None = None) -> System:
-    """`system` with any `params` set, or an error that says how to make one."""
+def as_system(system: Any, params: ParameterValues | None = None, *, noisy: bool = False) -> System:
+    """`system` with any `params` set, or an error that says how to make one.
+
+    A system with noise is refused, unless the caller has a meaning for it and says so by `noisy`.
+    """
     if not isinstance(system, System):
         found = f"the class {system.__name__}" if isinstance(system, type) else f"a {type(system).__name__}"
         raise InputError(f"system must be a System such as gradient_flow(problem), not {found}.")
-    return system if params is None else system.with_params(params)
+    system = system if params is None else system.with_params(params)
+    if system.is_noisy and not noisy:
+        raise InputError(
+            f"{system.name} has noise, and this analysis has a meaning only without it.",
+            advice="Pass system.mean_field for the mean field, or see the noise with ensemble or fluctuations.",
+        )
+    return system
 
 
 def positions_in(system: System, states: Array) -> Array:
