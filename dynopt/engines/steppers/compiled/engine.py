@@ -74,7 +74,7 @@ def is_quick_to_load() -> bool:
     )
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
+class _Cache(FunctionCache):
     """Numba's cache on disk. It only saves time, so no fault of its files may stop a run."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
