@@ -1,7 +1,8 @@
 """Sparse symbolic derivatives of the expression graph.
 
 Differentiation runs forward, and each node keeps only the variables that it depends on. The branch that
-a `select` does not take therefore never reaches the result, even where it is undefined.
+a `select` does not take therefore never reaches the result, even where it is undefined. Formulas
+that hold arrays go to `arrays.calculus`.
 """
 
 from dataclasses import dataclass
@@ -11,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynopt.core import limits
+from dynopt.formula.arrays import calculus, nodes, writing
+from dynopt.formula.chain_rule import Partials, chained
 from dynopt.formula.collector import collector_paused
-from dynopt.formula.graph import ONE, ZERO, Node, add, walk
-from dynopt.formula.table import OPERATIONS
+from dynopt.formula.graph import ONE, ZERO, Node, holds_arrays, walk
 
-Partials = dict[int, Node]
+# Written out, equations with fewer operations than this for each variable have a sparse Jacobian.
+_SPARSE_WORK = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,26 @@ class SparseMatrix:
         return matrix
 
 
+def jacobian(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> SparseMatrix:
+    """Where the outputs hold arrays, numeric code does better with `VectorFunction.linearized`."""
+    if not holds_arrays(outputs):
+        return _of_numbers(outputs, variables)
+    height, width = len(outputs), len(variables)
+    if height > 1 and writing.work(outputs) <= _SPARSE_WORK * max(height, width):
+        return _of_numbers(writing.written_out(outputs), variables)
+    limits.enforce("Entries of a symbolic Jacobian of arrays", height * width, limits.OPERATIONS)
+    if height == 1:
+        cells = gradient(outputs[0], variables)
+    else:
+        by_column = calculus.columns(outputs, variables)
+        cells = tuple(cell for row in zip(*by_column, strict=True) for cell in row)
+    kept = np.flatnonzero([cell is not ZERO for cell in cells])
+    return SparseMatrix((height, width), kept // width, kept % width, tuple(cells[k] for k in kept))
+
+
 @lru_cache(maxsize=64)
 @collector_paused()
-def jacobian(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> SparseMatrix:
+def _of_numbers(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> SparseMatrix:
     partials = _all_partials(outputs, variables)
     cells = [(row, *cell) for row, output in enumerate(outputs) for cell in sorted(partials[output].items())]
     rows, columns = (np.array([cell[axis] for cell in cells], dtype=np.intp) for axis in (0, 1))
@@ -45,6 +65,8 @@ def jacobian(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> SparseMa
 
 
 def gradient(function: Node, variables: tuple[Node, ...]) -> tuple[Node, ...]:
+    if function.holds_arrays and variables:
+        return nodes.entries(calculus.gradient(function, variables))
     return tuple(jacobian((function,), variables).dense()[0])
 
 
@@ -59,46 +81,9 @@ def _all_partials(outputs: tuple[Node, ...], variables: tuple[Node, ...]) -> dic
         if node in partials:
             continue
         inner = [partials[arg] for arg in node.args]
-        found = _partials(node, inner, partials) if any(inner) else {}
+        found = chained(node, inner, partials) if any(inner) else {}
         partials[node] = {index: entry for index, entry in found.items() if entry is not ZERO}
         entries += len(found)
         if entries > limits.DERIVATIVE_ENTRIES:
             limits.enforce("Terms in a derivative", entries, limits.DERIVATIVE_ENTRIES)
     return partials
-
-
-def _partials(node: Node, inner: list[Partials], known: dict[Node, Partials]) -> Partials:
-    if node.op == "add":  # its slopes are all 1, and it may have thousands
-        return _total(inner)
-    if node.op in ("pow", "powi"):
-        inner = [_base_partials(node, known), *inner[1:]]
-    operation = OPERATIONS[node.op]
-    if operation.branch:
-        indices = dict.fromkeys(index for part in inner for index in part)
-        return {i: operation.branch(node, *[part.get(i, ZERO) for part in inner]) for i in indices}
-    if operation.slopes is None:
-        raise KeyError(f"{node.op} declares no derivative")
-    slopes = operation.slopes(node, *node.args)
-    parts = [_scaled(part, slope) for part, slope in zip(inner, slopes, strict=True) if part]
-    return parts[0] if len(parts) == 1 else _total(parts)
-
-
-def _base_partials(node: Node, known: dict[Node, Partials]) -> Partials:
-    """In max(0, g)^p with p > 1 the outer factor already vanishes where g < 0, so no switch is needed."""
-    base = node.args[0]
-    exponent = node.value if node.op == "powi" else node.args[1].number
-    if base.op == "max" and ZERO in base.args and exponent is not None and exponent > 1:
-        return known[base.args[base.args[0] is ZERO]]
-    return known[base]
-
-
-def _scaled(partials: Partials, factor: Node) -> Partials:
-    return {index: factor * entry for index, entry in partials.items()}
-
-
-def _total(parts: list[Partials]) -> Partials:
-    terms: dict[int, list[Node]] = {}
-    for part in parts:
-        for index, entry in part.items():
-            terms.setdefault(index, []).append(entry)
-    return {index: add(entries) for index, entries in terms.items()}

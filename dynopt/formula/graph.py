@@ -4,7 +4,8 @@ Equal expressions are the same object, so subexpressions are shared and any cach
 The constructors simplify only where that is exact: `2*3` folds and `1/3` does not, so that interval
 code sees every rounding.
 
-The leaves are const, pi and symbol. Every other operation is a record of `table.OPERATIONS`.
+The leaves are const, pi and symbol. Every other operation is a record of `table.OPERATIONS`. A node may be a
+whole array: see `formula.arrays`.
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from dynopt.core.deadline import check_deadline
-from dynopt.formula.table import OPERATIONS, with_order
+from dynopt.formula.shapes import Shape, common_shape
+from dynopt.formula.table import ARRAY_OPERATIONS, OPERATIONS, with_order
 
 
 class Node:
@@ -27,6 +29,8 @@ class Node:
     args: tuple[Node, ...]
     value: Any
     number: float | None
+    shape: Shape = ()
+    holds_arrays = False
 
     def __add__(self, other: Node | float) -> Node:
         return add((self, as_node(other)))
@@ -67,6 +71,13 @@ class Node:
         return _unflatten, ([(node.op, [place[arg] for arg in node.args], node.value) for node in place],)
 
 
+class _ArrayNode(Node):
+    """An array, or a number that is computed from one. Its `number` is None."""
+
+    __slots__ = ("shape",)
+    holds_arrays = True
+
+
 class _Entry(weakref.ref[Node]):
     __slots__ = ("key",)
     key: tuple[Any, ...]
@@ -91,15 +102,32 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None, number: float 
         node = None if entry is None else entry()
         if node is None:
             check_deadline()
-            node = Node()
+            is_array = op in ARRAY_OPERATIONS
+            for arg in args:
+                if arg.holds_arrays:
+                    is_array = True
+            if is_array:
+                node = _ArrayNode()
+                node.shape = _shape(op, args, value)
+            else:
+                node = Node()
+                if number is None and (not args or args[0].number is not None):
+                    number = _rounded_value(op, args, value)
             node.op, node.args, node.value = key
-            if number is None and (not args or args[0].number is not None):
-                number = _rounded_value(op, args, value)
             node.number = number
             entry = _Entry(node, _forget)
             entry.key = key
             _nodes[key] = entry
     return node
+
+
+def _shape(op: str, args: tuple[Node, ...], value: Any) -> Shape:
+    shapes = [arg.shape for arg in args]
+    return ARRAY_OPERATIONS[op].shape(value, *shapes) if op in ARRAY_OPERATIONS else common_shape(shapes)
+
+
+def holds_arrays(formulas: Iterable[Node]) -> bool:
+    return any(formula.holds_arrays for formula in formulas)
 
 
 def _rounded_value(op: str, args: tuple[Node, ...], value: Any) -> float | None:
@@ -243,6 +271,13 @@ def guard(margin: Node, inside: Node) -> Node:
     return make("guard", (margin, inside))
 
 
+def broadcast(node: Node, shape: Shape) -> Node:
+    """The node, repeated to fill a shape. The constructors may lose one, since 0·x is the number 0."""
+    if node.shape == shape:
+        return node
+    return make("broadcast", node.args if node.op == "broadcast" else (node,), shape)
+
+
 def unspecified(name: str, args: tuple[Node, ...], orders: tuple[int, ...] | None = None) -> Node:
     """A function that has no formula, differentiated `orders` times in each argument."""
     return make("unspecified", args, (name, orders or (0,) * len(args)))
@@ -310,6 +345,19 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
     """The same operation on other arguments."""
     if args == node.args:
         return node
+    if node.holds_arrays:
+        return _rebuild_array(node, args, _rebuild_elementwise)
+    return _rebuild_elementwise(node, args)
+
+
+def _rebuild_array(node: Node, args: tuple[Node, ...], elementwise: Callable[..., Node]) -> Node:
+    operation = ARRAY_OPERATIONS.get(node.op)
+    if operation is None:
+        return broadcast(elementwise(node, args), common_shape(arg.shape for arg in args))
+    return operation.build(*with_order(args, node.value)) if operation.build else node
+
+
+def _rebuild_elementwise(node: Node, args: tuple[Node, ...]) -> Node:
     if node.op == "add":
         return add(args)
     constructor = _CONSTRUCTORS.get(node.op)
@@ -322,6 +370,12 @@ def with_arguments(node: Node, args: tuple[Node, ...]) -> Node:
 
 
 def _rebuild_on_domain(node: Node, args: tuple[Node, ...]) -> Node:
+    if node.holds_arrays and node.op in ("mul", "pow"):
+        return _rebuild_array(node, args, _product_on_domain)
+    return _product_on_domain(node, args)
+
+
+def _product_on_domain(node: Node, args: tuple[Node, ...]) -> Node:
     if node.op == "mul":
         return mul(*args, keep_domain=True)
     if node.op == "pow":

@@ -7,6 +7,7 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula import graph
+from dynopt.formula.arrays.writing import written_out
 from dynopt.formula.graph import Node
 from dynopt.formula.table import OPERATIONS, with_order
 
@@ -14,11 +15,17 @@ _LONGEST_SERIAL_SUM = 6  # a longer one is added pairwise, which rounds less and
 
 
 def lower(outputs: Sequence[Node]) -> tuple[Node, ...]:
+    """For code that runs on numbers, so any arrays are written out."""
+    return lower_elementwise(written_out(outputs))
+
+
+def lower_elementwise(outputs: Sequence[Node]) -> tuple[Node, ...]:
     new: dict[Node, Node] = {}
     for node in graph.walk(outputs):
         args = tuple(map(new.__getitem__, node.args))
         if args and (lowering := OPERATIONS[node.op].lowering):
-            new[node] = lowering(*args) if node.value is None else lowering(*args, node.value)
+            lowered = lowering(*args) if node.value is None else lowering(*args, node.value)
+            new[node] = graph.broadcast(lowered, node.shape) if node.shape else lowered
         else:
             new[node] = node if args == node.args else graph.make(node.op, args, node.value)
     return tuple(new[output] for output in outputs)
@@ -26,7 +33,10 @@ def lower(outputs: Sequence[Node]) -> tuple[Node, ...]:
 
 def for_intervals(outputs: Sequence[Node]) -> tuple[Node, ...]:
     """Only what changes no meaning: sums become `add` and `sub` of two, and definitions are put in."""
+    return elementwise_for_intervals(written_out(outputs))
 
+
+def elementwise_for_intervals(outputs: Sequence[Node]) -> tuple[Node, ...]:
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
         if node.op == "add":
             return binary_sum(*args)

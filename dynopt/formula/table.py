@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dynopt.core.checks import Array
     from dynopt.formula.graph import Node
     from dynopt.formula.interval_arithmetic import Enclosed
+    from dynopt.formula.shapes import Shape
 
 
 class Span(NamedTuple):
@@ -110,6 +111,30 @@ class Operation:
         return self.sympy(module, *args) if self.sympy else getattr(module, self.name)(*args)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ArrayOperation(Operation):
+    """An operation that is not elementwise. It has no form for numbers: code that needs one writes it out.
+
+    Attributes:
+        shape: `shape(value, *shapes of the arguments)`. It raises a ShapeError where they do not fit.
+        build: `build(*arguments)`, and after them any value: the node, simplified.
+        on_batch: `on_batch(node)` is the function of the arguments' numbers. Each array has a last axis for
+            the batch, of length 1 where all its members agree. A sparse matrix comes as it is.
+        written: `written(node, *arguments)`, from and to NumPy arrays of nodes that are numbers.
+        work: `work(node)` is the number of operations that writing it out takes. By default, its size.
+        tangent: `tangent(node, *tangents)`. By default the operation is linear, and its own tangent.
+        adjoint: `adjoint(node, seed, place)` carries the adjoint of the node to one of its arguments.
+    """
+
+    shape: Callable[..., Shape]
+    build: Callable[..., Node] | None = None
+    on_batch: Callable[[Node], Callable[..., Array]] | None = None
+    written: Callable[..., Any] | None = None
+    work: Callable[[Node], float] | None = None
+    tangent: Callable[..., Node] | None = None
+    adjoint: Callable[[Node, Node, int], Node] | None = None
+
+
 @dataclass(frozen=True)
 class Builtin:
     """A function that a formula may call, with `least` to `most` arguments."""
@@ -120,6 +145,7 @@ class Builtin:
 
 
 OPERATIONS: dict[str, Operation] = {}
+ARRAY_OPERATIONS: dict[str, ArrayOperation] = {}  # these are among the OPERATIONS too
 FUNCTIONS: dict[str, Builtin] = {}
 ALIASES: dict[str, str] = {}
 

@@ -90,7 +90,7 @@ def method(
 def _recipe(
     equations: Any, define: Definitions | None, start: object, events: Events | None, scope: Scope
 ) -> Recipe:
-    names, outputs, _ = read_equations(equations, define, scope, velocity="v")
+    names, outputs, *_ = read_equations(equations, define, scope, velocity="v")
     for name, output in zip(names, outputs, strict=True):
         vectors.refuse_matrix(output, f"The equation of {name}")
     starts = dict.fromkeys(names[1:], graph.ZERO)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from dynopt.core.checks import Array
+from dynopt.numerics.krylov import Iteration
 
-Matrices = Array | Sequence[Any]  # a stack `(N, m, n)`, or N SciPy sparse matrices
+Matrices = Array | Sequence[Any]  # a stack `(N, m, n)`, or N SciPy sparse matrices or operators
 
 # Past this condition number, rounding leaves fewer than three digits of a solution.
 _SINGULAR = 1e13
@@ -108,6 +109,8 @@ def _sparse_factors(matrix: Any, divisors: Array, scale: Array) -> Any:
     from scipy.sparse import diags, identity
     from scipy.sparse.linalg import splu
 
+    if not hasattr(matrix, "tocsc"):
+        return Iteration(matrix, divisors, scale)
     scaled = diags(1 / divisors) @ matrix @ diags(scale)
     for shift in (0, _SPARSE_SHIFT):
         try:

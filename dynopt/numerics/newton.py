@@ -177,7 +177,7 @@ class Residual:
         return values if self.continuous else values - states[:, : self.size]
 
     def matrix(self, state: Array, params: Array) -> Any:
-        """The Jacobian of `function` itself at one state: dense, or SciPy sparse when it is large."""
+        """The Jacobian of `function` itself at one state: dense, or `sparse_jacobian` when it is large."""
         if self.size > LARGEST_DENSE:
             return self.function.sparse_jacobian(state, params)[: self.size, : self.size]
         return self.function.jacobian(state[None], params, limits=True)[0, : self.size, : self.size]

@@ -29,6 +29,7 @@ _SWITCHES_EXAMINED = 20
 SHORTEST = 1e-100  # a distance from zero whose cube does not underflow
 # A jump is the same, within `_SAME_JUMP` of itself, across a gap and across one `_WIDER` times as wide.
 _WIDER = 64
+_ACROSS = np.array([0, 1, -1, _WIDER, -_WIDER])
 _SAME_JUMP = 0.25
 _JUMP_ROUNDINGS = 1000  # the least jump that is not put down to rounding
 
@@ -166,6 +167,8 @@ def rest_errors(motion: Residual, states: Array, params: Array) -> tuple[Mask, A
 @np.errstate(all="ignore")
 def jacobian_doubts(motion: Residual, states: Array, params: Array, errors: Array) -> Matrices:
     """How far each entry of the Jacobian may be from that at the true equilibrium, within `errors`."""
+    if motion.function.holds_arrays:
+        return _doubts_in_arrays(motion, states, params, errors)
     slopes, pattern, size = motion.function.derivative, motion.function.pattern, motion.size
     entries = slopes(states, params, limits=True)
     margins = _with_clock(errors.copy(), np.zeros_like(states))
@@ -191,14 +194,50 @@ def jacobian_doubts(motion: Residual, states: Array, params: Array, errors: Arra
     return matrices[:, :size, :size]
 
 
+def _doubts_in_arrays(motion: Residual, states: Array, params: Array, errors: Array) -> Matrices:
+    """From the Jacobians beside each state. Those of an operator are the operator of their difference."""
+    found = []
+    for row, state in enumerate(states):
+        margin = _with_clock(errors[row][None] * _unequal(motion.size), np.zeros_like(state)[None])[0]
+        here, beside = (motion.matrix(at, _of(params, row)) for at in (state, state + margin))
+        found.append(here - beside if motion.function.is_matrix_free else abs(here - beside))
+    return _finite(np.array(found)) if motion.size <= LARGEST_DENSE else found
+
+
+def _unequal(size: int) -> Array:
+    """Shares of a move in no special direction. Equal ones would leave a difference of states as it was."""
+    return np.asarray(np.cos(1 + 2.4 * np.arange(size) ** 1.3))
+
+
+def _at_kink_in_arrays(
+    motion: Residual, switches: VectorFunction, state: Array, params: Array, blur: Array
+) -> bool:
+    """Intervals show which switches are within the blur, and one move across them all whether any jumps."""
+    bounds = enclose(switches, (state - blur)[None], (state + blur)[None], params)
+    if not ((bounds.lower <= 0) & (bounds.upper >= 0)).any():
+        return False
+    probe = _unequal(len(state))
+
+    def sampled(point: Array) -> Array:
+        function = motion.function
+        return np.append(function(point[None], params), function.linearized(point, params) @ probe)
+
+    across = _WIDER * (blur + rounding(state)) * probe
+    across[motion.size :] = 0
+    return _is_jump(np.array([sampled(state + share * across) for share in _ACROSS]))
+
+
 @np.errstate(all="ignore")
 def at_kink(motion: Residual, switches: VectorFunction, states: Array, params: Array, blur: Array) -> Mask:
     """Whether the equations or their Jacobian jump at a switch that passes within `blur` of each state."""
     found = np.zeros(len(states), dtype=bool)
     if not switches.outputs:
         return found
-    pattern = switches.pattern
     blur = _with_clock(np.maximum(blur, SHORTEST), np.zeros_like(states))
+    if motion.function.holds_arrays:
+        cases = enumerate(zip(states, blur, strict=True))
+        return np.array([_at_kink_in_arrays(motion, switches, x, _of(params, k), b) for k, (x, b) in cases])
+    pattern = switches.pattern
     levels, slopes = np.abs(switches(states, params)), switches.derivative(states, params)
     spreads = np.zeros_like(levels)
     np.add.at(spreads.T, pattern.rows, (np.abs(slopes) * blur[:, pattern.columns]).T)
@@ -223,8 +262,12 @@ def at_kink(motion: Residual, switches: VectorFunction, states: Array, params: A
 
 def _jumps(motion: Residual, state: Array, params: Array, across: Array) -> bool:
     """Whether some value or slope changes as much over a short way as over a far longer one."""
-    points = state + np.array([0, 1, -1, _WIDER, -_WIDER])[:, None] * across
-    samples = np.hstack([motion.function(points, params), motion.function.derivative(points, params)])
+    points = state + _ACROSS[:, None] * across
+    return _is_jump(np.hstack([motion.function(points, params), motion.function.derivative(points, params)]))
+
+
+def _is_jump(samples: Array) -> bool:
+    """From a row for each of `_ACROSS`."""
     if not np.isfinite(samples).all():
         return True
     short, long = np.ptp(samples[:3], axis=0), np.ptp(samples[[0, 3, 4]], axis=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.numerics.balancing import balance
+from dynopt.numerics.krylov import is_symmetric, lanczos, most_products
 from dynopt.numerics.spectrum import Complex, Spectrum, spectra, spectrum
 
 _LEADING = 6
@@ -27,12 +28,14 @@ def sparse_spectrum(
     with the Hessian: its extreme eigenvalues then give the extremes of growth.
 
     Args:
-        matrix: the Jacobian.
+        matrix: the Jacobian, as a sparse matrix or an operator.
         continuous: whether it is that of a flow.
         positions: the size of the Hessian.
         uncertainty: of each entry, as a sparse matrix.
         vectors: whether the eigenvectors are wanted. Otherwise they may have no rows.
     """
+    if not hasattr(matrix, "tocsc"):
+        return _matrix_free(matrix, continuous, uncertainty)
     doubts = 0 * matrix if uncertainty is None else uncertainty
     found, sure = _structured(matrix, doubts, continuous, positions), True
     if found is None:
@@ -45,6 +48,36 @@ def sparse_spectrum(
     values, errors = found
     columns = _eigenvectors(matrix, values) if vectors else np.empty((0, len(values)), dtype=complex)
     return Spectrum(values, errors, columns), sure
+
+
+def _matrix_free(matrix: Any, continuous: bool, change: Any) -> tuple[Spectrum, bool]:
+    """From products alone. `change` is an operator as large as the Jacobian's own error, or None."""
+    from scipy.sparse.linalg import ArpackNoConvergence, eigs
+
+    size, start = matrix.shape[0], _start(matrix)
+    doubt = 0.0 if change is None else float(np.abs(change @ start).max())
+    if is_symmetric(matrix):
+        ends = lanczos(matrix, only_highest=continuous)
+        return Spectrum(
+            ends.values.astype(complex), ends.errors + doubt, np.empty((0, len(ends.values)), complex)
+        ), True
+    if size <= _LAST_RESORT:
+        return spectrum(matrix @ np.eye(size), 0.0 if change is None else np.abs(change @ np.eye(size))), True
+    which, basis = "LR" if continuous else "LM", 5 * _LEADING
+    try:
+        values, vectors = eigs(
+            matrix,
+            _LEADING,
+            which=which,
+            ncv=basis,
+            maxiter=most_products(size) // basis,
+            v0=start,
+            tol=_STRUCTURE,
+        )
+    except ArpackNoConvergence as partial:
+        values, vectors = partial.eigenvalues, partial.eigenvectors
+    residuals = np.linalg.norm(matrix @ vectors - vectors * values, axis=0) if len(values) else np.empty(0)
+    return Spectrum(values, residuals + doubt, vectors), False
 
 
 def _norm(matrix: Any) -> float:

@@ -1,7 +1,7 @@
 """The arguments of a Problem, checked and put into their plain forms."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.parameters import Parameters, natural_order
+from dynopt.formula.parse.declared_arrays import entry_names
 from dynopt.formula.parse.scope import Scope
+from dynopt.formula.shapes import Shape
 
 
 def named(argument: str, mapping: Any, scope: Scope) -> dict[str, Any]:
@@ -75,9 +77,10 @@ def default_names(dimension: int, in_constraints: set[str]) -> list[str]:
 
 
 def ordered_variables(
-    given: list[str] | None, free: set[str], bounded: list[str], black_box: bool
+    given: list[str] | None, free: set[str], bounded: list[str], black_box: bool, first: Sequence[str] = ()
 ) -> tuple[str, ...]:
-    names = natural_order({*free, *bounded}) if given is None else given
+    """Unless they are `given`, the entries of arrays come `first`."""
+    names = [*first, *natural_order({*free, *bounded}.difference(first))] if given is None else given
     for where, others in (("The formulas use", free), ("bounds names", bounded)):
         unknown = natural_order(set(others) - set(names))
         if unknown:
@@ -90,12 +93,27 @@ def ordered_variables(
     return tuple(names)
 
 
+def bounds_by_entry(bounds: dict[str, Any], shapes: Mapping[str, Shape]) -> dict[str, Any]:
+    """The pair of an array holds for each entry, and either end may be an array. An entry's own pair wins."""
+    found: dict[str, Any] = {}
+    for name, pair in bounds.items():
+        if shapes.get(name) and pair is not None:
+            try:
+                low, high = (np.broadcast_to(np.asarray(end), shapes[name]).ravel().tolist() for end in pair)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"bounds of {name} must be a pair (low, high) of numbers, or of arrays of the shape "
+                    f"{shapes[name]}, not {pair!r:.60}."
+                ) from None
+            found.update(zip(entry_names(name, shapes[name]), zip(low, high, strict=True), strict=True))
+    return found | {name: pair for name, pair in bounds.items() if not shapes.get(name)}
+
+
 def bound_arrays(bounds: Any, variables: tuple[str, ...]) -> tuple[Array, Array]:
     """The lower and upper bounds, from a pair for each variable or from pairs by name."""
-    if bounds is None or isinstance(bounds, Mapping):
-        pairs = [(bounds or {}).get(name) for name in variables]
-    else:
-        pairs = as_list(bounds)
+    if bounds is None or (isinstance(bounds, Mapping) and not bounds):
+        return checks.frozen(np.full(len(variables), -np.inf)), checks.frozen(np.full(len(variables), np.inf))
+    pairs = [bounds.get(name) for name in variables] if isinstance(bounds, Mapping) else as_list(bounds)
     if len(pairs) != len(variables):
         raise InputError(f"bounds needs a pair for each of {listing(variables)}, but has {len(pairs)} items.")
     ends = [

@@ -19,7 +19,7 @@ from dynopt.formula.interval.enclosure import enclose
 from dynopt.formula.interval.planes import PlaneProgram
 from dynopt.formula.parse.reading import read_formula
 from dynopt.formula.symbolic.to_sympy import to_sympy
-from dynopt.formula.table import OPERATIONS, with_order
+from dynopt.formula.table import OPERATIONS, ArrayOperation, with_order
 from dynopt.io.saved.formulas import FormulaTable, formulas_from
 
 mp = mpmath.mp.clone()
@@ -32,7 +32,7 @@ EXTREME = [5e-324, 1e-310, 1e-170, 1.0, 2.0, 40.0, 400.0, 710.0, 1e4, 1e22, 1e20
 
 def cases():
     for name, record in OPERATIONS.items():
-        if name != "unspecified":
+        if name != "unspecified" and not isinstance(record, ArrayOperation):
             for order in [k for k in (-2, 0, 1, 2, 3, 4) if k in record.orders] if record.orders else [None]:
                 if name != "powi" or order not in (0, 1):
                     node = graph.make(name, graph.symbols("abc"[: record.arity or 2]), order)

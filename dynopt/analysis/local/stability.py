@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from dynopt.analysis.local.curvatures import hessian_at, on_curvatures
 from dynopt.analysis.local.modes import labelled_eigenvalues
 from dynopt.analysis.local.stand_ins import without_roots
 from dynopt.analysis.local.step_limit import largest_stable_step
@@ -17,6 +18,7 @@ from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import Result
 from dynopt.core.types import Positions
+from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.numerics.sparse_spectrum import sparse_spectrum
 from dynopt.numerics.spectrum import Complex, Spectrum, growth, leading_first, paired, sides, spectrum
 from dynopt.numerics.transients import peak_gain
@@ -28,6 +30,9 @@ from dynopt.systems.results import Trajectory
 
 _TURNING = 1e-6  # a mode whose eigenvalue has a smaller argument is gone long before it has turned once
 _LARGE_GAIN = 10  # transient growth from which the summary shows it
+_CURVATURES_TRIED = 12
+_NOT_ALL_CURVATURES = "The curvatures that were found are stable, but not all that the Hessian may have."
+_WITHIN_ERROR = "A curvature is within its error of one that is stable, so the eigenvalues decide nothing."
 _IN_THE_LIMIT = "The system depends on time, and this is the verdict on its limit for late times."
 
 
@@ -60,7 +65,7 @@ class Stability(Result):
         modes: "mean" or "difference" for each eigenvalue, where coupled points coincide.
         max_step: for a map with a step, the largest at which this equilibrium is stable.
         reached: "a minimum", "a saddle" and so on, for a method that all stationary points attract.
-        details: figures that are particular to a search.
+        details: figures that are particular to a search, or the extreme `curvatures` of a large landscape.
         errors: for each eigenvalue, the estimated radius within which the true one lies.
         eigenvectors: column k, of length 1, belongs to `eigenvalues[k]`. Those of a Jordan block coincide.
         matrix: the Jacobian or transition matrix. None for a large system.
@@ -148,6 +153,8 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
     system = as_system(system)
     if not has_equations(system):
         return conclude(system, system.linearize(at))
+    if system.size > LARGEST_DENSE and (by_curvatures := _of_large_method(system, at)):
+        return by_curvatures
     if system.core.autonomous:
         return _of_equations(system, at)
     remark = ""
@@ -171,6 +178,54 @@ def _of_equations(system: Dynamics, at: Place) -> Stability:
             if not local.obstacle and simpler.holds(np.array([local.state]), system.params.vector)[0]:
                 return replace(conclude(simpler.system, local), system=system)
     return conclude(system, system.linearize(at))
+
+
+def _of_large_method(system: Dynamics, at: Place) -> Stability | None:
+    """The verdict from the ends of the Hessian's spectrum, for a method on arrays that allows it."""
+    local = hessian_at(system, at) if system.function.holds_arrays else None
+    if local is None or system.recipe is None:
+        return None
+    recipe, (values, errors) = system.recipe, local.curvatures
+
+    def verdict(curvatures: Array) -> Stability:
+        return stability(
+            on_curvatures(system, recipe, curvatures), np.zeros(len(curvatures) * len(recipe.names))
+        )
+
+    found = verdict(values)
+    # The other curvatures lie between the ends, which may lie further out by their errors.
+    widest = verdict(np.linspace(values[0] - errors[0], values[-1] + errors[-1], _CURVATURES_TRIED))
+    moved = verdict(values + errors * np.sign(values - values.mean())).eigenvalues
+    changes: dict[str, Any] = {"max_step": found.max_step if found.stable is False else widest.max_step}
+    if found.errors is not None and len(moved):
+        changes["errors"] = found.errors + np.abs(found.eigenvalues[:, None] - moved).min(axis=1)
+    if found.stable and not widest.stable:
+        changes |= {"stable": None, "reason": _NOT_ALL_CURVATURES}
+    elif found.stable is False and (
+        verdict(np.clip(0, values - errors, values + errors)).stable is not False
+    ):
+        changes |= {"stable": None, "kind": "non-hyperbolic", "reason": _WITHIN_ERROR, "max_step": None}
+    if local.kind:
+        changes |= {
+            "stable": None,
+            "kind": local.kind,
+            "reason": local.obstacle,
+            "max_step": None,
+            "reached": None,
+        }
+        changes["rate"] = None if local.kind == "kink" else found.rate
+    found = replace(found, **changes)
+    return replace(
+        found,
+        system=system,
+        state=local.state,
+        points=positions_in(system, local.state),
+        measured_rate=local.measured_rate,
+        reason=_sentences(found.reason, local.note),
+        details={"curvatures": values},
+        eigenvectors=None,
+        matrix=None,
+    )
 
 
 def conclude(system: System, local: Linearization) -> Stability:

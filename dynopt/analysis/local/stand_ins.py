@@ -6,6 +6,7 @@ is the slope that they have with 0 in the root's place.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from dynopt.core.checks import Array
 from dynopt.formula import graph
+from dynopt.formula.arrays import nodes
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.interval.enclosure import enclose
@@ -46,7 +48,7 @@ class StandIn(NamedTuple):
         allowed = np.abs(motion(states, params)) + errors + [abs(matrix) @ row for matrix, row in pairs]
 
         names = graph.symbols(f"root {index}" for index in range(len(self.roots)))
-        outputs = graph.substitute(core.outputs, dict(zip(self.roots, names, strict=True)))
+        outputs = graph.substitute(core.outputs, _in_shape(self.roots, names))
         general = dataclasses.replace(core, params=core.params + names, outputs=outputs)
         motion = Residual(general.function, core.continuous, len(outputs))
         unequal = np.tile(np.linspace(1, 2, len(names)), (len(states), 1))
@@ -81,7 +83,7 @@ def without_roots(system: Dynamics, state: Array, spans: ArrayLike = 0.0) -> Sta
         roots = tuple(root for root, is_near in zip(roots, near, strict=True) if is_near)
     if not roots:
         return StandIn(system, system)
-    outputs = graph.substitute(core.outputs, dict.fromkeys(roots, graph.ZERO))
+    outputs = graph.substitute(core.outputs, _in_shape(roots, [graph.ZERO] * len(roots)))
     return StandIn(system.replaced(core=dataclasses.replace(core, outputs=outputs)), system, roots)
 
 
@@ -89,4 +91,11 @@ def _may_vanish(
     system: Dynamics, roots: tuple[Node, ...], states: Array, reach: Array, params: Array
 ) -> Mask:
     squares = VectorFunction(system.core.states, system.core.params, tuple(root.args[0] for root in roots))
-    return enclose(squares, states - reach, states + reach, params).lower <= 0
+    vanishes = enclose(squares, states - reach, states + reach, params).lower <= 0
+    # The root of an array gives way only as a whole.
+    firsts = np.cumsum([0, *map(nodes.size_of, roots[:-1])])
+    return np.asarray(np.logical_and.reduceat(vanishes, firsts, axis=1))
+
+
+def _in_shape(roots: Sequence[Node], numbers: Sequence[Node]) -> dict[Node, Node]:
+    return {root: graph.broadcast(number, root.shape) for root, number in zip(roots, numbers, strict=True)}

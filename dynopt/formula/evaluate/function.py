@@ -10,10 +10,12 @@ from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.formula import derivatives
+from dynopt.formula.arrays import nodes
 from dynopt.formula.derivatives import SparseMatrix
-from dynopt.formula.evaluate.kernel import Kernel, kernel
+from dynopt.formula.evaluate.array_kernel import ArrayKernel
+from dynopt.formula.evaluate.kernel import kernel
 from dynopt.formula.evaluate.precise import limit_at
-from dynopt.formula.graph import Node
+from dynopt.formula.graph import Node, holds_arrays
 
 _LIMIT_WORK = 20_000  # operations in 400 digits that one call may spend on limits, about a second
 _NUDGE = 1e-7  # a relative step off a 0/0 point that survives the rounding of a squared difference
@@ -21,7 +23,10 @@ _NUDGE = 1e-7  # a relative step off a 0/0 point that survives the rounding of a
 
 @dataclass(frozen=True, eq=False)
 class VectorFunction:
-    """Several outputs of the same variables and parameters. Batches have a row for each point."""
+    """Several outputs of the same variables and parameters. Batches have a row for each point.
+
+    An output that is an array counts as its entries, row by row.
+    """
 
     variables: tuple[Node, ...]
     params: tuple[Node, ...]
@@ -31,13 +36,23 @@ class VectorFunction:
         return VectorFunction, (self.variables, self.params, self.outputs)
 
     @cached_property
-    def kernel(self) -> Kernel:
-        return kernel(self.variables, self.params, self.outputs)
+    def holds_arrays(self) -> bool:
+        return holds_arrays(self.outputs)
+
+    @cached_property
+    def kernel(self) -> Any:
+        """A Kernel, or an ArrayKernel, which no cache keeps since it holds the data."""
+        return (ArrayKernel if self.holds_arrays else kernel)(self.variables, self.params, self.outputs)
+
+    @cached_property
+    def is_matrix_free(self) -> bool:
+        """Whether the Jacobian is too large to form and factor, and is only ever applied."""
+        return self.holds_arrays and not self.kernel.is_factorable()
 
     @cached_property
     def pattern(self) -> SparseMatrix:
         """The symbolic Jacobian."""
-        return derivatives.jacobian(self.outputs, self.variables)
+        return derivatives.jacobian(nodes.flattened(self.outputs), self.variables)
 
     @cached_property
     def derivative(self) -> "VectorFunction":
@@ -49,26 +64,53 @@ class VectorFunction:
 
         With `limits`, a removable singularity gets its limit in place of NaN.
         """
-        if len(points) == 1:
+        if len(points) == 1 and not self.holds_arrays:
             values = np.array([self.kernel.point(points[0].tolist(), params.ravel().tolist())], dtype=float)
         else:
             values = self.kernel.batch(points.T, params.T).T
-        if limits and not np.isfinite(values).all():
+        if limits and not np.isfinite(values).all() and self._has_limits:
             self._fill_limits(values, points, params)
         return values
 
     def jacobian(self, points: Array, params: Array, *, limits: bool = False) -> Array:
         """Dense matrices `(N, outputs, variables)`."""
+        if self.holds_arrays:
+            matrices = _zeros((len(points), self.kernel.size, len(self.variables)))
+            each = np.broadcast_to(params, (len(points), len(self.params)))
+            for matrix, point, own in zip(matrices, points, each, strict=True):
+                self.kernel.fill_jacobian(matrix, point, own)
+            return matrices
         matrices = _zeros((len(points), *self.pattern.shape))
         matrices[:, self.pattern.rows, self.pattern.columns] = self.derivative(points, params, limits=limits)
         return matrices
 
     def sparse_jacobian(self, point: Array, params: Array) -> Any:
-        """A SciPy sparse matrix at one point."""
+        """A SciPy sparse matrix at one point, or an Operator if the function `is_matrix_free`."""
         from scipy.sparse import csc_matrix
 
+        if self.is_matrix_free:
+            return self.linearized(point, params)
+        if self.holds_arrays:
+            matrix = self.kernel.sparse_jacobian(point, params)
+            return csc_matrix(self.jacobian(point[None], params)[0]) if matrix is None else matrix
         entries = self.derivative(point[None], params)[0]
         return csc_matrix((entries, (self.pattern.rows, self.pattern.columns)), shape=self.pattern.shape)
+
+    def linearized(self, point: Array, params: Array) -> Any:
+        """The Jacobian at one point as an Operator, which is a SciPy LinearOperator."""
+        from dynopt.formula.evaluate.operator import Operator
+
+        if self.holds_arrays:
+            return Operator((self.kernel.size, len(self.variables)), self.kernel.linearized(point, params))
+        matrix = self.sparse_jacobian(point, params)
+        return Operator(matrix.shape, matrix.__matmul__)
+
+    @property
+    def _has_limits(self) -> bool:
+        """A limit is taken on numbers, and so only of arrays that are few enough to be written out."""
+        return not self.holds_arrays or (
+            self.kernel.cost <= _LIMIT_WORK and self.kernel.size == len(self.outputs)
+        )
 
     def _fill_limits(self, values: Array, points: Array, params: Array) -> None:
         rows = np.flatnonzero(np.isnan(values).any(axis=1) & np.isfinite(points).all(axis=1))
@@ -77,7 +119,7 @@ class VectorFunction:
         nudge = _NUDGE * (np.abs(points[rows]) + 1) * np.linspace(0.6, 1, points.shape[1])
         beside = [self(points[rows] + side * nudge, params[rows]) for side in (1, -1)]
         hopeful = np.isnan(values[rows]) & (np.isfinite(beside[0]) | np.isfinite(beside[1]))
-        for place, column in np.argwhere(hopeful)[: 1 + _LIMIT_WORK // self.kernel.tape.size]:
+        for place, column in np.argwhere(hopeful)[: 1 + _LIMIT_WORK // self.kernel.cost]:
             row = rows[place]
             inputs, at = self.variables + self.params, [*points[row], *params[row]]
             values[row, column] = limit_at(self.outputs[column], inputs, at, len(self.variables))

@@ -63,6 +63,11 @@ class Kernel:
             ops[group.op](*args, out=slots[group.out])
 
     @property
+    def cost(self) -> int:
+        """The operations for one point."""
+        return self.tape.size
+
+    @property
     def is_wide(self) -> bool:
         """Whether NumPy beats plain Python even at a single point."""
         return self.tape.size > _OPERATIONS_PER_ARRAY_CALL * (len(self.tape.groups) + _CALLS_OF_OVERHEAD)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dynopt.formula import graph
+from dynopt.formula.arrays.writing import written_out
 from dynopt.formula.graph import Node
 from dynopt.formula.table import OPERATIONS, with_order
 
@@ -26,7 +27,7 @@ def limit_at(formula: Node, inputs: Sequence[Node], values: Sequence[float], mov
 
     context = mpmath.mp.clone()
     context.dps = _DIGITS
-    order, rng, found = graph.walk([formula]), random.Random(0), []
+    order, rng, found = graph.walk(written_out([formula])), random.Random(0), []
     for attempt in range(_DIRECTIONS):
         direction = [rng.uniform(0.5, 1) * (rng.choice((-1, 1)) if attempt else 1) for _ in range(moving)]
         for distance in _DISTANCES:

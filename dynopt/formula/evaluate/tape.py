@@ -58,7 +58,7 @@ class Tape:
             table = np.array([[slot[arg] for arg in node.args] for node in nodes], dtype=np.intp)
             out = slice(self.size, self.size + len(nodes))
             slot.update(zip(nodes, range(out.start, out.stop), strict=True))
-            self.groups.append(Group(op, value, out, tuple(map(_as_rows, table.T)), table))
+            self.groups.append(Group(op, value, out, tuple(map(as_rows, table.T)), table))
             self.size = out.stop
         self.outputs = np.array([slot[node] for node in outputs], dtype=np.intp)
 
@@ -69,7 +69,7 @@ class Tape:
                 yield group.op, out, args
 
 
-def _as_rows(slots: NDArray[np.intp]) -> Rows:
+def as_rows(slots: NDArray[np.intp]) -> Rows:
     """A slice where the slots are evenly spaced, to spare a copy. A repeated slot broadcasts."""
     first, last = int(slots[0]), int(slots[-1])
     stride = int(slots[1]) - first if len(slots) > 1 else 0

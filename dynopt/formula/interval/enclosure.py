@@ -4,17 +4,20 @@ A formula is meant in real arithmetic, with its constants read as doubles and pi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula import graph
+from dynopt.formula.arrays import nodes
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.evaluate.tape import Group, Tape
 from dynopt.formula.graph import Node
+from dynopt.formula.interval.array_enclosure import ArrayEnclosure
 from dynopt.formula.interval_arithmetic import Enclosed, Mask
 from dynopt.formula.lowering import for_intervals
 from dynopt.formula.operations.enclosures import enclosed
@@ -24,6 +27,7 @@ _NARROWEST_BATCH = 128  # in boxes; below it the calls cost more than the cache 
 # The `value` of a select whose branches are slopes. Where a slope's formula is undefined the function
 # may still have a slope, so such a branch stands for any number, and not for none.
 _SLOPE = "slope"
+_OF_ARRAYS = WeakKeyDictionary[VectorFunction, ArrayEnclosure]()  # a cache that lets go of the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,14 +129,37 @@ def with_exponents(outputs: Sequence[Node], values: dict[Node, Node]) -> tuple[N
     return graph.rewrite(outputs, rule)
 
 
-def enclose(function: VectorFunction, lower: Array, upper: Array, params: Array) -> Enclosure:
-    """Enclose each output over the boxes `(N, n)`. `params` is `(params,)` or `(N, params)`."""
-    lower, upper, params = (np.asarray(given, dtype=float) for given in (lower, upper, params))
+def _in_numbers(function: VectorFunction, params: Array) -> IntervalProgram:
     inputs = function.variables + function.params
     program = _program(inputs, function.outputs)
     if params.ndim == 1 and len(params) and any(group.op == "pow" for group in program.tape.groups):
         values = dict(zip(function.params, map(graph.const, params), strict=True))
-        program = _program(inputs, with_exponents(function.outputs, values))
+        return _program(inputs, with_exponents(function.outputs, values))
+    return program
+
+
+def _in_arrays(function: VectorFunction) -> Callable[[Array], tuple[Array, Mask]]:
+    if function not in _OF_ARRAYS:
+        _OF_ARRAYS[function] = ArrayEnclosure(
+            function.variables + function.params, nodes.packed(function.outputs)
+        )
+    program = _OF_ARRAYS[function]
+
+    def box_by_box(boxes: Array) -> tuple[Array, Mask]:
+        values = np.empty((2, function.kernel.size, boxes.shape[2]))
+        irregular = np.empty(values.shape[1:], dtype=bool)
+        for k in range(boxes.shape[2]):
+            values[:, :, k], irregular[:, k] = program(*boxes[:, :, k])
+        return values, irregular
+
+    return box_by_box
+
+
+def enclose(function: VectorFunction, lower: Array, upper: Array, params: Array) -> Enclosure:
+    """Enclose each output over the boxes `(N, n)`. `params` is `(params,)` or `(N, params)`."""
+    lower, upper, params = (np.asarray(given, dtype=float) for given in (lower, upper, params))
+    inputs = function.variables + function.params
+    program = _in_arrays(function) if function.holds_arrays else _in_numbers(function, params)
     n = len(function.variables)
     boxes = np.empty((2, len(inputs), len(lower)))
     boxes[0, :n], boxes[1, :n], boxes[:, n:] = lower.T, upper.T, np.atleast_2d(params).T

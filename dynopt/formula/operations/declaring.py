@@ -7,7 +7,16 @@ from functools import partial
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.operations import enclosures
-from dynopt.formula.table import ALIASES, FUNCTIONS, OPERATIONS, REALS, Builtin, Operation
+from dynopt.formula.table import (
+    ALIASES,
+    ARRAY_OPERATIONS,
+    FUNCTIONS,
+    OPERATIONS,
+    REALS,
+    ArrayOperation,
+    Builtin,
+    Operation,
+)
 
 
 def declare(*operations: Operation) -> None:
@@ -17,6 +26,8 @@ def declare(*operations: Operation) -> None:
         if operation.domain != REALS and not operation.inverses:
             operation = dataclasses.replace(operation, inverses=enclosures.only_domain(operation.domain))
         OPERATIONS[operation.name] = operation
+        if isinstance(operation, ArrayOperation):
+            ARRAY_OPERATIONS[operation.name] = operation
         if operation.spellings:
             build = partial(graph.call, operation.name)
             shorthand(*operation.spellings, build=build)

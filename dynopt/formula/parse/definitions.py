@@ -21,6 +21,7 @@ from dynopt.formula.parse.scope import (
 )
 from dynopt.formula.parse.tokens import is_name, tokenize
 from dynopt.formula.parse.vocabulary import check_constants
+from dynopt.formula.shapes import ShapeError
 
 _SIGNATURE = re.compile(r"\s*([^\s(]+)\s*(?:\((.*)\))?\s*")
 
@@ -113,9 +114,11 @@ def _define(name: str, entry: _Entry, scope: Scope) -> None:
         scope.definitions[name] = unspecified(name, count)
         return
     arguments = placeholders(name, count)
+    if arguments and scope.arrays:
+        scope.templates[name] = count, partial(_read, entry, scope)
     try:
         formula, names = _read(entry, scope, arguments)
-    except NotWholeError:
+    except (NotWholeError, ShapeError):
         if not arguments:
             raise
         scope.templates[name] = count, partial(_read, entry, scope)

@@ -11,12 +11,17 @@ from dynopt.core import limits
 from dynopt.core.errors import InputError, listing
 from dynopt.core.parameters import fresh_name
 from dynopt.formula import derivatives, graph
+from dynopt.formula.arrays import nodes
+from dynopt.formula.arrays.writing import written_out, written_out_if_small
+from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import Node
+from dynopt.formula.parse.declared_arrays import all_entries, define_array, read_data, read_shapes
 from dynopt.formula.parse.definitions import defined_names, read_definitions, sources_in
 from dynopt.formula.parse.reading import blaming, finished, reader_for
 from dynopt.formula.parse.scope import Definition, Scope, is_undefined_function, substituted, sympy_parts
 from dynopt.formula.parse.tokens import tokenize
 from dynopt.formula.rewrite.linear import solve
+from dynopt.formula.shapes import Shape, ShapeError, common_shape
 
 _FORM = (
     'equations must map the name of each state to a formula, as in {"x": "-x"}, or be a list of equations.'
@@ -29,26 +34,39 @@ class FirstOrder(NamedTuple):
     states: tuple[str, ...]
     outputs: tuple[Node, ...]
     time: str
+    shapes: dict[str, Shape]
 
 
+@collector_paused()
 def read_equations(
     equations: Any,
     define: Mapping[Any, Any] | None,
     scope: Scope,
     velocity: str | None = None,
+    shapes: object = None,
+    data: object = None,
 ) -> FirstOrder:
     """Read a dictionary or a list of equations. The scope gains their states and their definitions.
 
     The derivative of a state x is the state v_x, or for the first state, `velocity` if that is given.
+    A state that is in `shapes` becomes one for each of its entries.
     """
     keys, sources = _keys_and_sources(equations)
     scope.meet([*keys, *sources, *sources_in(define)])
-    defined = defined_names(define, scope)
+    read_data(data, [*sources, *sources_in(define)], scope)
+    defined = [*defined_names(define, scope), *scope.definitions]
+    arrays = read_shapes(shapes, [*keys, *sources], defined, scope)
     time = _independent_variable(keys or sources, defined, scope)
     orders = _orders_of_keys(keys, scope) if keys else _orders_of_list(sources, time, defined, scope)
-    _check_states(orders, len(sources), scope)
+    _check_states(orders, scope)
+    if not arrays:
+        _check_count(orders, len(sources))
+    lefts = [name + "'" * order for name, order in orders.items()] if keys else None
+    taken = {*scope.declared, *defined, *orders}
+    entries = all_entries(arrays, taken - arrays.keys())
+    whole_orders, orders = orders, _orders_of_entries(orders, entries)
     scope.declared |= orders.keys()
-    taken = {*scope.declared, *defined}
+    taken |= orders.keys()
     if time in scope.declared:
         raise InputError(f"{time!r} cannot be both the time and a state or parameter.")
     scope.time = time or fresh_name("t", taken)
@@ -57,10 +75,13 @@ def read_equations(
     scope.declared |= rates.keys()
     highest = [name + "'" * order for name, order in orders.items()]
     scope.declared.update(highest)
+    for name, shape in arrays.items():
+        _define_derivatives(name, shape, entries[name], whole_orders[name], scope)
     read_definitions(define, scope)
     for name, definition in scope.definitions.items():
         scope.refuse_unknown(definition.names, f"The definition of {name}")
-    sides, used = _sides(highest if keys else None, sources, scope)
+    sides, used = _sides(lefts, sources, scope)
+    _check_count(orders, len(sides))
     scope.declared.difference_update(highest)
 
     unknowns = graph.symbols(highest)
@@ -70,7 +91,31 @@ def read_equations(
     elif not used.isdisjoint(highest):
         explicit = _in_turn(explicit) or _solved(sides, unknowns)
     scope.definitions = substituted(scope.definitions, explicit) if scope.definitions else {}
-    return FirstOrder(tuple(rates), tuple(explicit.get(rate, rate) for rate in rates.values()), scope.time)
+    outputs = written_out_if_small([explicit.get(rate, rate) for rate in rates.values()])
+    return FirstOrder(tuple(rates), outputs, scope.time, arrays)
+
+
+def _orders_of_entries(orders: dict[str, int], entries: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    """The arrays take the places of their equations, in the order of `shapes`."""
+    if unknown := [name for name in entries if name not in orders]:
+        raise InputError(
+            f"shapes names {listing(unknown)}, which has no equation.",
+            advice="A constant array belongs in data.",
+        )
+    arrays = iter(entries)
+    names = [next(arrays) if name in entries else name for name in orders]
+    return {entry: orders[name] for name in names for entry in entries.get(name, (name,))}
+
+
+def _define_derivatives(name: str, shape: Shape, entries: Sequence[str], order: int, scope: Scope) -> None:
+    """The array x, and x′ and so on up to its order. Below that, x′ is called v_x too."""
+    define_array(name, shape, entries, scope)
+    for lower in range(1, order):
+        states = [scope.name(entry + "'" * lower) for entry in entries]
+        define_array(name + "'" * lower, shape, states, scope)
+        if "v_" * lower + name not in scope:
+            define_array("v_" * lower + name, shape, states, scope)
+    define_array(name + "'" * order, shape, [entry + "'" * order for entry in entries], scope)
 
 
 def _keys_and_sources(equations: Any) -> tuple[list[Any], list[Any]]:
@@ -163,21 +208,24 @@ def _orders_of_list(
     return {name: orders[name] for name in (*leading, *orders)}
 
 
-def _check_states(orders: Mapping[str, int], count: int, scope: Scope) -> None:
+def _check_states(orders: Mapping[str, int], scope: Scope) -> None:
     if not orders:
         missing = "a derivative" if scope.continuous else "a next value, such as x(t + 1)"
         raise InputError(f"{_FORM} None of these holds {missing}.")
-    if len(orders) != count:
-        raise InputError(
-            f"Each of the states {listing(orders)} needs one equation, but there are {count} in all.",
-            advice="A quantity that follows from the states belongs in define.",
-        )
     for name, order in orders.items():
         if name in scope.declared:
             raise InputError(f"{name!r} cannot be both a variable and a parameter.")
         if order > 1 and not scope.continuous:
             raise InputError(f"A map looks one step ahead, and not {order}: give {name}'s past a state.")
         limits.enforce("The order of an equation", order, limits.NESTING)
+
+
+def _check_count(orders: Mapping[str, int], count: int) -> None:
+    if len(orders) != count:
+        raise InputError(
+            f"Each of the states {listing(orders)} needs one equation, but there are {count} in all.",
+            advice="A quantity that follows from the states belongs in define.",
+        )
 
 
 def _reduced(
@@ -214,11 +262,22 @@ def _sides(
                 left, right = reader.equation()
                 used |= graph.free_names([right])
             else:
-                left, right = graph.symbol(lefts[place]), reader.expression()
+                left, right = scope.value(lefts[place], set()), reader.expression()
                 used |= reader.names
-            sides.append((left, finished(right)))
+            sides += _by_entry(left, finished(right), is_explicit=lefts is not None)
         scope.refuse_unknown(reader.names, subject)
     return sides, used
+
+
+def _by_entry(left: Node, right: Node, *, is_explicit: bool) -> Iterable[tuple[Node, Node]]:
+    if not (left.shape or right.shape):
+        return [(left, right)]
+    if [k for k in left.shape if k > 1] == [k for k in right.shape if k > 1]:
+        right = nodes.reshape(right, left.shape)  # SymPy's column for a vector
+    shape = common_shape((left.shape, right.shape))
+    if is_explicit and shape != left.shape:
+        raise ShapeError(f"The formula has the shape {right.shape}, and the state has {left.shape}.")
+    return zip(*(nodes.entries(graph.broadcast(side, shape)) for side in (left, right)), strict=True)
 
 
 def _in_turn(explicit: Mapping[Node, Node]) -> dict[Node, Node] | None:
@@ -238,7 +297,7 @@ def _in_turn(explicit: Mapping[Node, Node]) -> dict[Node, Node] | None:
 
 def _solved(sides: Sequence[tuple[Node, Node]], unknowns: tuple[Node, ...]) -> dict[Node, Node]:
     """The highest derivatives, from equations that are linear in them, as those of mechanics are."""
-    residuals = tuple(finished(left - right) for left, right in sides)
+    residuals = tuple(map(finished, written_out([left - right for left, right in sides])))
     names = listing(unknown.value for unknown in unknowns)
     masses = derivatives.jacobian(residuals, unknowns)
     # A jump or a floor has the slope 0, so it would pass for linear.

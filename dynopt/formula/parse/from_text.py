@@ -57,7 +57,7 @@ class TextReader:
     def count_operations(self, tree: Tree, indices: Indices) -> int:
         """The size of the unrolled tree, found without unrolling it, so that a refusal is quick."""
         what = "Operations in a formula with its sums written out"
-        if not _is_series(tree):
+        if not is_series(tree):
             total = 1 + sum(self.count_operations(child, indices) for child in tree.children)
         else:
             body, index, first, last = self.series(tree, indices)
@@ -89,13 +89,17 @@ class TextReader:
             raise self.error("Unexpected ','. For a decimal comma write a point, as in 0.5", children[1])
         if kind in _CONDITIONS:
             raise self.error("A comparison has no value: use it as a constraint or in piecewise(...)", tree)
-        args = [self.value(child, indices) for child in children]
-        if kind == "add":
+        return self.combined(tree, [self.value(child, indices) for child in children])
+
+    def combined(self, tree: Tree, args: list[Node]) -> Node:
+        if tree.kind == "add":
             return graph.add(args)
-        if kind == "neg":
+        if tree.kind == "neg":
             return -args[0]
-        if kind == "pow":
+        if tree.kind == "pow":
             return vocabulary.raised(*args)
+        if tree.kind == "call":
+            return FUNCTIONS[tree.value].build(*args)
         return _product(args, tree.value)
 
     def named(self, tree: Tree, indices: Indices) -> Node:
@@ -149,7 +153,7 @@ class TextReader:
         return args[0], args[1].value, first, last
 
     def call(self, tree: Tree, indices: Indices) -> Node:
-        if _is_series(tree):
+        if is_series(tree):
             body, index, first, last = self.series(tree, indices)
             terms = [self.value(body, indices | {index: value}) for value in range(first, last + 1)]
             return graph.add(terms) if tree.value == "sum" else written_product(terms)
@@ -161,7 +165,7 @@ class TextReader:
         if given > function.most:
             hint = "for a decimal comma write a point"
             raise self.error(f"{tree.value} takes {function.most}, not {given} arguments; {hint}", tree)
-        return function.build(*(self.value(child, indices) for child in tree.children))
+        return self.combined(tree, [self.value(child, indices) for child in tree.children])
 
     def apply(self, tree: Tree, indices: Indices) -> Node:
         """A call of a function that is defined, or of its derivative f′."""
@@ -207,7 +211,7 @@ class TextReader:
         return vocabulary.conjunction(parts) if tree.kind == "and" else vocabulary.disjunction(parts)
 
 
-def _is_series(tree: Tree) -> bool:
+def is_series(tree: Tree) -> bool:
     return tree.kind == "call" and tree.value in ("sum", "prod")
 
 
@@ -220,7 +224,7 @@ def _limits_use(tree: Tree, index: str, in_limits: bool = False) -> bool:
     if tree.kind == "name":
         return in_limits and tree.value == index
     return any(
-        _limits_use(child, index, in_limits or (place > 0 and _is_series(tree)))
+        _limits_use(child, index, in_limits or (place > 0 and is_series(tree)))
         for place, child in enumerate(tree.children)
     )
 

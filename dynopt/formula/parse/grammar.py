@@ -6,7 +6,7 @@ conjunction = comparison {"and" comparison}
 comparison  = "not" comparison | sum {relation sum}
 sum         = product {("+" | "-") product}
 product     = factor {["*" | "/" | "@"] factor}
-factor      = ("+" | "-" | "√") factor | atom ["^" factor]
+factor      = ("+" | "-" | "√") factor | atom {".T"} ["^" factor]
 atom        = number | name ["[" list "]"] | function "(" list ")" | "(" list ")" | "|" sum "|"
 """
 
@@ -21,6 +21,7 @@ from dynopt.formula.parse.tokens import Token, tokenize
 from dynopt.formula.parse.vocabulary import ALIASES, FUNCTIONS
 
 RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
+ARRAY_FUNCTIONS = ("dot", "norm", "mean", "logsumexp")  # known where there are arrays
 _CALLABLE = (*FUNCTIONS, "sum", "prod", "piecewise")
 # Any other function's name is free to be a variable, so that a new function breaks no formula.
 _RESERVED = frozenset(
@@ -31,6 +32,7 @@ _RESERVED = frozenset(
         *("abs", "min", "max", "sign", "heaviside", "floor", "ceil", "mod"),
     )
 )
+_NO_ARRAYS = "and this formula has none: declare them with shapes= and data="
 _DECIMAL_COMMA = "A decimal comma is not allowed: write a decimal point, as in 0.5"
 
 
@@ -154,8 +156,8 @@ class _Parser:
             if kind in ("*", "/"):
                 self.take()
             elif kind == "@":
-                if not self.scope.vectors:
-                    raise self.error("'@' multiplies vectors and matrices, and this formula has none")
+                if not (self.scope.vectors or self.scope.arrays):
+                    raise self.error(f"'@' multiplies vectors and matrices, {_NO_ARRAYS}")
                 self.descend()  # a chain of them nests to the left
                 chained += 1
                 operands = (_product(factors, divides), self.take(), self.factor())
@@ -180,6 +182,13 @@ class _Parser:
                 tree = Tree("neg" if sign.kind == "-" else "call", sign.offset, (tree,), "sqrt")
         else:
             tree = self.atom()
+            while self.token.kind == ".T":
+                if not self.scope.arrays:
+                    raise self.error(f"'.T' transposes matrices, {_NO_ARRAYS}")
+                self.take()
+                tree = (
+                    tree.children[0] if tree.kind == "transpose" else Tree("transpose", tree.offset, (tree,))
+                )
             if self.accept("^"):
                 tree = Tree("pow", tree.offset, (tree, self.factor()))
         self.depth -= 1
@@ -215,7 +224,10 @@ class _Parser:
             if self.token.kind == "(" and self.moves(token.text):
                 self.time_argument(token)
             return Tree("name", token.offset, (), token.text)
-        return Tree("call", token.offset, self.items(self.take(), ")"), function)
+        items = self.items(self.take(), ")")
+        if function == "sum" and self.scope.arrays and (len(items) == 1 or items[1].kind == "compare"):
+            function = "total"
+        return Tree("call", token.offset, items, function)
 
     def function(self, token: Token) -> str | None:
         """The function that this name calls, or None when the name stands for a value."""
@@ -230,8 +242,10 @@ class _Parser:
             return function
         if declared or word in self.values or word in ("pi", "π"):
             return None
-        if function in _CALLABLE:
+        if function in _CALLABLE or (self.scope.arrays and function in ARRAY_FUNCTIONS):
             return function
+        if function in ARRAY_FUNCTIONS and not self.scope.vectors:
+            raise self.error(f"Unknown function {word!r}. It acts on arrays, {_NO_ARRAYS}", token.offset)
         known = (*self.scope.functions, *_CALLABLE, *ALIASES)
         hint = suggestion(word, known) or f" For a product, write {word[:30]}*(...)."
         raise self.error(f"Unknown function {word[:30]!r}.{hint}", token.offset)

@@ -8,11 +8,14 @@ from typing import Any, Protocol
 
 from dynopt.core.errors import FormulaError
 from dynopt.core.records import stored
+from dynopt.formula.arrays import nodes
 from dynopt.formula.graph import Node
+from dynopt.formula.parse.array_text import ArrayReader, SumReader
 from dynopt.formula.parse.from_text import TextReader
 from dynopt.formula.parse.scope import Scope
 from dynopt.formula.parse.vocabulary import Condition, check_constants
 from dynopt.formula.rewrite.accuracy import accurate
+from dynopt.formula.shapes import ShapeError
 
 
 @stored("constraint")
@@ -42,11 +45,17 @@ class Reader(Protocol):
 def read_formula(source: Any, declared: Collection[str] = ()) -> tuple[Node, set[str]]:
     """The formula and its free names, among them any that cancelled."""
     reader = reader_for(source, declared)
-    return finished(reader.expression()), reader.names
+    formula = reader.expression()
+    if formula.shape and nodes.size_of(formula) > 1:
+        raise ShapeError(
+            f"The formula must be one number, but {source!s:.60} has the shape {formula.shape}. "
+            "Use sum, mean, dot or norm on it."
+        )
+    return finished(nodes.reshape(formula, ())), reader.names
 
 
 def read_constraints(source: Any, declared: Collection[str] = ()) -> tuple[list[Constraint], set[str]]:
-    """One constraint for each comparison in `source`, and the free names. `<` counts as `<=`."""
+    """A constraint for each comparison of numbers in `source`, and the free names. `<` counts as `<=`."""
     reader = reader_for(source, declared)
     constraints = []
     for left, relation, right in reader.relations():
@@ -55,7 +64,10 @@ def read_constraints(source: Any, declared: Collection[str] = ()) -> tuple[list[
                 f"The constraint {source!s:.60} uses '!='; only ==, <= and >= describe a region."
             )
         formula = right - left if relation.startswith(">") else left - right
-        constraints.append(Constraint(finished(formula), relation == "==", str(source).strip()))
+        text = str(source).strip()
+        for place, level in enumerate(nodes.flattened([finished(formula)]), 1):
+            label = f"{text} (entry {place})" if formula.shape else text
+            constraints.append(Constraint(level, relation == "==", label))
     return constraints, reader.names
 
 
@@ -67,12 +79,14 @@ def reader_for(source: Any, declared: Collection[str], arguments: Mapping[str, N
         )
     scope = declared if isinstance(declared, Scope) else Scope(declared)
     if isinstance(source, str):
-        return TextReader(source, scope, arguments or {})
+        kind = ArrayReader if scope.arrays else SumReader if scope.keeps_sums else TextReader
+        return kind(source, scope, arguments or {})
     if isinstance(source, Real) and not hasattr(source, "free_symbols"):
         return TextReader(str(source), scope, {})
+    from dynopt.formula.parse.from_matrices import MatrixReader
     from dynopt.formula.parse.from_sympy import SympyReader
 
-    return SympyReader(source, scope, arguments or {})
+    return (MatrixReader if scope.arrays else SympyReader)(source, scope, arguments or {})
 
 
 def finished(formula: Node) -> Node:

@@ -60,6 +60,8 @@ class Scope(Collection[str]):
         states: the names that are functions of that time.
         continuous: whether a prime is a derivative, as in a flow, or else the next step's value.
         vectors: whether names stand for whole vectors, so that `@` has a meaning.
+        arrays: whether some names are arrays of known shapes. Those are among the `definitions`.
+        keeps_sums: whether a long indexed sum may become an array, in place of being written out.
     """
 
     def __init__(
@@ -77,6 +79,8 @@ class Scope(Collection[str]):
         self.states: Collection[str] = ()
         self.continuous = True
         self.vectors = False
+        self.arrays = any(definition.formula.shape for definition in self.definitions.values())
+        self.keeps_sums = False
         self._calls: dict[tuple[str, tuple[Node, ...], int], tuple[Node, Collection[str]]] = {}
         self._operations = 0
 
@@ -93,7 +97,7 @@ class Scope(Collection[str]):
     def name(self, key: object) -> str:
         """The name that a key stands for: text, a SymPy symbol, `X[0]` or `x(t)`. "x'" is the state v_x."""
         name = name_of(key, self.symbols)
-        if name.endswith("'") and name in self.definitions:
+        if name.endswith("'") and name in self.definitions and not self.definitions[name].formula.shape:
             return str(self.definitions[name].formula.value)
         return name
 
@@ -139,7 +143,9 @@ class Scope(Collection[str]):
         return formula
 
     def _expanded(self, function: str, args: tuple[Node, ...], order: int) -> tuple[Node, Collection[str]]:
-        if function in self.templates:
+        # A function that is defined for numbers is read anew for arrays, on which `sum` means more.
+        is_anew = function not in self.definitions or (not order and any(arg.shape for arg in args))
+        if function in self.templates and is_anew:
             if order:
                 raise InputError(f"The argument of {function} is an index, so it has no derivative.")
             return self.templates[function][1](args)

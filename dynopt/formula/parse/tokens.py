@@ -20,17 +20,17 @@ _DIGITS = str.maketrans(_RAISED + _LOWERED, "0123456789" * 2)
 # One character for one, so that positions in messages still fit the user's text.
 _TYPESET = str.maketrans("−–—·×⋅∙∗÷⁄{}\u200b\ufeff", "---*****//()  ")
 _SIGNS = {"**": "^", "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "=": "=="}
-_SIGNS |= {"&": "and", "&&": "and", "||": "or"}
+_SIGNS |= {"&": "and", "&&": "and", "||": "or", "ᵀ": ".T"}
 _WORDS = ("if", "else", "and", "or", "not")
 _ORDINARY_KEYWORDS = ("lambda", "True", "False")
-_LETTER = rf"[^\W\d_π{_RAISED}{_LOWERED}]"
+_LETTER = rf"[^\W\d_πᵀ{_RAISED}{_LOWERED}]"
 _NAME = re.compile(rf"π|{_LETTER}(?:{_LETTER}|[0-9_{_LOWERED}])*")
 _TOKEN = re.compile(
     rf"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?:(?P<module>np|numpy|math|sp|sympy)\.)?(?P<name>(?:{_NAME.pattern})[{PRIMES}]*)
     | (?P<raised>⁻?[{_RAISED}]+)
-    | (?P<sign>\*\*|[<>=!]=|&&|[-+*/^(),\[\]<>=≤⩽≥⩾≠|&√@])
+    | (?P<sign>\*\*|\.T\b|ᵀ|[<>=!]=|&&|[-+*/^(),\[\]<>=≤⩽≥⩾≠|&√@])
     | (?P<end>\Z)
     | (?P<other>.)
     )""",

@@ -48,7 +48,7 @@ def accurate(formula: Node) -> Node:
             restated = _logarithm(restated)
         elif node in promising and (node in dividing or any(arg.op == "sigmoid" for arg in restated.args)):
             restated = _quotient(restated) if node.op in PRODUCTS else restated
-        new[node] = restated
+        new[node] = graph.broadcast(restated, node.shape)
     return new[formula]
 
 

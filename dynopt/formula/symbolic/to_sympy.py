@@ -6,13 +6,15 @@ from typing import Any
 
 import sympy
 
+from dynopt.core import limits
+from dynopt.formula.arrays.writing import written_out
 from dynopt.formula.graph import Node, walk
 from dynopt.formula.table import OPERATIONS, with_order
 
 
 def to_sympy(roots: Sequence[Node], symbols: Mapping[str, Any] | None = None) -> list[Any]:
     """`symbols` holds the SymPy object for a name, or under "f()" for a function. The rest are plain."""
-    own = symbols or {}
+    own, roots = symbols or {}, written_out(roots, limits.SYMBOLIC_TERMS)
     # A product's number is held apart until the product is whole, or SymPy would write 2q(a − b)
     # as q(2a − 2b).
     parts: dict[Node, tuple[Any, Any]] = {}

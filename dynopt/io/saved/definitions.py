@@ -81,6 +81,8 @@ def problem_fields(problem: Problem) -> Fields:
         "expectation": expectation,
         "noisy": problem.noisy,
         "definitions": problem.definitions,
+        "shapes": problem.shapes,
+        "in_arrays": problem.in_arrays,
     }
 
 
@@ -98,6 +100,8 @@ def problem_from(fields: Fields, objective: Any = None) -> Problem:
         noisy=fields["noisy"],
         params=Parameters(fields["params"]),
         definitions=fields.get("definitions", {}),
+        shapes=fields.get("shapes", {}),
+        in_arrays=fields.get("in_arrays"),
     )
     if fields["expectation"]:
         vars(problem)["expectation"] = fields["expectation"]

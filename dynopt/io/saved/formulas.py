@@ -1,20 +1,26 @@
 """Formulas as a table of operations, each of which names earlier rows as its arguments."""
 
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dynopt.formula import graph
+from dynopt.formula.arrays.data import Data
 from dynopt.formula.graph import Node
-from dynopt.formula.table import DERIVATIVE_ORDERS, OPERATIONS
+from dynopt.formula.table import ARRAY_OPERATIONS, DERIVATIVE_ORDERS, OPERATIONS
 
 _LEAVES = ("const", "pi", "symbol")
 
 
 class FormulaTable:
-    """`rows` are `[operation, argument rows, value]`. What formulas share is stored once."""
+    """`rows` are `[operation, argument rows, value]`. What formulas share is stored once.
 
-    def __init__(self) -> None:
+    The value of data names the members of `arrays` that hold it.
+    """
+
+    def __init__(self, arrays: dict[str, Any] | None = None) -> None:
+        self.arrays = {} if arrays is None else arrays
         self.rows: list[list[Any]] = []
         self._places: dict[Node, int] = {}
 
@@ -28,17 +34,24 @@ class FormulaTable:
                 waiting += [node, *missing]
                 continue
             value = repr(node.value) if node.op == "const" else None if node.op == "pi" else node.value
+            if node.op == "data":
+                names = [f"data/{len(self.rows)}.{part}" for part in range(len(value.parts))]
+                self.arrays.update(zip(names, value.parts, strict=True))
+                value = [value.shape, names]
             self._places[node] = len(self.rows)
             self.rows.append([node.op, [self._places[arg] for arg in node.args], value])
         return self._places[formula]
 
 
-def formulas_from(rows: Sequence[Any]) -> list[Node]:
+def formulas_from(rows: Sequence[Any], arrays: Mapping[str, Any] | None = None) -> list[Node]:
     """The formula of each row. Only known operations pass, since numeric code is generated from them."""
     nodes: list[Node] = []
     for op, places, value in rows:
         if op == "unspecified":
             value = _function_label(value, len(places))
+        elif op in ARRAY_OPERATIONS and op != "direction":
+            nodes.append(_array(op, [nodes[i] for i in places if i >= 0], value, arrays or {}))
+            continue
         elif not _takes(op, len(places)):
             raise ValueError(f"there is no operation {op!r:.30} with {len(places)} arguments")
         if min(places, default=0) < 0 or not _suits(op, value):
@@ -50,6 +63,29 @@ def formulas_from(rows: Sequence[Any]) -> list[Node]:
     return nodes
 
 
+def _array(op: str, args: list[Node], value: Any, arrays: Mapping[str, Any]) -> Node:
+    """Building the node checks that its shapes fit."""
+    if op == "data":
+        value = _data(tuple(value[0]), [arrays[name] for name in value[1]])
+    elif isinstance(value, list):
+        value = tuple(map(operator.index, value))
+    elif value is not None:
+        value = operator.index(value)
+    if ARRAY_OPERATIONS[op].arity not in (len(args), None):
+        raise ValueError(f"the operation {op} is malformed")
+    return graph.make(op, tuple(args), value)
+
+
+def _data(shape: tuple[int, ...], parts: list[Any]) -> Data:
+    if len(parts) == 1:
+        return Data(parts[0].reshape(shape))
+    from scipy.sparse import csr_array
+
+    matrix = csr_array(tuple(parts), shape=shape)
+    matrix.check_format(full_check=True)  # the sparse routines trust the indices
+    return Data(matrix)
+
+
 def _function_label(value: Any, count: int) -> tuple[str, tuple[int, ...]]:
     name, orders = value
     whole = all(type(order) is int and order in DERIVATIVE_ORDERS for order in orders)
@@ -59,7 +95,7 @@ def _function_label(value: Any, count: int) -> tuple[str, tuple[int, ...]]:
 
 
 def _takes(op: str, count: int) -> bool:
-    if op not in OPERATIONS:
+    if op not in OPERATIONS or op in ARRAY_OPERATIONS:
         return op in _LEAVES and count == 0
     arity = OPERATIONS[op].arity
     return count > 1 if arity is None else count == arity

@@ -33,7 +33,7 @@ def encoded(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def decoded(header: Mapping[str, Any], arrays: Mapping[str, Any], objective: Any = None) -> Any:
-    reader = _Reader(formulas_from(header["formulas"]), arrays)
+    reader = _Reader(formulas_from(header["formulas"], arrays), arrays)
     for kind, stored in header["records"]:
         fields = {name: reader.value(value) for name, value in stored.items()}
         known = record_named(kind)
@@ -54,9 +54,9 @@ def decoded(header: Mapping[str, Any], arrays: Mapping[str, Any], objective: Any
 
 class _Writer:
     def __init__(self) -> None:
-        self.formulas = FormulaTable()
-        self.records: list[Any] = []
         self.arrays: dict[str, Any] = {}
+        self.formulas = FormulaTable(self.arrays)
+        self.records: list[Any] = []
         self._seen: dict[int, tuple[int, Any]] = {}  # holding each object keeps its id from being reused
 
     def record(self, kind: str, item: Any, *, named: bool = False) -> int:

@@ -16,6 +16,7 @@ from dynopt.core.parameters import Parameters
 from dynopt.core.records import stored
 from dynopt.core.types import Formula, ParameterValues
 from dynopt.formula import derivatives, graph
+from dynopt.formula.arrays import calculus, nodes
 from dynopt.formula.evaluate.function import ScalarFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.reading import Constraint
@@ -57,10 +58,10 @@ class Landscape:
     def __repr__(self) -> str:
         return f"Landscape({self.name}, variables=({listing(self.variables, 8)}), params={self.params})"
 
-    def _repr_latex_(self) -> str:
+    def _repr_latex_(self) -> str | None:
         from dynopt.formula.symbolic.printing import latex
 
-        return f"${latex(self.expr)}$"
+        return None if self.formula.holds_arrays else f"${latex(self.expr)}$"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -112,6 +113,13 @@ class Landscape:
         return tuple(b if up else a for a, b, up in zip(own, self._opposed.slopes, self._climbs, strict=True))
 
     @cached_property
+    def slope_vector(self) -> Node:
+        """`slopes` as one array, for a formula that holds arrays."""
+        if self.maximized:
+            return nodes.stack(self.slopes)
+        return calculus.gradient(with_domain(self.formula), self.symbols)
+
+    @cached_property
     def _climbs(self) -> list[bool]:
         maximized = set(self.maximized)
         return [name in maximized for name in self.problem.variables] * self.shape[0]
@@ -136,6 +144,8 @@ class Landscape:
 
     def on_each_point(self, constraints: Sequence[Constraint]) -> list[Constraint]:
         """The problem's constraints, once for each point."""
+        if not constraints:
+            return []
         n, found = self.shape[1], []
         for first in range(0, len(self.variables), n):
             point = dict(zip(self.problem.symbols, self.symbols[first : first + n], strict=True))

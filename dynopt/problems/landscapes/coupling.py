@@ -8,6 +8,7 @@ from typing import Any
 from dynopt.core import checks, limits
 from dynopt.core.errors import InputError
 from dynopt.formula import graph
+from dynopt.formula.arrays import nodes
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import Node
 from dynopt.problems.landscapes.base import Landscape, LandscapeLike, as_landscape
@@ -85,6 +86,7 @@ def copies_of(inner: Landscape, copies: int) -> tuple[Coefficients, tuple[str, .
     width, points = len(inner.variables), copies * inner.shape[0]
     limits.enforce("Points of a landscape", points, limits.POINTS)
     limits.enforce("Operations in a landscape", copies * len(graph.walk([inner.formula])), limits.OPERATIONS)
+    limits.enforce("Variables of a landscape", copies * width, limits.OPERATIONS)
     if copies == 1:
         return inner.coefficients(), inner.variables, [inner.symbols]
     # The inner landscape's coordinates vanish here, so their names are free again.
@@ -124,6 +126,10 @@ def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) ->
         entries, size = coefficients.matrix(
             f"q{number}" if len(edges) > 1 else "q", q, (inner.shape[1], width)
         )
+        if inner.formula.holds_arrays and len(set(entries.values())) == 1 and len(entries) == size:
+            gap = nodes.stack(positions[i]) - nodes.stack(positions[j])
+            terms.append(entries[0, 0] * nodes.matmul(gap, gap))
+            continue
         gaps = [y - z for y, z in zip(positions[i], positions[j], strict=True)]
         for first in range(0, width, size):
             terms += _quadratic_form(entries, gaps[first : first + size])

@@ -4,6 +4,7 @@ import dataclasses
 
 from dynopt.core import checks
 from dynopt.formula import graph
+from dynopt.formula.arrays import nodes
 from dynopt.problems.landscapes.base import Landscape, LandscapeLike
 from dynopt.problems.landscapes.coefficients import Coefficient, Weights
 from dynopt.problems.landscapes.coupling import symmetric
@@ -44,6 +45,9 @@ def double_penalty(
     form = checks.choice("form", form, ("value", "gradient"))
     inner = penalize(problem, weight, power, barrier, barrier_kind=barrier_kind)
     if form == "gradient":
-        steepness = graph.add(slope**2 for slope in inner.slopes)
+        if inner.formula.holds_arrays:
+            steepness = nodes.matmul(inner.slope_vector, inner.slope_vector)
+        else:
+            steepness = graph.add(slope**2 for slope in inner.slopes)
         inner = dataclasses.replace(inner, formula=steepness, descends_slope=inner, maximized=(), payoff=None)
     return dataclasses.replace(symmetric(inner, q), name="double_penalty")

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.types import Name
+from dynopt.formula.parse.declared_arrays import expanded
 from dynopt.formula.parse.scope import Scope
 from dynopt.problems import arguments
 from dynopt.problems.landscapes.base import Landscape, LandscapeLike, as_landscape
@@ -37,10 +38,12 @@ def minimax(problem: LandscapeLike, maximize: Name | Iterable[Name]) -> Landscap
             advice="Apply minimax first, as in penalize(minimax(problem, ...), ...).",
         )
     names = arguments.variable_names(maximize, Scope(symbols=inner.problem.sympy_symbols))
+    names = expanded(names or (), inner.problem.shapes)
     if not names:
         raise InputError(f"maximize must name at least one of the variables {listing(variables)}.")
+    known = set(variables)
     for name in names:
-        if name not in variables:
+        if name not in known:
             raise InputError(
                 f"maximize names {name!r}, which is none of the variables "
                 f"{listing(variables)}.{suggestion(name, variables)}"

@@ -15,7 +15,9 @@ from typing import TypeAlias
 from dynopt.core import limits
 from dynopt.core.errors import FormulaError, InputError
 from dynopt.formula import derivatives, graph
+from dynopt.formula.arrays import calculus, nodes
 from dynopt.formula.graph import Node
+from dynopt.formula.operations import linear_algebra
 from dynopt.formula.parse.scope import Scope
 from dynopt.formula.rewrite.linear import solve
 from dynopt.problems.landscapes.base import Landscape
@@ -114,7 +116,53 @@ def on_landscape(
     formulas: Sequence[Node], landscape: Landscape, vectors: Mapping[Node, Vector]
 ) -> list[Node | Vector]:
     """The formulas written out: a node for a number, and a node for each coordinate of a vector."""
-    return _Writer(landscape).written_out(formulas, vectors)
+    if not landscape.formula.holds_arrays:
+        return _Writer(landscape).written_out(formulas, vectors)
+    return [
+        nodes.entries(value) if value.shape else value for value in in_arrays(formulas, landscape, vectors)
+    ]
+
+
+def in_arrays(formulas: Sequence[Node], landscape: Landscape, vectors: Mapping[Node, Vector]) -> list[Node]:
+    """The formulas with an array for each vector, which is how they stay on a landscape of arrays."""
+    used = set(graph.walk(formulas))
+    arrays = {name: nodes.stack(vector) for name, vector in vectors.items() if name in used}
+    shape = (len(landscape.variables),)
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        name = function_of(node)
+        if name in (*_NUMBERS, *_VECTORS):
+            return _called_on_arrays(landscape, name, *(graph.broadcast(arg, shape) for arg in args))
+        return arrays.get(node) or graph.rebuild(node, args)
+
+    return list(graph.rewrite(formulas, rule))
+
+
+def _called_on_arrays(landscape: Landscape, name: str | None, first: Node, second: Node = graph.ZERO) -> Node:
+    def at(formula: Node) -> Node:
+        point = nodes.entries(first)
+        return formula if point == landscape.symbols else landscape.at([formula], point)[0]
+
+    if name == "sum":
+        return nodes.reduce("total", first)
+    if name == "dot":
+        return nodes.matmul(first, second)
+    if name == "f":
+        return at(landscape.formula)
+    if name == "grad":
+        return at(landscape.slope_vector)
+    if name == "hess@":
+        # The vector may depend on the point, and so comes in only after the Hessian has been moved there.
+        direction = nodes.direction(len(landscape.variables))
+        product = at(calculus.tangents([landscape.slope_vector], landscape.symbols, direction)[0])
+        return graph.substitute([product], {direction: second})[0]
+    hessian = derivatives.jacobian(landscape.slopes, landscape.symbols)
+    if not graph.holds_arrays(hessian.entries):  # it is sparse, and has been written out
+        return nodes.stack(
+            as_vector(_Writer(landscape).called(name, *map(nodes.entries, (first, second))), 1)
+        )
+    matrix = nodes.stack([cell for row in hessian.dense() for cell in row], hessian.shape)
+    return linear_algebra.solve(at(matrix), second)
 
 
 def as_vector(value: Node | Vector, size: int) -> Vector:

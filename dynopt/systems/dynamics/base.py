@@ -20,8 +20,10 @@ from dynopt.engines.equations import Equations
 from dynopt.engines.settings import RunOptions
 from dynopt.engines.triggers import Trigger
 from dynopt.formula import derivatives, graph
+from dynopt.formula.arrays.writing import written_out, written_out_if_small
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
+from dynopt.formula.parse.declared_arrays import Shapes, Tables
 from dynopt.formula.parse.equations import read_equations
 from dynopt.formula.parse.reading import finished, read_formula
 from dynopt.formula.parse.scope import Definition, Scope
@@ -75,17 +77,19 @@ class Dynamics(System):
         bounds: Bounds | None = None,
         define: Definitions | None = None,
         events: Events | None = None,
+        shapes: Shapes | None = None,
+        data: Tables | None = None,
     ) -> None:
         scope = Scope()
         scope.continuous = self.continuous
         scope.meet(params if isinstance(params, Mapping) else ())
         values = arguments.parameters(params, scope)
         scope.declared |= set(values)
-        states, outputs, time = read_equations(equations, define, scope)
+        states, outputs, time, arrays = read_equations(equations, define, scope, shapes=shapes, data=data)
         if isinstance(bounds, Mapping):
-            bounds = arguments.named("bounds", bounds, scope)
+            bounds = arguments.bounds_by_entry(arguments.named("bounds", bounds, scope), arrays)
         region = Problem(0, variables=states, bounds=bounds, params=dict.fromkeys(values))
-        vars(region)["sympy_symbols"] = scope.symbols
+        vars(region).update(sympy_symbols=scope.symbols, shapes=arrays)
         core = Equations(self.continuous, region.symbols, graph.symbols(values), graph.symbol(time), outputs)
         vars(self).update(name=type(self).__name__, problem=None, params=values, core=core, region=region)
         vars(self)["definitions"] = scope.definitions
@@ -146,7 +150,7 @@ class Dynamics(System):
     def _repr_latex_(self) -> str | None:
         from dynopt.formula.symbolic.printing import latex
 
-        if self.size > 40:
+        if self.size > 40 or graph.holds_arrays(self.core.outputs):
             return None
         rows = r" \\ ".join(f"{latex(equation.lhs)} &= {latex(equation.rhs)}" for equation in self.equations)
         return rf"$$\begin{{aligned}} {rows} \end{{aligned}}$$"
@@ -187,9 +191,8 @@ class Dynamics(System):
         """The Jacobian of `rhs`, as a SymPy matrix."""
         from dynopt.formula.symbolic.to_sympy import to_matrix
 
-        return to_matrix(
-            derivatives.jacobian(self.core.outputs, self.core.states).dense(), self.sympy_symbols
-        )
+        outputs = written_out(self.core.outputs, limits.SYMBOLIC_TERMS)
+        return to_matrix(derivatives.jacobian(outputs, self.core.states).dense(), self.sympy_symbols)
 
     @property
     def equations(self) -> list[Any]:
@@ -227,6 +230,9 @@ class Dynamics(System):
             vars(other).update(landscape=landscape, problem=landscape.problem, region=landscape.problem)
         return other
 
+    def positions(self, value: Any, argument: str = "start") -> Array:
+        return super().positions(self.region.by_entry(value, argument), argument)
+
     def linearize(self, at: Any) -> Linearization:
         return linearize(self, at)
 
@@ -257,13 +263,14 @@ class Dynamics(System):
     def defined(self) -> dict[str, Node]:
         """The named expressions, in the states, the parameters and the time."""
         items = self.scope.definitions.items()
-        return {name: finished(item.formula) for name, item in items if not item.arguments}
+        numbers = {name: item.formula for name, item in items if not (item.arguments or item.formula.shape)}
+        return {name: written_out_if_small([finished(formula)])[0] for name, formula in numbers.items()}
 
     def read(self, source: Formula, subject: str) -> Node:
         """A further formula in this system's names. `subject`, such as "The event", begins any error."""
         formula, names = read_formula(source, self.scope)
         self.scope.refuse_unknown(names, subject)
-        return formula
+        return written_out_if_small([formula])[0]
 
     @property
     def function(self) -> VectorFunction:

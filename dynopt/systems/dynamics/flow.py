@@ -14,6 +14,8 @@ class Flow(Dynamics):
         bounds: the default box of `equilibria` and `basins`. The flow itself moves freely.
         define: named expressions and functions, in any order.
         events: Events that are part of the system, such as a bounce. Text alone is only recorded.
+        shapes: the states that are arrays, as in `{"x": 50, "X": (4, 2)}`. Each entry is a state: x1, X1_2.
+        data: constant arrays, dense or sparse, by name; or a data frame.
 
     Attributes:
         state_names: the names of the states, and `symbols` the same as SymPy's symbols.

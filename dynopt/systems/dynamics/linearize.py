@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,8 +24,9 @@ from dynopt.systems.results import Trajectory
 if TYPE_CHECKING:
     from dynopt.systems.dynamics.base import Dynamics
 
+AT_A_KINK = "The equations are not differentiable here: this is a kink or an edge of their domain."
 _FITTED = ("multipliers", "states")  # the extras that need not be zero at rest
-_RUN_ERROR = 20  # resolutions by which the end of a run may miss the place where it rests
+RUN_ERROR = 20  # resolutions by which the end of a run may miss the place where it rests
 _WORTH_NOTING = 1e-6  # the share of a state's size by which a move shows in print
 
 
@@ -58,10 +60,10 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
     spans = np.ptp(run.states, axis=0) if run else np.zeros(system.size)
     if not run and system.extras in _FITTED:
         spans[math.prod(system.shape) :] = np.inf  # they follow from the positions
-    slack = _RUN_ERROR * run.resolution if run else 0.0
+    slack = RUN_ERROR * run.resolution if run else 0.0
     place = locate(motion, system.core.kinks, given, params, spans, slack)
     matrix = motion.matrix(place.state, params)
-    if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
+    if not np.isfinite(matrix @ np.ones(system.size)).all():
         matrix, place = None, place._replace(kink=True)
 
     kind, obstacle = _obstacle(system, motion, place, slack)
@@ -77,7 +79,7 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
         kind=kind,
         obstacle=obstacle,
         measured_rate=measured_rate(run, state, matrix) if run and place.at_rest else None,
-        note=_moved(given[: system.size], state, slack),
+        note=note_on_move(given[: system.size], state, slack),
     )
 
 
@@ -86,7 +88,7 @@ def _obstacle(
 ) -> tuple[str | None, str | None]:
     """A name and a sentence for why the eigenvalues decide nothing here."""
     if place.kink:
-        return "kink", "The equations are not differentiable here: this is a kink or an edge of their domain."
+        return "kink", AT_A_KINK
     state, reach = place.state[None, : system.size], place.errors + (0 if place.at_rest else slack)
     if near_reset(system, state, system.params.vector, reach[None])[0]:
         return "event", "An event can reset the state here, so the eigenvalues decide nothing."
@@ -101,14 +103,14 @@ def _obstacle(
     return None, None
 
 
-def _moved(given: Array, state: Array, slack: float) -> str:
+def note_on_move(given: Array, state: Array, slack: float) -> str:
     offset = np.abs(state - given).max()
     if offset <= slack + _WORTH_NOTING * max(1, np.abs(given).max()):
         return ""
     return f"Taken at the equilibrium {offset:.2g} away from the given state."
 
 
-def given_state(system: Dynamics, at: Any) -> tuple[Array, Trajectory | None]:
+def given_state(system: Dynamics, at: Any, *, fits_extras: bool = True) -> tuple[Array, Trajectory | None]:
     """The state that `at` stands for, with any clock, and the run if it is one of these same equations."""
     if isinstance(at, Trajectory) and getattr(at.system, "state_names", None) == system.state_names:
         same = type(at.system) is type(system) and at.system.params == system.params
@@ -116,11 +118,13 @@ def given_state(system: Dynamics, at: Any) -> tuple[Array, Trajectory | None]:
     whole = getattr(at, "state", None)
     if isinstance(whole, np.ndarray) and whole.shape == (system.size,):
         return system.with_clock(whole[None], 1.0)[0], None
+    if isinstance(at, Mapping) and system.region.shapes:
+        at = system.positions(at, "at")
     given = checks.array("at", getattr(at, "points", at))
     if given.shape == (system.size,):
         return system.with_clock(given[None], 1.0)[0], None
     state = system.with_clock(system.states_from(system.positions(given, "at")[None]), 1.0)[0]
-    return (_with_extras(system, state) if system.extras in _FITTED else state), None
+    return (_with_extras(system, state) if fits_extras and system.extras in _FITTED else state), None
 
 
 def _with_extras(system: Dynamics, state: Array) -> Array:
@@ -140,8 +144,9 @@ def _with_extras(system: Dynamics, state: Array) -> Array:
 
     def slopes(values: Array) -> Array:
         matrix = jacobians(motion, whole(values), params)[0]
-        dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-        return np.nan_to_num(dense[:, extras], posinf=0, neginf=0)
+        columns = np.eye(system.size, system.size - extras.start, -extras.start)
+        dense = matrix[:, extras] if isinstance(matrix, np.ndarray) else matrix @ columns
+        return np.nan_to_num(dense, posinf=0, neginf=0)
 
     # A multiplier of 0 would switch its constraint off, and leave the fit no slope to follow.
     guess = np.ones_like(state[extras]) if system.extras == "multipliers" else state[extras]

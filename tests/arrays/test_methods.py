@@ -1,0 +1,240 @@
+"""Problems that stay in arrays, under every landscape, method, engine and analysis."""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse, special
+
+import dynopt as dy
+from dynopt.formula.arrays import writing
+
+RNG = np.random.default_rng(0)
+A, y = RNG.normal(size=(40, 3)), RNG.choice([-1.0, 1.0], 40)
+LOGISTIC = "mean(softplus(-y*(A @ w))) + c*dot(w, w)/2"
+START = np.array([0.3, -0.2, 0.5])
+
+
+def both_ways(monkeypatch, text=LOGISTIC, **options):
+    """The same problem kept in arrays, and written out."""
+    found = []
+    for small in (0, 10**6):
+        monkeypatch.setattr(writing, "SMALL", small)
+        found.append(dy.Problem(text, shapes={"w": 3}, data={"A": A, "y": y}, params={"c": 0.1}, **options))
+    assert [problem.formula.holds_arrays for problem in found] == [True, False]
+    monkeypatch.undo()
+    return found
+
+
+def slope(w):
+    return A.T @ (-y * special.expit(-y * (A @ w))) / len(y) + 0.1 * w
+
+
+MINIMUM = optimize.root(slope, np.zeros(3), tol=1e-13).x
+OWN = dy.method("own", flow={"x''": "-x' - hess(x + x') @ x' - grad(x)/(1 + norm(grad(x)) + f(x))"})
+METHODS = {
+    "gradient_descent": lambda p: dy.gradient_descent(p, 0.5),
+    "schedule": lambda p: dy.gradient_descent(p, "0.5 + 1/(t + 2)"),
+    "momentum": lambda p: dy.momentum(p, 0.5, 0.5),
+    "nesterov": lambda p: dy.nesterov(p, 0.5, 0.5),
+    "adam": lambda p: dy.adam(p, 0.05, eps=0.1),
+    "rmsprop": lambda p: dy.rmsprop(p, 0.05, eps=0.1),
+    "extragradient": lambda p: dy.extragradient(p, 0.5),
+    "gradient_flow": dy.gradient_flow,
+    "heavy_ball": lambda p: dy.heavy_ball(p, 1, 1),
+    "newton_flow": dy.newton_flow,
+    "rk4": lambda p: dy.discretize(dy.heavy_ball(p, 1, 1), "rk4", 0.5),
+    "semi_implicit": lambda p: dy.discretize(dy.gradient_flow(p), "semi_implicit_euler", 0.5),
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_each_method_runs_and_rests_as_it_does_written_out(name, monkeypatch):
+    arrays, numbers = map(METHODS[name], both_ways(monkeypatch))
+    assert arrays.function.holds_arrays
+    short = [dy.simulate(system, START, until=5, engine="numpy") for system in (arrays, numbers)]
+    assert short[0].states[-1] == pytest.approx(short[1].states[-1], abs=1e-7)
+    run = dy.simulate(arrays, START)
+    assert run.status == "converged"
+    assert run.x == pytest.approx(MINIMUM, abs=1e-5)
+    found, expected = dy.stability(run), dy.stability(numbers, MINIMUM)
+    assert found.stable is expected.stable is True
+    assert found.rate == pytest.approx(expected.rate, rel=1e-6)
+    assert found.max_step == (expected.max_step and pytest.approx(expected.max_step, rel=1e-6))
+
+
+LANDSCAPES = {
+    "symmetric": dy.symmetric,
+    "matrix spring": lambda p: dy.symmetric(p, q=np.eye(3) + 0.5),
+    "parallel_space": dy.parallel_space,
+    "penalize": lambda p: dy.penalize(p, 10),
+    "barrier": lambda p: dy.penalize(p, 10, barrier=0.01),
+    "double_penalty": lambda p: dy.double_penalty(p, 3, form="gradient"),
+    "minimax": lambda p: dy.symmetric(dy.minimax(p, "w2")),
+    "auxiliary": lambda p: dy.auxiliary(p, "f((a + b)/2) + dot(grad(a), a - b) + norm(a - b)^2", ["a", "b"]),
+}
+
+
+@pytest.mark.parametrize("name", LANDSCAPES)
+def test_each_landscape(name, monkeypatch):
+    problems = both_ways(monkeypatch, constraints="dot(w, w) <= 2", bounds={"w": (-1, None)})
+    arrays, numbers = map(LANDSCAPES[name], problems)
+    start = START * np.linspace(1, 0.5, arrays.shape[0])[:, None]
+    assert arrays.hessian(start.ravel()) == pytest.approx(numbers.hessian(start.ravel()))
+    runs = [
+        dy.simulate(dy.heavy_ball(each, 1, 1), start, until=1, engine="scipy") for each in (arrays, numbers)
+    ]
+    assert runs[0].states[-1] == pytest.approx(runs[1].states[-1], abs=1e-6)
+
+
+@pytest.mark.parametrize("method", [OWN, dy.nesterov_flow, dy.saddle_flow])
+def test_further_flows(method, monkeypatch):
+    problems = both_ways(monkeypatch, constraints="sum(w) == 1")
+    runs = [dy.simulate(method(each), START, until=2, engine="scipy") for each in problems]
+    assert runs[0].states[-1] == pytest.approx(runs[1].states[-1], abs=1e-6)
+
+
+def test_a_flow_slides_to_the_zeros_of_the_lasso(monkeypatch):
+    problems = both_ways(monkeypatch, "mean((A @ w - y)^2) + 2*c*sum(abs(w))")
+    found, expected = (dy.simulate(dy.gradient_flow(problem), START) for problem in problems)
+    assert found.status == expected.status == "converged"
+    assert found.x == pytest.approx(expected.x, abs=1e-6)
+    assert np.abs(found.x).min() < 1e-6
+    assert dy.stability(found).kind == dy.stability(expected).kind
+
+
+@pytest.mark.parametrize("engine", ["auto", "numpy", "scipy", "compiled"])
+def test_ensembles_on_each_engine(engine, monkeypatch):
+    if engine == "compiled":
+        pytest.importorskip("numba")
+    starts = np.random.default_rng(1).normal(size=(5, 3))
+    expected = starts
+    for _ in range(4):
+        expected = expected - 0.5 * np.array([*map(slope, expected)])
+    ends = dy.ensemble(dy.gradient_descent(both_ways(monkeypatch)[0], 0.5), starts, until=4, engine=engine)
+    assert ends["w"] == pytest.approx(expected)
+
+
+def test_names_stand_for_whole_arrays(monkeypatch):
+    problem = both_ways(monkeypatch, define={"margin": "y*(A @ w)", "size": "norm(w)"})[0]
+    run = dy.simulate(dy.gradient_flow(problem), {"w": START}, until="norm(w) < 0.5")
+    assert run["size"][-1] == pytest.approx(0.5)
+    assert run["margin"] == pytest.approx(y * (run["w"] @ A.T))
+    pair = dy.simulate(dy.gradient_descent(dy.symmetric(problem), 0.1), [START, -START], until=2)
+    assert pair["w"].shape == (3, 2, 3)
+    with pytest.raises(dy.FormulaError, match="compares arrays"):
+        dy.simulate(dy.gradient_flow(problem), START, until="w < 0")
+    halving = dy.Flow({"X": "X"}, shapes={"X": (2, 2)}, events=dy.Event("sum(X) > 8", then={"X": "X/2"}))
+    assert dy.simulate(halving, np.ones((2, 2)), until=1, engine="scipy")["X"][-1] == pytest.approx(np.e / 2)
+
+
+def test_minimize_and_the_analyses(monkeypatch):
+    problem = both_ways(monkeypatch)[0]
+    for method in ("auto", "momentum", "heavy_ball", "nelder_mead"):
+        assert dy.minimize(problem, START, method=method).x == pytest.approx(MINIMUM, abs=1e-4), method
+    boxed = both_ways(monkeypatch, bounds={"w": (-1, 1)})[0]
+    assert dy.minimize(boxed).x == pytest.approx(MINIMUM, abs=1e-4)
+    flow = dy.gradient_flow(boxed)
+    assert [each.points[0] for each in dy.equilibria(flow)] == [pytest.approx(MINIMUM)]
+    curvatures = np.linalg.eigvalsh(problem.hessian(MINIMUM))
+    tuned = dy.tune(dy.gradient_descent(problem, 1), at=MINIMUM, over={"step": (0.1, 5)})
+    assert tuned.params["step"] == pytest.approx(2 / (curvatures[0] + curvatures[-1]), rel=1e-3)
+    branch = dy.continuation(flow, MINIMUM, over={"c": (0.05, 0.5)})
+    assert len(branch.values) > 2
+    assert dy.lyapunov(flow, START).exponents == pytest.approx(-curvatures, abs=0.02)
+
+
+def test_random_names_are_averaged_out(monkeypatch):
+    from scipy import stats
+
+    for problem in both_ways(monkeypatch, "mean((A @ w - y - z)^2)", random={"z": stats.norm(0, 2)}):
+        assert problem.value(START) == pytest.approx(((A @ START - y) ** 2).mean() + 4)
+
+
+def least_squares(kind, size):
+    """A problem, its minimum, and the eigenvalues of its Hessian."""
+    rng = np.random.default_rng(2)
+    if kind == "band":
+        M = sparse.diags([np.linspace(1, 2, size), np.full(size - 1, 0.3)], [0, 1])
+    elif kind == "scattered":
+        M = sparse.identity(size) + sparse.random(size, size, 8 / size, random_state=0) / 10
+    else:
+        M = np.eye(size) + rng.normal(size=(size, size)) / (4 * np.sqrt(size))
+    target = rng.normal(size=size)
+    problem = dy.Problem("norm(M @ w - b)^2/2", shapes={"w": size}, data={"M": M, "b": M @ target})
+    square = M.T @ M
+    return problem, target, np.linalg.eigvalsh(square.toarray() if sparse.issparse(square) else square)
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"), [("band", 1100), ("scattered", 1100), ("dense", 1100), ("dense", 300)]
+)
+def test_the_rate_and_the_largest_step_of_a_large_problem(kind, size):
+    problem, target, curvatures = least_squares(kind, size)
+    run = dy.simulate(dy.momentum(problem, 0.2, 0.25), np.zeros(size))
+    assert run.status == "converged"
+    assert run.x == pytest.approx(target, abs=1e-6)
+    found = dy.stability(run)
+    radius = max(np.abs(np.roots([1, 0.2 * value - 1.25, 0.25])).max() for value in curvatures[[0, -1]])
+    assert found.stable
+    assert found.spectral_radius == pytest.approx(radius, rel=1e-7)
+    assert found.max_step == pytest.approx(2.5 / curvatures[-1], rel=1e-7)
+    too_long = dy.stability(dy.momentum(problem, 1.01 * found.max_step, 0.25), target)
+    assert too_long.stable is False
+    assert too_long.max_step == pytest.approx(found.max_step)
+    assert dy.stability(run.system, target + 1).kind == "not an equilibrium"
+
+
+def test_large_problems_without_a_verdict_of_stable():
+    rows = np.random.default_rng(3).normal(size=(30, 1100))
+    flat = dy.Problem("norm(A @ w)^2", shapes={"w": 1100}, data={"A": rows})
+    assert dy.stability(dy.gradient_descent(flat, 1e-4), np.zeros(1100)).stable is None
+    saddle = dy.Problem("dot(w, w) - sum(w)^2", shapes={"w": 1100})
+    assert dy.stability(dy.heavy_ball(saddle, 1, 1), np.zeros(1100)).stable is False
+    kinked = dy.Problem("dot(w, w) + sum(abs(w))", shapes={"w": 1100})
+    assert dy.stability(dy.gradient_flow(kinked), np.zeros(1100)).kind == "kink"
+
+
+def test_a_large_flow_of_ones_own_is_matrix_free():
+    size = 3000
+    rates = np.linspace(1, 2, size)
+    flow = dy.Flow({"x": "1 - r*x - mean(x)"}, shapes={"x": size}, data={"r": rates})
+    assert flow.function.is_matrix_free
+    run = dy.simulate(flow, np.zeros(size))
+    assert run.status == "converged"
+    assert run.x == pytest.approx(1 / rates / (1 + np.mean(1 / rates)), abs=1e-6)
+    found = dy.stability(run)
+    assert found.stable
+    assert rates[0] < found.rate < rates[1]  # a term of rank one moves an eigenvalue no further than the next
+    with pytest.raises(dy.InputError, match="too large and dense"):
+        dy.simulate(flow, np.zeros(size), method="Radau")
+
+
+SUMS = [
+    "sum((x[i+1] - x[i])^2 + 0.1*(x[i]^2 - 1)^2, i, 1, 30)",
+    "sum(sin(i)*x[i]*x[mod(3*i, 7) + 1] + piecewise(x[i], i < 9, well(x[i])), i, 1, 30) + x1*x2",
+    "sum((a*exp(-b*i/30) - 1/i)^2, i, 1, 30)",
+    "sum(sum(x[i, j]*x[i + 1, j]*j, j, 1, 2), i, 1, 30) + sum(2, i, 1, 30)",
+    "sum(x[i]^i + sum(x[j], j, 1, i) + at(i), i, 1, 30)",
+]
+
+
+@pytest.mark.parametrize("text", SUMS)
+def test_a_long_sum_is_the_same_kept_whole(text, monkeypatch):
+    from dynopt.formula.parse import array_text
+
+    define = {"well(u)": "(u^2 - 1)^2", "at(k)": "x[k]^2"}
+    expected = dy.Problem(text, define=define)
+    monkeypatch.setattr(array_text, "LONG_SUM", 20)
+    monkeypatch.setattr(writing, "SMALL", 0)
+    found = dy.Problem(text, define=define)
+    assert found.formula.holds_arrays == (text != SUMS[-1])
+    assert found.variables == expected.variables
+    point = np.random.default_rng(4).uniform(-1, 1, len(found.variables))
+    assert found.value(point) == pytest.approx(expected.value(point))
+    assert found.hessian(point) == pytest.approx(expected.hessian(point))
+
+
+def test_a_long_sum_keeps_its_messages():
+    with pytest.raises(dy.FormulaError, match="division by zero"):
+        dy.Problem("sum(x[i]*(1/(i - 7)), i, 1, 2000)")
+    with pytest.raises(dy.FormulaError, match="must not be negative"):
+        dy.Problem("sum(x[i - 2], i, 1, 2000)")
