@@ -58,8 +58,9 @@ def test_the_notebook_runs_and_says_the_truth():
     assert scope["best"].certified
 
 
-def test_the_api_page_names_every_public_name():
-    assert set(dy.__all__) <= set(re.findall(r"`(\w+)`", text_of("docs/api.md")))
+def test_the_reference_has_every_public_name_once():
+    pages = "".join(map(text_of, ROOT.glob("docs/reference/*.md")))
+    assert sorted(re.findall(r"^::: dynopt\.(\w+)", pages, re.MULTILINE)) == sorted(dy.__all__)
 
 
 def test_the_formula_page_names_every_function_and_limit():
