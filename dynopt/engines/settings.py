@@ -46,7 +46,7 @@ class RunOptions:
     Attributes:
         until: a duration, a condition to stop at, or None for a run that goes on until it settles.
         rtol, atol, seed, engine, method, velocity, t_eval: as `simulate` describes them.
-        max_steps, max_nfev, time_limit, escape, events, t0, max_dt: likewise.
+        max_steps, max_nfev, time_limit, escape, events, t0, max_dt, dt: likewise.
 
     >>> import dynopt as dy
     >>> dy.gradient_flow("x^2").stepper(dy.RunOptions(until=2)).run([1]).t[-1].item()
@@ -68,6 +68,7 @@ class RunOptions:
     events: Any = None
     t0: float | None = None
     max_dt: float | None = None
+    dt: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

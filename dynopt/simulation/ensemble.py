@@ -34,6 +34,7 @@ def ensemble(
     events: Events | None = None,
     t0: float | None = None,
     max_dt: float | None = None,
+    dt: float | None = None,
 ) -> Ensemble:
     """Run a system from each of `starts`, `(N, points, n)`. Each run has its own steps and its own status.
 
@@ -48,7 +49,7 @@ def ensemble(
         executor: a `concurrent.futures` executor or a Dask client, to run the pieces elsewhere.
         progress: whether to show a bar. By default one appears after two seconds, in a terminal or notebook.
         rtol, atol, seed, params, engine, method, velocity: as for `simulate`.
-        max_steps, max_nfev, escape, events, t0, max_dt: likewise, for each run.
+        max_steps, max_nfev, escape, events, t0, max_dt, dt: likewise, for each run.
         time_limit: the budget in seconds of all the runs of a flow or map together, or of each of a search.
 
     Returns:
@@ -74,5 +75,7 @@ def ensemble(
         events=events,
         t0=t0,
         max_dt=max_dt,
+        dt=dt,
     )
-    return as_system(system, params).stepper(options).ensemble(starts, Workers(threads, executor, progress))
+    stepper = as_system(system, params, noisy=True).stepper(options)
+    return stepper.ensemble(starts, Workers(threads, executor, progress))

@@ -33,6 +33,7 @@ def simulate(
     events: Events | None = None,
     t0: float | None = None,
     max_dt: float | None = None,
+    dt: float | None = None,
 ) -> Trajectory:
     """Run a system from `start`. Bad input raises an InputError; a run that goes wrong returns its status.
 
@@ -44,7 +45,7 @@ def simulate(
         until: how long to run, in time or steps. A negative time runs a flow backward. A condition such as
             "x < 0" stops the run there. None runs until the system settles, within a budget.
         rtol, atol: the error allowed in each step of a flow. They also set how near to rest "converged" is.
-        seed: fixes the random draws of a search.
+        seed: fixes the random draws of a search, or of a system with noise.
         params: parameter values for this run.
         engine: "compiled", "numpy" or "scipy". "auto" takes the fastest that is installed.
         method: a method of `solve_ivp`. By default an explicit one runs, and a stiff one where it must.
@@ -55,6 +56,7 @@ def simulate(
         events: Events, or conditions alone, to watch for in this run of a flow or map.
         t0: the first time. It is 0 by default, or the last time of the run that `start` is.
         max_dt: the longest step of a flow.
+        dt: the step of a flow with noise. By default it follows from the flow's own time scales.
 
     Returns:
         The Trajectory, whose `status` and `reason` say how it ended.
@@ -80,8 +82,9 @@ def simulate(
         events=events,
         t0=t0,
         max_dt=max_dt,
+        dt=dt,
     )
-    system = as_system(system, params)
+    system = as_system(system, params, noisy=True)
     try:
         return system.stepper(options).run(start)
     except Interrupted as interruption:

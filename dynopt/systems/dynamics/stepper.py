@@ -94,7 +94,7 @@ class EquationStepper(Stepper["Dynamics"]):
             ending=ending,
             engine=settings.engine,
             resolution=resolution if system.continuous else _MAP_ROUNDING * extent + _LEAST_RESOLUTION,
-            events=self._occurrences(plan, ends),
+            events=self.occurrences(plan, ends.firings),
             period=recurrence.period,
         )
         if is_interrupted:
@@ -104,7 +104,7 @@ class EquationStepper(Stepper["Dynamics"]):
     def ensemble(self, starts: Any, workers: Workers) -> Ensemble:
         """All the runs at once, side by side in the engine's lanes."""
         system = self.system
-        positions, t = _positions(system, starts), self.first_time(0.0)
+        positions, t = start_positions(system, starts), self.first_time(0.0)
         core, settings, direction = plan = self.plan(t, None, alone=False)
         states = system.states_from(positions, self.options.velocity)
         ends, complete = run_many(core, states, system.params.vector, settings, workers, t=direction * t)
@@ -118,7 +118,7 @@ class EquationStepper(Stepper["Dynamics"]):
             reason=reasons(ends.ending),
             nfev=ends.nfev,
             engine=settings.engine,
-            events=self._occurrences(plan, ends),
+            events=self.occurrences(plan, ends.firings),
         )
         if not complete:
             raise Interrupted(result)
@@ -135,6 +135,11 @@ class EquationStepper(Stepper["Dynamics"]):
     def plan(self, t: float, times: Array | None, *, alone: bool) -> Plan:
         system, options = self.system, self.options
         core, until = system.core, options.until
+        if options.dt is not None and not (system.continuous and getattr(system, "noise", None)):
+            raise InputError(
+                f"dt is the step of a flow with noise, and {system.name} is none.",
+                advice="Use max_dt for the longest step of a flow, or t_eval for the times to report.",
+            )
         events = () if options.events is None else read_events(options.events, system.scope)
         if is_condition(until):
             events, until = (*events, read_goal(until, system.scope)), None
@@ -150,10 +155,10 @@ class EquationStepper(Stepper["Dynamics"]):
         core = core.with_events((*core.events, *events))
         return Plan(core if direction > 0 else core.backward, settings, direction)
 
-    def _occurrences(self, plan: Plan, ends: Ends) -> tuple[Occurrences, ...]:
+    def occurrences(self, plan: Plan, firings: Array) -> tuple[Occurrences, ...]:
         found = []
         for number, event in enumerate(plan.core.events):
-            rows = ends.firings[ends.firings[:, 1] == number]
+            rows = firings[firings[:, 1] == number]
             rows = rows[np.argsort(rows[:, 0], kind="stable")]
             if not event.goal:
                 t, runs = plan.direction * rows[:, 2] + 0.0, rows[:, 0].astype(np.intp)
@@ -184,7 +189,7 @@ def _ending(plan: Plan, ends: Ends, t: float, period: float | None) -> Ending:
     return ending
 
 
-def _positions(system: System, starts: Any) -> Array:
+def start_positions(system: System, starts: Any) -> Array:
     given, (points, n) = checks.array("starts", starts), system.shape
     flat = given.ndim in (1, 2) and 1 in system.shape and given.size == len(given) * points * n
     if not (flat or given.shape[1:] == system.shape):
