@@ -173,9 +173,13 @@ def _near_equilibrium(
         part = slice(first, first + count)
         matrices = _jacobians(function, states[part], rows_of(params, part), size)
         if isinstance(matrices, np.ndarray):
-            # No move inside the band changes a rate by more than this, which spares most runs a solve.
-            reach = np.einsum("nij,nj->ni", np.abs(matrices), band[part])
-            hopeful = np.flatnonzero(~near[part] & (largest(motion[part] / (reach + _UNDERFLOWN)) <= 1))
+            # Two bounds spare most runs a solve. No move inside the band changes a rate by more than `reach`.
+            # And where the diagonal dominates, some such move cancels any motion within its `margin`.
+            sizes, needed = np.abs(matrices), np.abs(motion[part])
+            reach = np.einsum("nij,nj->ni", sizes, band[part])
+            margin = 2 * np.einsum("nii->ni", sizes) * band[part] - reach
+            near[part] |= np.asfortranarray(needed < margin).all(axis=1)
+            hopeful = np.flatnonzero(~near[part] & (largest(needed / (reach + _UNDERFLOWN)) <= 1))
             matrices = picked(matrices, hopeful)
         else:
             hopeful = np.flatnonzero(~near[part])
