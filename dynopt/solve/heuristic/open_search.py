@@ -13,6 +13,7 @@ from dynopt.core.checks import Array
 from dynopt.core.deadline import halting_at
 from dynopt.core.endings import Ending, Halt, Reason, Status
 from dynopt.core.errors import listing
+from dynopt.core.report import describe
 from dynopt.problems.problem import Problem
 from dynopt.solve.certified.exploration import Explorer
 from dynopt.solve.certified.incumbent import MOST_DENSE, Incumbent, check_bounded
@@ -83,9 +84,16 @@ def _is_final(problem: Problem, solution: Solution, task: Task) -> bool:
 
 def _joined(main: Solution, other: Solution) -> Solution:
     """The point and ending of `main`, with the better bound and the counts of both."""
+    bound, ending = max(main.lower_bound, other.lower_bound), main.ending
+    if ending.reason == Reason.STOPPING_RULE and math.isfinite(bound):
+        cause = (
+            f"The best of many local searches. The proof stopped at a gap of {describe(main.fun - bound)}."
+        )
+        ending = Ending(Reason.STOPPING_RULE, cause, "give finite bounds for it to go on")
     return dataclasses.replace(
         main,
-        lower_bound=max(main.lower_bound, other.lower_bound),
+        ending=ending,
+        lower_bound=bound,
         nfev=main.nfev + other.nfev,
         nit=main.nit + other.nit,
         details={**other.details, **main.details},

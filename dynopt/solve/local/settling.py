@@ -95,7 +95,8 @@ def _hessian(landscape: Landscape, u: Array, slope: Array) -> Array:
     """Exact for few variables. For many, a penalty makes it dense, and deriving it would take seconds."""
     slopes, params = landscape.function.slopes, landscape.params.vector
     if len(u) <= _MOST_DERIVED:
-        return slopes.jacobian(u[None], params)[0]
+        exact: Array = slopes.jacobian(u[None], params)[0]
+        return exact
     changes = forward_differences(lambda rows: slopes(rows, params), u, slope, np.abs(u).clip(_LEAST_LENGTH))
     hessian: Array = (changes + changes.T) / 2
     return hessian

@@ -258,6 +258,7 @@ def test_a_badly_scaled_fit_does_not_stop_on_a_slope(unit):
     text = " + ".join(f"(c + A*exp(-{unit}*s*{i}/8) - {count})^2" for i, count in enumerate(counts))
     result = dy.minimize(text, {"s": 2.5 / unit, "A": 1900, "c": 5400}, time_limit=60)
     assert result.success and result.fun == pytest.approx(42132.288, abs=1e-3)
+    assert result.certified or (result.lower_bound >= 0 and "gap" in result.message)
 
 
 def test_a_zero_factor_keeps_its_partners_domain():
