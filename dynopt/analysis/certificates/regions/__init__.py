@@ -1,0 +1,1 @@
+"""Regions of attraction: simulation proposes a Lyapunov function, and intervals prove it."""
