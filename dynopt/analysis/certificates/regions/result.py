@@ -95,7 +95,7 @@ class RegionOfAttraction(Result):
         rows: dict[str, Any] = {"equilibrium": self.state, "proved": self.proved}
         if self.sublevel is not None:
             function = self.sublevel.function
-            terms = np.count_nonzero(function.coefficients)
+            terms = int(np.count_nonzero(function.coefficients))
             rows["function"] = (
                 f"a polynomial of degree {function.degree}, with {terms} term{'s' * (terms != 1)}"
             )
