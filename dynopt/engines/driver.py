@@ -28,6 +28,7 @@ from dynopt.numerics.scales import rounding
 
 _FIRST_SEGMENT = 400  # steps, which a stiff run wastes before it is noticed
 _LONGEST_SEGMENT = {"compiled": 1000, "numpy": 400, "scipy": 400}
+_SEGMENT_ENTRIES, _FEWEST_STEPS = 1 << 22, 10  # an engine holds the steps of a segment, some 32 MB of them
 _LATE = 0.01  # seconds, so that the deadline has surely passed when a timer on another clock goes off
 _FIRST_LOOK = {True: 8, False: 16}  # time scales of a flow, or steps of a map, before which few runs rest
 _BRIEFEST_SEGMENT = 1e-9  # of the time, so that a late one resolves it
@@ -179,6 +180,7 @@ class _Driver:
         is_new = self.steps[rows] < _FIRST_SEGMENT
         allowance = np.where(is_new, _FIRST_SEGMENT, _LONGEST_SEGMENT[self.settings.engine])
         allowance = np.minimum(allowance, np.minimum(*self._steps_left(rows)))
+        allowance = np.minimum(allowance, max(_FEWEST_STEPS, _SEGMENT_ENTRIES // self.size))
         if self.events:
             allowance = np.minimum(allowance, self.events.allowance[rows])
         runs.allowance[rows] = allowance = np.maximum(allowance, 1)
@@ -278,4 +280,5 @@ class _Driver:
             laboured = paused | (self.settles or self.job.callback is not None)
             if len(rows := rows[laboured & (stiff[rows] | (ahead > self.worth_a_switch))]):
                 reach = runs.step[rows] * diagnosis.spectral_radius(*self._surroundings(rows))
-                stiff[rows] = reach > np.where(stiff[rows], _STAYS_STIFF, _TURNS_STIFF)
+                wants = reach > np.where(stiff[rows], _STAYS_STIFF, _TURNS_STIFF)
+                stiff[rows] = wants.any() and wants & (not self.job.core.stepping.is_matrix_free)

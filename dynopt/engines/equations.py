@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from dynopt.engines.signs import KeptSigns, kept_signs
 from dynopt.engines.steppers.segment import Flags
 from dynopt.engines.triggers import Trigger, Triggers
 from dynopt.formula import derivatives, graph
+from dynopt.formula.arrays import nodes
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.rewrite import switches
@@ -55,7 +58,12 @@ class Equations:
 
     @cached_property
     def autonomous(self) -> bool:
-        return self.time not in graph.walk(self.outputs)
+        return self.time not in graph.walk(self._blocks)
+
+    @cached_property
+    def _blocks(self) -> Sequence[Node]:
+        """The outputs, with each array in place of its entries."""
+        return nodes.packed(self.outputs) if graph.holds_arrays(self.outputs) else self.outputs
 
     @cached_property
     def function(self) -> VectorFunction:
@@ -67,12 +75,12 @@ class Equations:
     @cached_property
     def kinks(self) -> VectorFunction:
         """Functions away from whose zeros the equations are smooth."""
-        return VectorFunction(self.function.variables, self.params, switches.kinks(self.outputs, self.states))
+        return VectorFunction(self.function.variables, self.params, switches.kinks(self._blocks, self.states))
 
     @cached_property
     def slides(self) -> bool:
         """Whether this is a flow whose rates jump, so that it may slide along the jump."""
-        return self.continuous and bool(switches.jumps(self.outputs, self.states))
+        return self.continuous and bool(switches.jumps(self._blocks, self.states))
 
     @cached_property
     def backward(self) -> "Equations":
@@ -98,7 +106,9 @@ class Equations:
     @cached_property
     def signs(self) -> KeptSigns:
         """The states of a flow that cannot cross zero."""
-        return kept_signs(self.function, len(self.states) if self.continuous else 0)
+        return kept_signs(
+            self.function, len(self.states) if self.continuous and not self.function.holds_arrays else 0
+        )
 
     @cached_property
     def moves(self) -> Flags:
@@ -118,6 +128,7 @@ class Equations:
         terms = in_time.pulsing_terms(self.outputs, self.time, self.states) if self.continuous else {}
         if not terms:
             return None
+        terms = {entry: is_number for term, is_number in terms.items() for entry in nodes.entries(term)}
         rates = [row[0] for row in derivatives.jacobian(tuple(terms), (self.time,)).dense()]
         used = set(graph.walk(terms))
         return Pulses(
@@ -200,7 +211,12 @@ class Equations:
     @cached_property
     def _motion(self) -> tuple[Node, ...]:
         if not self.continuous:
-            return tuple(map(_displacement, self.outputs, self.states))
+            ends = accumulate(map(nodes.size_of, self._blocks))
+            present = (
+                nodes.stack(self.states[end - nodes.size_of(b) : end], b.shape)
+                for b, end in zip(self._blocks, ends, strict=True)
+            )
+            return tuple(map(_displacement, self._blocks, present))
         if not self.slides:
             return self.outputs
         return switches.smoothed(self.outputs, self.states, self._blur)
@@ -235,6 +251,8 @@ class Equations:
             approach = graph.add(slope * outputs[j] / self.walls[i] for i, j, slope in cells if i in curved)
             variables += (graph.symbol("wall distance"),)
             outputs += (_WALL_WEIGHT * approach,)
+        if self.function.holds_arrays:  # beside their products, a few factors cost nothing
+            return VectorFunction(variables, inputs, outputs), VectorFunction(inputs, (), inputs)
         outputs, factors = gather_factors(outputs, variables)
         return (
             VectorFunction(variables, tuple(factors), outputs),
@@ -254,7 +272,7 @@ def _displacement(following: Node, state: Node) -> Node:
     if state in following.args:  # the brackets stay, since their terms may cancel
         terms = list(following.args)
     terms.remove(state)
-    return graph.add(terms)
+    return graph.broadcast(graph.add(terms), state.shape)
 
 
 def _side_by_side(blocks: list[Array]) -> Array:

@@ -197,7 +197,7 @@ class EventHandler:
         else:
             piled |= resets & fired.any(axis=1)
 
-        undefined = ~np.isfinite(new).all(axis=1)
+        undefined = ~np.asarray(np.isfinite(new).all(axis=1))
         self._put_back(rows, np.where(undefined[:, None], firing.after, new))
         self._ending[rows[piled]] = Reason.PILE_UP.code
         self._ending[rows[stops]] = Reason.EVENT.code

@@ -171,6 +171,10 @@ def _near_equilibrium(
     count = max(1, BATCH_ENTRIES // size**2)
     for first in range(0, len(states), count):
         part = slice(first, first + count)
+        if function.holds_arrays and _is_out_of_reach(
+            function, states[part], rows_of(params, part), motion[part], band[part]
+        ):
+            continue
         matrices = _jacobians(function, states[part], rows_of(params, part), size)
         if isinstance(matrices, np.ndarray):
             # Two bounds spare most runs a solve. No move inside the band changes a rate by more than `reach`.
@@ -188,6 +192,19 @@ def _near_equilibrium(
             at = picked(states, rows), rows_of(params, rows), picked(motion, rows), picked(band, rows)
             near[rows] = _step_is_short(function, matrices, *at)
     return near
+
+
+def _is_out_of_reach(
+    function: VectorFunction, states: Array, params: Array, motion: Array, band: Array
+) -> bool:
+    """Whether a few products show that no move inside the band cancels any of these motions."""
+    size = band.shape[1]
+    for k, state in enumerate(states):
+        reach = abs(function.linearized(state, rows_of(params, k))[:size, :size]) @ band[k]
+        # A row's sum is at most √size times its length, which the products estimate.
+        if not np.abs(motion[k]).sum() > _BAND * np.sqrt(size) * reach.sum():
+            return False
+    return True
 
 
 def _step_is_short(
@@ -246,7 +263,12 @@ def _is_within_reach(
 
 def _has_underflown(function: VectorFunction, states: Array, params: Array) -> Flags:
     """Whether a motion that is computed as zero, with a Jacobian of zeros, is only too small for a double."""
-    flat = ~np.asarray(np.asfortranarray(function.derivative(states, params)).any(axis=1))
+    if function.holds_arrays:
+        probe = np.random.default_rng(0).standard_normal(states.shape[1])
+        slopes = np.array([function.linearized(x, rows_of(params, k)) @ probe for k, x in enumerate(states)])
+    else:
+        slopes = function.derivative(states, params)
+    flat = ~np.asarray(np.asfortranarray(slopes).any(axis=1))
     if flat.any():
         bounds = enclose(function, states[flat], states[flat], rows_of(params, flat))
         size = largest(np.maximum(-bounds.lower, bounds.upper))
@@ -275,12 +297,14 @@ def _stays_stable(function: VectorFunction, continuous: bool, places: Array, par
     rate of growth.
     """
     edges, count, size = places.shape[0], places.shape[1], places.shape[2] - 1
-    diagonal = function.pattern.rows == function.pattern.columns
-    own = _over_the_future(function.derivative, places, params)[1][:, :, diagonal]
-    spans = np.diff(1 / places[:, :, -1], axis=0)[:, :, None]
-    present = function.derivative(places[0], params)[:, diagonal]
-    growth = (np.maximum(own - np.maximum(present, 0) * (1 + _NEUTRAL), 0) * spans).sum(axis=0)
-    stable: Flags = (growth <= 1).all(axis=1) if continuous else np.ones(count, dtype=bool)
+    stable: Flags = np.ones(count, dtype=bool)
+    if continuous and not function.holds_arrays:  # in arrays, the diagonal has no formula of its own
+        diagonal = function.pattern.rows == function.pattern.columns
+        own = _over_the_future(function.derivative, places, params)[1][:, :, diagonal]
+        spans = np.diff(1 / places[:, :, -1], axis=0)[:, :, None]
+        present = function.derivative(places[0], params)[:, diagonal]
+        growth = (np.maximum(own - np.maximum(present, 0) * (1 + _NEUTRAL), 0) * spans).sum(axis=0)
+        stable = np.asarray((growth <= 1).all(axis=1))
     if size <= LARGEST_DENSE:
         matrices = function.jacobian(places.reshape(-1, size + 1), np.tile(params, (edges, 1)))[:, :, :size]
         eigenvalues = np.linalg.eigvals(np.nan_to_num(matrices))

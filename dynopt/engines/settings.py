@@ -154,7 +154,7 @@ def _engine_name(core: Equations, engine: Any, method: Any, alone: bool, seconds
         return name
     if method is not None or (alone and (len(core.states) > _LARGEST_COMPILED_ALONE or core.slides)):
         return "scipy"
-    if _compiles_within(seconds):
+    if not core.function.holds_arrays and _compiles_within(seconds):
         return "compiled"
     return "scipy" if alone else "numpy"
 
@@ -173,6 +173,11 @@ def _solver(core: Equations, method: Any) -> Any:
 
     if not core.continuous:
         raise InputError("method chooses an ODE solver, and this system is a map.")
-    if isinstance(method, type) and issubclass(method, integrate.OdeSolver):
-        return method
-    return getattr(integrate, checks.choice("method", method, _METHODS))
+    if not (isinstance(method, type) and issubclass(method, integrate.OdeSolver)):
+        method = getattr(integrate, checks.choice("method", method, _METHODS))
+    if issubclass(method, integrate.Radau | integrate.BDF | integrate.LSODA) and core.function.is_matrix_free:
+        raise InputError(
+            f"method={method.__name__!r} factors the Jacobian, which is too large and dense for that here.",
+            advice="Leave the method to its default.",
+        )
+    return method

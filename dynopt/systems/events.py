@@ -9,6 +9,7 @@ from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.types import Formula, Symbolic
 from dynopt.engines.triggers import Trigger
 from dynopt.formula import graph
+from dynopt.formula.arrays import nodes
 from dynopt.formula.parse.reading import blaming, finished, read_formula, reader_for
 from dynopt.formula.parse.scope import Scope
 
@@ -105,9 +106,17 @@ def _read(event: Event, scope: Scope, *, goal: bool = False) -> Trigger:
         reader = reader_for(event.when, scope)
         condition = finished(reader.as_condition()(graph.ONE, graph.ZERO))
         scope.refuse_unknown(reader.names, subject)
-        resets = []
+        resets: list[tuple[graph.Node, graph.Node]] = []
         for key, source in (event.then or {}).items():
-            if (name := scope.name(key)) not in scope.states:
+            name = scope.name(key)
+            array = scope.definitions[name].formula if name in scope.definitions else graph.ZERO
+            if array.shape and all(entry.value in scope.states for entry in nodes.entries(array)):
+                reader = reader_for(source, scope)
+                values = nodes.entries(graph.broadcast(finished(reader.expression()), array.shape))
+                scope.refuse_unknown(reader.names, subject)
+                resets += zip(nodes.entries(array), values, strict=True)
+                continue
+            if name not in scope.states:
                 raise InputError(
                     f"{subject} sets {name}, which is no state.{suggestion(name, scope.states)} "
                     f"The states are: {listing(sorted(scope.states))}.",

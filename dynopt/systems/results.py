@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from dynopt.core.types import Name
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
+from dynopt.systems.dynamics.arrays import history
 
 
 class _UnknownName(InputError, KeyError):
@@ -47,6 +48,8 @@ class _States(Result):
         if name in defined and (core := getattr(system, "core", None)):
             function = VectorFunction((*core.states, core.time), core.params, (defined[name],))
             return function(np.column_stack([self.states, self.t]), system.params.vector, limits=True)[:, 0]
+        if scope is not None and (array := history(cast(Any, system), name, self.t, self.states)) is not None:
+            return array
         known = [*names, *defined]
         raise _UnknownName(
             f"{name!r} is neither a state nor a defined name.{suggestion(name, known)} "

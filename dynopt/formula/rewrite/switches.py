@@ -3,7 +3,10 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from dynopt.formula import derivatives, graph
+from dynopt.formula.arrays import calculus, nodes
 from dynopt.formula.graph import MINUS_ONE, ONE, Node, call, guard, select
 from dynopt.formula.table import OPERATIONS
 
@@ -45,6 +48,7 @@ def levels(formulas: Sequence[Node], variables: Sequence[Node]) -> dict[Node, bo
             level = operation.kink(*node.args)
             if level.op != "abs":
                 found.setdefault(level.args[0] if level.op == "neg" else level, False)
+    found = {entry: whole for level, whole in found.items() for entry in nodes.entries(level)}
     moving = set(derivatives.jacobian(tuple(found), tuple(variables)).rows.tolist())
     return {level: whole for row, (level, whole) in enumerate(found.items()) if row in moving}
 
@@ -58,10 +62,10 @@ def jumps(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ..
     return tuple(switch for switch in dict.fromkeys(switches) if switch in depends)
 
 
-def _sided_switches(nodes: Sequence[Node]) -> list[Node]:
+def _sided_switches(operations: Sequence[Node]) -> list[Node]:
     """The functions whose sign these operations read. u/|u| is the sign of u too."""
     found = []
-    for node in nodes:
+    for node in operations:
         if node.op in ("sign", "select"):
             found.append(node.args[0])
         elif node.op == "div" and node.args[1].op == "abs":
@@ -78,9 +82,10 @@ def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence
     A flow that would chatter across a jump then slides along it, as its Filippov solution does.
     """
     switches = jumps(formulas, variables)
-    slopes = derivatives.jacobian(switches, tuple(variables))
     widths = _widths(switches, variables, blur)
-    reaches: dict[Node, list[Node]] = {switch: [] for switch in switches}
+    reaches = {switch: [widths[switch]] if switch.holds_arrays else [] for switch in switches}
+    switches = tuple(switch for switch in switches if not switch.holds_arrays)
+    slopes = derivatives.jacobian(switches, tuple(variables))
     for row, column in zip(slopes.rows, slopes.columns, strict=True):
         reaches[switches[row]].append(blur[column] ** 2)
 
@@ -121,20 +126,31 @@ def ramp_sides(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequen
     """
     sided = set(_sided_switches(graph.dependents(formulas, variables)))
     switches = [switch for switch in jumps(formulas, variables) if switch in sided]
-    inner = levels(switches, variables)
+    inner = levels([switch for switch in switches if not switch.holds_arrays], variables)
     switches += [level for level, whole in inner.items() if not whole and level not in sided]
     widths = _widths(tuple(switches), variables, blur)
     terms = [call("floor", level) for level, whole in inner.items() if whole]
     for place, (switch, width) in enumerate(widths.items()):
         edge = _PAST_THE_EDGE * width
         side = select(switch - edge, ONE, select(switch + edge, graph.ZERO, MINUS_ONE))
+        if side.shape:
+            side = nodes.reduce(
+                "total", side * nodes.data(np.linspace(1, 2, nodes.size_of(side)).reshape(side.shape))
+            )
         terms.append(side / math.sqrt(place + 1))  # unlike weights, so that two changes do not cancel
     return graph.add(terms)
 
 
 def _widths(switches: tuple[Node, ...], variables: Sequence[Node], blur: Sequence[Node]) -> dict[Node, Node]:
-    slopes = derivatives.jacobian(switches, tuple(variables))
     terms = {switch: [graph.const(_SMALLEST_WIDTH)] for switch in switches}
+    if arrays := [switch for switch in switches if switch.holds_arrays]:
+        # The changes along two directions stand for |slope| · blur. Only one of them could cancel.
+        for shares in (np.ones(len(blur)), np.random.default_rng(0).uniform(-1, 1, len(blur))):
+            changes = calculus.tangents(arrays, variables, nodes.stack(blur) * nodes.data(shares))
+            for switch, change in zip(arrays, changes, strict=True):
+                terms[switch].append(call("abs", change))
+    switches = tuple(switch for switch in switches if not switch.holds_arrays)
+    slopes = derivatives.jacobian(switches, tuple(variables))
     for row, column, slope in zip(slopes.rows, slopes.columns, slopes.entries, strict=True):
         terms[switches[row]].append(call("abs", slope) * blur[column])
     return {switch: graph.add(parts) for switch, parts in terms.items()}
@@ -157,6 +173,6 @@ def _is_norm(node: Node, divisors: set[Node]) -> bool:
             stack += term.args
         elif term.op == "mul" and (term.args[0].number or 0) > 0:
             stack.append(term.args[1])
-        elif term.op != "powi" or term.value % 2:
+        elif not nodes.is_sum_of_squares(term) and (term.op != "powi" or term.value % 2):
             return False
     return True

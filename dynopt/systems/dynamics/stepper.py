@@ -208,6 +208,7 @@ def first_state(system: Dynamics, start: Any, velocity: Any) -> tuple[Array, flo
             return start.states[-1:].copy(), float(start.t[-1])
         start = start.points if start.points.shape == system.shape else np.tile(start.x, (system.shape[0], 1))
     if isinstance(start, Mapping):
+        start = system.region.by_entry(start, "start")
         named, width = (
             {system.scope.name(key): value for key, value in start.items()},
             math.prod(system.shape),
