@@ -9,6 +9,8 @@ from dynopt.analysis.attractors.orbit_diagram import OrbitDiagram as OrbitDiagra
 from dynopt.analysis.attractors.orbit_diagram import orbit_diagram as orbit_diagram
 from dynopt.analysis.attractors.results import Attractor as Attractor
 from dynopt.analysis.attractors.results import Attractors as Attractors
+from dynopt.analysis.certificates.regions.region import region_of_attraction as region_of_attraction
+from dynopt.analysis.certificates.regions.result import RegionOfAttraction as RegionOfAttraction
 from dynopt.analysis.certificates.worst_case.worst_case import WorstCase as WorstCase
 from dynopt.analysis.certificates.worst_case.worst_case import worst_case as worst_case
 from dynopt.analysis.invariant.continuation import continuation as continuation

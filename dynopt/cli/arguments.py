@@ -108,6 +108,10 @@ _COMMANDS = {
         "show where a run ends up for each value of a parameter",
         f"set over start {_SPREADING} {_OUTPUT}",
     ),
+    "region-of-attraction": (
+        "prove from which starts a system converges to an equilibrium",
+        f"set box at start until time-limit {_OUTPUT}",
+    ),
     "worst-case": ("prove a rate for every smooth, strongly convex objective", f"set mu L {_OUTPUT}"),
     "fit": (
         "fit the unknowns of an equation or a model to the measurements in a CSV file",

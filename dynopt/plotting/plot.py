@@ -12,6 +12,7 @@ from dynopt.analysis.attractors.basins import Basins
 from dynopt.analysis.attractors.lyapunov import Lyapunov
 from dynopt.analysis.attractors.orbit_diagram import OrbitDiagram
 from dynopt.analysis.attractors.results import Attractor, Attractors
+from dynopt.analysis.certificates.regions.result import RegionOfAttraction
 from dynopt.analysis.certificates.worst_case.worst_case import WorstCase
 from dynopt.analysis.invariant.diagram import BifurcationDiagram
 from dynopt.analysis.invariant.orbit import PeriodicOrbit
@@ -31,6 +32,7 @@ from dynopt.plotting import (
     parameters,
     portraits,
     rates,
+    regions,
     runs,
     searches,
     sections,
@@ -59,6 +61,7 @@ _PANELS: dict[type, Panels] = {
     Landscape: _one(functions.draw_coupled),
     OptimizeResult: _one(functions.draw_optimum),
     WorstCase: worst_case.worst_case_panels,
+    RegionOfAttraction: regions.region_panels,
     Fit: fits.fit_panels,
     Ensemble: _one(outcomes.draw_ensemble),
     Basins: _one(outcomes.draw_basins),

@@ -29,6 +29,7 @@ ENDS = {
     "piyavskii-stochastic": ([3.291721], 0.05),
     "race": ([0, 0], 1e-6),
     "random-search": ([0.3, -0.4], 0.1),
+    "reversed-van-der-pol": ([0, 0], 1e-6),
     "road-to-chaos": ([1], 1e-6),
     "simplex-mckinnon": ([0, 0], 2e-3),
     "simplex-rosenbrock": ([1, 1], 1e-5),

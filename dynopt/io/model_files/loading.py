@@ -53,6 +53,7 @@ class Model:
     orbit_diagram: Mapping[str, Any] = field(default_factory=dict)
     periodic_orbit: Mapping[str, Any] = field(default_factory=dict)
     bifurcation_diagram: Mapping[str, Any] = field(default_factory=dict)
+    region_of_attraction: Mapping[str, Any] = field(default_factory=dict)
     worst_case: Mapping[str, Any] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
 
