@@ -25,6 +25,8 @@ from dynopt.analysis.local.equilibria import Equilibrium as Equilibrium
 from dynopt.analysis.local.equilibria import equilibria as equilibria
 from dynopt.analysis.local.modes import Modes as Modes
 from dynopt.analysis.local.modes import mode_matrices as mode_matrices
+from dynopt.analysis.local.sharpness import Sharpness as Sharpness
+from dynopt.analysis.local.sharpness import sharpness as sharpness
 from dynopt.analysis.local.stability import Stability as Stability
 from dynopt.analysis.local.stability import stability as stability
 from dynopt.analysis.local.symbolic import ClosedForm as ClosedForm

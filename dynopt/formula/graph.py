@@ -31,6 +31,7 @@ class Node:
     number: float | None
     shape: Shape = ()
     holds_arrays = False
+    is_variable = False  # whether it is a stack of symbols
 
     def __add__(self, other: Node | float) -> Node:
         return add((self, as_node(other)))
@@ -74,7 +75,7 @@ class Node:
 class _ArrayNode(Node):
     """An array, or a number that is computed from one. Its `number` is None."""
 
-    __slots__ = ("shape",)
+    __slots__ = ("is_variable", "shape")
     holds_arrays = True
 
 
@@ -109,6 +110,7 @@ def make(op: str, args: tuple[Node, ...] = (), value: Any = None, number: float 
             if is_array:
                 node = _ArrayNode()
                 node.shape = _shape(op, args, value)
+                node.is_variable = op == "stack" and {arg.op for arg in args} == {"symbol"}
             else:
                 node = Node()
                 if number is None and (not args or args[0].number is not None):
@@ -171,7 +173,7 @@ def symbol(name: str) -> Node:
 
 
 def symbols(names: Iterable[str]) -> tuple[Node, ...]:
-    return tuple(symbol(name) for name in names)
+    return tuple([make("symbol", (), name) for name in names])
 
 
 def as_node(value: Node | float) -> Node:
@@ -245,7 +247,7 @@ def call(op: str, *args: Node) -> Node:
 
 def zero_on_domain(node: Node) -> Node:
     """0 where `node` is defined, and undefined elsewhere."""
-    return make("zero", (node,)) if any(map(_may_be_undefined, walk([node]))) else ZERO
+    return make("zero", (node,)) if any(map(_may_be_undefined, walk([node], into_variables=False))) else ZERO
 
 
 def _may_be_undefined(node: Node) -> bool:
@@ -295,8 +297,11 @@ def product(factors: Sequence[Node]) -> Node:
     return balanced(mul, factors) if factors else ONE
 
 
-def walk(roots: Iterable[Node]) -> list[Node]:
-    """Every node under `roots` once, arguments before their users."""
+def walk(roots: Iterable[Node], *, into_variables: bool = True) -> list[Node]:
+    """Every node under `roots` once, arguments before their users.
+
+    Without `into_variables`, a stack of symbols counts as a leaf. It may have a million.
+    """
     check_deadline()
     order: list[Node] = []
     seen: set[Node] = set()
@@ -309,7 +314,7 @@ def walk(roots: Iterable[Node]) -> list[Node]:
             order.append(waiting.pop())
         elif node not in seen:
             seen.add(node)
-            if seen.issuperset(node.args):
+            if seen.issuperset(node.args) or (not into_variables and node.is_variable):
                 order.append(node)
             else:
                 waiting.append(node)
@@ -321,7 +326,7 @@ def walk(roots: Iterable[Node]) -> list[Node]:
 def dependents(roots: Iterable[Node], variables: Iterable[Node]) -> list[Node]:
     """The operations under `roots` that depend on any of `variables`, arguments before their users."""
     moving, order = set(variables), []
-    for node in walk(roots):
+    for node in walk(roots, into_variables=False):
         if not moving.isdisjoint(node.args):
             moving.add(node)
             order.append(node)
@@ -384,10 +389,13 @@ def _product_on_domain(node: Node, args: tuple[Node, ...]) -> Node:
 
 
 def rewrite(roots: Sequence[Node], rule: Callable[[Node, tuple[Node, ...]], Node]) -> tuple[Node, ...]:
-    """Replace each node, from the leaves up, by `rule(node, its rewritten arguments)`."""
+    """Replace each node, from the leaves up, by `rule(node, its rewritten arguments)`.
+
+    The rule does not see the symbols in a stack of symbols. To replace those, `substitute`.
+    """
     new: dict[Node, Node] = {}
-    for node in walk(roots):
-        new[node] = rule(node, tuple(map(new.__getitem__, node.args)))
+    for node in walk(roots, into_variables=False):
+        new[node] = rule(node, node.args if node.is_variable else tuple(map(new.__getitem__, node.args)))
     return tuple(new[root] for root in roots)
 
 
@@ -396,4 +404,10 @@ def substitute(
 ) -> tuple[Node, ...]:
     """With `keep_domain`, c·√x at c = 0 stays undefined where √x is."""
     build = _rebuild_on_domain if keep_domain else rebuild
-    return rewrite(roots, lambda node, args: replacements.get(node) or build(node, args))
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.is_variable:
+            args = tuple(map(replacements.get, args, args))
+        return replacements.get(node) or build(node, args)
+
+    return rewrite(roots, rule)

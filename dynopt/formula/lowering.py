@@ -21,8 +21,8 @@ def lower(outputs: Sequence[Node]) -> tuple[Node, ...]:
 
 def lower_elementwise(outputs: Sequence[Node]) -> tuple[Node, ...]:
     new: dict[Node, Node] = {}
-    for node in graph.walk(outputs):
-        args = tuple(map(new.__getitem__, node.args))
+    for node in graph.walk(outputs, into_variables=False):
+        args = node.args if node.is_variable else tuple(map(new.__getitem__, node.args))
         if args and (lowering := OPERATIONS[node.op].lowering):
             lowered = lowering(*args) if node.value is None else lowering(*args, node.value)
             new[node] = graph.broadcast(lowered, node.shape) if node.shape else lowered

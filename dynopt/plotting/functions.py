@@ -44,7 +44,7 @@ def draw_coupled(landscape: Landscape, ax: Axes) -> None:
 def draw_section(ax: Axes, landscape: Landscape, view: View) -> None:
     """A landscape over its first two coordinates, with the others in the middle of the view."""
     shown = min(len(landscape.variables), 2)
-    count = samples(landscape.function.values.kernel.tape.size, shown)
+    count = samples(landscape.function.values.kernel.cost, shown)
     grid, places = section(view, (view[0] + view[1]) / 2, count, shown)
     draw_heights(ax, grid, landscape.value(places).reshape([len(values) for values in grid]))
     style.frame(ax, *[*landscape.variables, "landscape"][:2])

@@ -131,7 +131,7 @@ def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array, sideways
     if style.is_3d(ax):  # a surface has a hole instead
         return
     shown = min(len(problem.variables), 2)
-    size = problem.constraint_function.kernel.tape.size if problem.constraints else 1
+    size = problem.constraint_function.kernel.cost if problem.constraints else 1
     grid, places = section(view, base, samples(size, shown), shown)
     shape = [len(values) for values in grid]
     excess = np.maximum(problem.lower - places, places - problem.upper)[:, :shown].max(axis=1)
@@ -189,7 +189,7 @@ def _without_poles(heights: Array) -> tuple[float, float] | None:
 def _cost(problem: Problem, base: Array) -> float:
     """The operations that one value takes. A black box is timed."""
     if not problem.is_black_box:
-        return problem.function.values.kernel.tape.size
+        return problem.function.values.kernel.cost
     began = time.perf_counter()
     objective(problem, base[None])
     return max(time.perf_counter() - began, 2e-4) * _OPERATIONS

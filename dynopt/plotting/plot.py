@@ -18,6 +18,7 @@ from dynopt.analysis.invariant.diagram import BifurcationDiagram
 from dynopt.analysis.invariant.orbit import PeriodicOrbit
 from dynopt.analysis.invariant.results import Continuation
 from dynopt.analysis.local.equilibria import Equilibria, Equilibrium
+from dynopt.analysis.local.sharpness import Sharpness
 from dynopt.analysis.local.stability import Stability
 from dynopt.analysis.studies.compare import Comparison
 from dynopt.analysis.studies.sweep import Sweep
@@ -36,6 +37,7 @@ from dynopt.plotting import (
     runs,
     searches,
     sections,
+    sharpness,
     spectrum,
     worst_case,
 )
@@ -79,6 +81,7 @@ _PANELS: dict[type, Panels] = {
     OrbitDiagram: attractors.orbit_diagram_panels,
     Occurrences: sections.occurrences_panels,
     System: portraits.system_panels,
+    Sharpness: sharpness.sharpness_panels,
     Comparison: rates.comparison_panels,
 }
 

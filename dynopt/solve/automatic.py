@@ -17,6 +17,7 @@ from dynopt.solve.certified.enclosures import row_limits, value_program
 from dynopt.solve.certified.proof import Proof, implied_box
 from dynopt.solve.heuristic.open_search import by_open_search
 from dynopt.solve.heuristic.searches import for_black_box
+from dynopt.solve.local.in_arrays import by_descents, for_a_proof
 from dynopt.solve.restate import formulas_of, in_numbers, restated
 from dynopt.solve.task import Solution, Task
 
@@ -27,7 +28,9 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
     """The global minimum by the route that suits the problem."""
     if problem.is_black_box:
         return for_black_box(problem, start, task)
-    plain = in_numbers(problem)
+    plain = for_a_proof(in_numbers(problem))
+    if plain is None:
+        return by_descents(problem, start, task)
     solution = _solved(plain, start, task)
     if _is_proof(solution, task) and _leans_on_tolerance(plain, solution.x, task):
         solution = _solved_loosely(plain, solution, task)

@@ -12,6 +12,7 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.core.endings import Halt
 from dynopt.core.errors import InputError, listing
+from dynopt.numerics.krylov import lanczos
 from dynopt.problems.landscapes.base import Landscape, as_landscape
 from dynopt.problems.problem import Problem
 from dynopt.solve.task import Task
@@ -20,6 +21,7 @@ from dynopt.systems.base import System
 from dynopt.systems.declaration import Constructor, Declaration, declaration_of
 
 _PILOT = 20  # observations, which give the noise to about a sixth of itself
+_ROUGHLY = 0.02  # the share of a curvature to which it is worth finding for the choice of a step
 _NEARBY = np.array([0, 0.1, -0.1])  # the curvature is read here, since the start may be an inflection
 
 
@@ -51,9 +53,14 @@ class Situation:
         own = natural_lengths(self.problem, self.points[0]) if self.lengths is None else self.lengths
         lengths = np.tile(own, len(self.points))
         slopes = landscape.function.slopes
-        entries = np.abs(slopes.derivative(u + np.outer(_NEARBY, lengths), landscape.params.vector))
-        largest = np.where(np.isfinite(entries), entries, 0).max(axis=0)
-        curvature = np.bincount(slopes.pattern.rows, largest, 1).max()
+        nearby, params = u + np.outer(_NEARBY, lengths), landscape.params.vector
+        if slopes.holds_arrays:  # no rows are at hand, but the eigenvalues themselves are
+            ends = [lanczos(slopes.linearized(x, params), tolerance=_ROUGHLY) for x in nearby]
+            curvature = np.nan_to_num([(np.abs(values) + errors).max() for values, errors in ends]).max()
+        else:
+            entries = np.abs(slopes.derivative(nearby, params))
+            largest = np.where(np.isfinite(entries), entries, 0).max(axis=0)
+            curvature = np.bincount(slopes.pattern.rows, largest, 1).max()
         if self.problem.constraints and "weight" in landscape.params:
             # A penalty w·g² has the curvature 2w|∇g|² once it acts, which it may not do at the start.
             normals = np.nan_to_num(slopes_of(self.problem, self.points[:1])[0, 1:], posinf=0, neginf=0)

@@ -154,6 +154,7 @@ def _optimum(
     began = time.monotonic()
     method = chosen(method)
     problem = _as_problem(problem, start, options)
+    start = problem.by_entry(start, "start")
     if isinstance(start, Mapping):
         start = checks.array("start", checks.by_name("start", start, problem.variables)).T
     if time_limit is None:

@@ -23,7 +23,7 @@ def restated(problem: Problem, **fields: Any) -> Problem:
 
 def negated(problem: Problem) -> Problem:
     if not problem.is_black_box:
-        return restated(problem, _integrand=-problem.integrand)
+        return restated(problem, _integrand=-problem.integrand, in_arrays=None)
 
     def opposite(*args: Any) -> Any:
         result = problem._source(*args)
@@ -41,7 +41,9 @@ def with_formulas(problem: Problem, formulas: Sequence[Node], **fields: Any) -> 
         dataclasses.replace(constraint, formula=formula)
         for constraint, formula in zip(problem.constraints, formulas[1:], strict=True)
     )
-    return restated(problem, _integrand=formulas[0], constraints=constraints, _random={}, **fields)
+    return restated(
+        problem, _integrand=formulas[0], constraints=constraints, _random={}, in_arrays=None, **fields
+    )
 
 
 def formulas_of(problem: Problem) -> tuple[Node, ...]:

@@ -9,6 +9,7 @@ In here an elementwise derivative may have a smaller shape than its node, and is
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 
 from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
@@ -24,6 +25,9 @@ Origins = dict[Node | None, tuple[list[int], list[int]]]
 
 def _origins(numbers: Sequence[Node], places: Mapping[Node, int]) -> Origins:
     """For each array, where its entries stand among `numbers`, and which they are. None has the others."""
+    indices = list(map(places.get, numbers, repeat(-1)))
+    if -1 not in indices:
+        return {_STATE: (list(range(len(numbers))), indices)}
     origins: Origins = defaultdict(lambda: ([], []))
     for position, number in enumerate(numbers):
         if number in places:
@@ -32,9 +36,8 @@ def _origins(numbers: Sequence[Node], places: Mapping[Node, int]) -> Origins:
             source, index = number.args[0], number.value
         else:
             source, index = None, position
-        positions, indices = origins[source]
-        positions.append(position)
-        indices.append(index)
+        origins[source][0].append(position)
+        origins[source][1].append(index)
     return origins
 
 

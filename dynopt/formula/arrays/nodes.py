@@ -77,8 +77,7 @@ def _array_at(numbers: Sequence[Node], first: int) -> Node | None:
     size = size_of(head.args[0])
     run = numbers[first : first + size]
     is_whole = len(run) == size and all(
-        node.value == index and node.args == head.args and node.op == "entry"
-        for index, node in enumerate(run)
+        node.value == k and node.args == head.args and node.op == "entry" for k, node in enumerate(run)
     )
     return head.args[0] if is_whole else None
 

@@ -21,7 +21,7 @@ SMALL = 600
 def work(formulas: Sequence[Node]) -> float:
     """About how many operations the formulas have when they are written out."""
     total = 0.0
-    for node in graph.walk(nodes.packed(formulas)):
+    for node in graph.walk(nodes.packed(formulas), into_variables=False):
         operation = ARRAY_OPERATIONS.get(node.op)
         if operation and operation.work:
             total += operation.work(node)

@@ -59,14 +59,12 @@ class ArrayProgram:
         self._stages = list(range(len(self.constants)))
         self._addresses: dict[Node, tuple[int, int]] = {}  # a register, and the first row in it
         self._gathered: dict[tuple[Node, ...] | Node, int] = {}
-        for stage, given in enumerate(inputs, 1):
-            members = [given] if isinstance(given, Node) else given
-            self._addresses.update({node: (stage, row) for row, node in enumerate(members)})
+        self._inputs = [(given,) if isinstance(given, Node) else tuple(given) for given in inputs]
         outputs = self._lowered(outputs)
-        self._plan([node for node in graph.walk(outputs) if node not in self._addresses])
+        self._plan(graph.walk(outputs, into_variables=False))
         self.result = self._gather(outputs, fresh=True)
         self._mark_spent()
-        del self._addresses, self._gathered
+        del self._addresses, self._gathered, self._inputs
         self._run(self.constants, 0)
 
     def fed(self, registers: Registers, stage: int, values: Array) -> Registers:
@@ -103,13 +101,14 @@ class ArrayProgram:
         numbers = list(filter(self._is_constant, order))
         self.constants[0] = self._constants(numbers)
         self._addresses.update({node: (0, row) for row, node in enumerate(numbers)})
-        stages = {node: register for node, (register, _) in self._addresses.items()}
-        depths = dict.fromkeys(stages, 0)
+        stages, depths = dict.fromkeys(numbers, 0), dict.fromkeys(numbers, 0)
         levels: dict[tuple[int, Any], list[Node]] = defaultdict(list)
         for node in order:
-            if node.op == "symbol":
-                raise KeyError(f"{node.value} is not among the inputs")
-            if node not in stages:
+            if node.is_variable:
+                self._addresses[node] = self._variable(node.args), 0
+            if node.is_variable or node.op in ("symbol", "direction"):
+                stages[node], depths[node] = self._stages[self._address(node)[0]], 0
+            elif node not in stages:
                 stages[node] = stage = max(map(stages.__getitem__, node.args), default=0)
                 depths[node] = depth = 1 + max(map(depths.__getitem__, node.args), default=0)
                 is_alone = node.shape or node.op in ARRAY_OPERATIONS
@@ -148,31 +147,50 @@ class ArrayProgram:
         return self._step(self._function(members[0]), args, members[0], len(members))
 
     def _address(self, node: Node) -> tuple[int, int]:
-        return (self._addresses[node.args[0]][0], node.value) if node.op == "entry" else self._addresses[node]
+        if node.op == "entry":
+            return self._addresses[node.args[0]][0], node.value
+        if node not in self._addresses:
+            # A table of a million inputs is made only if one of them is asked for by itself.
+            for stage, members in enumerate(self._inputs, 1):
+                if node in members:
+                    self._addresses.update({member: (stage, row) for row, member in enumerate(members)})
+                    break
+            else:
+                raise KeyError(f"{node.value} is not among the inputs")
+        return self._addresses[node]
+
+    def _variable(self, symbols: tuple[Node, ...]) -> int:
+        """The register of a stack of symbols, which is mostly a run of the inputs."""
+        for stage, members in enumerate(self._inputs, 1):
+            if symbols[0] not in self._addresses and symbols[0] in members:
+                first = members.index(symbols[0])
+                if members[first : (end := first + len(symbols))] == symbols:
+                    return self._step(partial(_row, slice(first, end)), [stage], None, len(symbols))
+        return self._gather(symbols)
 
     def _gather(self, blocks: Sequence[Node], *, fresh: bool = False) -> int:
         """The register that holds these numbers and arrays, one after another."""
         key = tuple(blocks)
         if key in self._gathered and not fresh:
             return self._gathered[key]
-        sources: dict[int, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+        numbers: dict[int, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+        sources: list[int] = []
+        parts: list[Part] = []
         size = 0
         for block in blocks:
             if block.shape:
-                places, rows = sources[self._operand(block, False)]
-                count = nodes.size_of(block)
-                places += range(size, size + count)
-                rows += range(count)
-                size += count
+                sources.append(self._operand(block, False))
+                parts.append((slice(size, size := size + nodes.size_of(block)), slice(None)))
             else:
                 register, row = self._address(block)
-                places, rows = sources[register]
+                places, rows = numbers[register]
                 places.append(size)
                 rows.append(row)
                 size += 1
-        parts = [(_rows(places), _rows(rows)) for places, rows in sources.values()]
+        sources += numbers
+        parts += [(_rows(places), _rows(rows)) for places, rows in numbers.values()]
         function = partial(_joined, size, parts) if fresh or len(parts) > 1 else partial(_row, parts[0][1])
-        self._gathered[key] = self._step(function, list(sources), None, size)
+        self._gathered[key] = self._step(function, sources, None, size)
         return self._gathered[key]
 
     def _step(self, function: Callable[..., Any], args: Sequence[int], node: Node | None, size: int) -> int:

@@ -20,8 +20,8 @@ from dynopt.formula.parse.grammar import Tree
 from dynopt.formula.parse.vocabulary import Condition
 from dynopt.formula.shapes import Shape, ShapeError, common_shape, reduced_shape
 
-# From this many terms on, a sum is kept whole. A shorter one is written out in a second or so.
-LONG_SUM = 2000
+# From this many terms on, a sum is kept whole. A shorter one is written out in a fraction of a second.
+LONG_SUM = 500
 
 _REDUCTIONS: dict[str, Callable[[Node, Shape | None], Node]] = {
     "total": partial(nodes.reduce, "total"),
@@ -180,7 +180,7 @@ class _TermReader(ArrayReader):
 
     def check_regular(self, terms: Node) -> None:
         """Written out, a power whose exponent is the index is a polynomial, and 1/0 is refused."""
-        order, constant = graph.walk([terms]), {self.index_values}
+        order, constant = graph.walk([terms], into_variables=False), {self.index_values}
         for node in order:
             if node.shape and all(arg in constant or arg.number is not None for arg in node.args):
                 constant.add(node)

@@ -56,7 +56,7 @@ def piecewise(branches: Sequence[tuple[Node, Condition]]) -> Node:
 
 def check_constants(root: Node) -> None:
     """Refuse a formula with a constant part that has no finite value."""
-    for node in graph.walk([root]):
+    for node in graph.walk([root], into_variables=False):
         if node.number is None or math.isfinite(node.number) or node is graph.NAN:
             continue
         if math.isinf(node.number):

@@ -27,7 +27,7 @@ _KEY_FACTORS = VANISHING | {"add", "sigmoid", "cosh"}
 
 def accurate(formula: Node) -> Node:
     """The same function, with its sigmoids, their logarithms and its removable singularities named."""
-    moving = [node for node in graph.walk([formula]) if node.number is None]
+    moving = [node for node in graph.walk([formula], into_variables=False) if node.number is None]
     if not any(node.op in _TRANSCENDENTAL for node in moving):
         return formula
     # Only what lies above such a function is looked at, and a product only if it may hold a pattern.

@@ -26,7 +26,7 @@ def derived_constant(problem: Problem, smooth: bool, lower: Array, upper: Array)
     The boxes with the worst bounds are bisected, which tightens the enclosures where it matters.
     """
     function = _function(problem)
-    operations = (function.slopes.derivative if smooth else function.slopes).kernel.tape.size
+    operations = (function.slopes.derivative if smooth else function.slopes).kernel.cost
     splits = int(np.clip(_WORK // (2 * _ROUNDS * operations), 1, _SPLITS))
     sides = np.where(upper > lower, upper - lower, 1)
     boxes = np.array([[lower], [upper]])

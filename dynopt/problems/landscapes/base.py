@@ -98,7 +98,11 @@ class Landscape:
 
     @cached_property
     def symbols(self) -> tuple[Node, ...]:
-        return graph.symbols(self.variables)
+        return (
+            self.problem.symbols
+            if self.variables is self.problem.variables
+            else graph.symbols(self.variables)
+        )
 
     @cached_property
     def function(self) -> ScalarFunction:

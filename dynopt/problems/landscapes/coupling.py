@@ -85,7 +85,11 @@ def copies_of(inner: Landscape, copies: int) -> tuple[Coefficients, tuple[str, .
     """For a landscape over copies of `inner`: its coefficients, its variables, and those of each copy."""
     width, points = len(inner.variables), copies * inner.shape[0]
     limits.enforce("Points of a landscape", points, limits.POINTS)
-    limits.enforce("Operations in a landscape", copies * len(graph.walk([inner.formula])), limits.OPERATIONS)
+    limits.enforce(
+        "Operations in a landscape",
+        copies * len(graph.walk([inner.formula], into_variables=False)),
+        limits.OPERATIONS,
+    )
     limits.enforce("Variables of a landscape", copies * width, limits.OPERATIONS)
     if copies == 1:
         return inner.coefficients(), inner.variables, [inner.symbols]
