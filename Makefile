@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-plain test-oldest lint docs wheel-check bench clean
+.PHONY: demo test test-plain test-oldest lint docs figures wheel-check bench clean
 
 demo: .venv/has-fast
 	$(BIN)/python examples/two_balls_demo.py demo.png
@@ -26,6 +26,9 @@ lint: .venv/has-fast .venv/has-dev
 
 docs: .venv/has-dev
 	$(BIN)/mkdocs build --strict --quiet
+
+figures: .venv/has-fast
+	$(BIN)/python .ci/draw_figures.py
 
 wheel-check: .venv/has-dev
 	bash .ci/check-install $(BIN)/python

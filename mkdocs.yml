@@ -26,6 +26,8 @@ validation:
   anchors: warn
 nav:
   - Tutorial: index.md
+  - How to:
+      - how-to/largest-step.md
   - Which method to choose: choosing.md
   - Writing a problem:
       - formulas.md

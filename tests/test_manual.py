@@ -24,6 +24,10 @@ def blocks_of(page):
     return re.findall(r"^```python\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
 
 
+def figures_of(page):
+    return set(re.findall(r"img/([\w-]+\.png)\)", text_of(page)))
+
+
 def run_blocks(blocks, name):
     scope = {"__name__": "manual"}
     for block in blocks:
@@ -41,6 +45,10 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.stem)
 def test_a_page_runs(page):
     assert run_blocks(blocks_of(page), page)["dy"] is dy
+    if page.parent.name == "how-to":
+        assert figures_of(page), "A how-to page shows a figure."
+        assert figures_of(page) <= {path.name for path in Path().glob("*.png")}
+        assert figures_of(page) <= {path.name for path in ROOT.glob("docs/img/*.png")}
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem)
