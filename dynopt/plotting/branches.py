@@ -27,6 +27,7 @@ _MARKERS = {
 }
 _MOST_PANELS = 2  # of a diagram, each of which shows one state
 _FLAT = 1e-9  # of its size: a state that changes less along all the branches shows nothing
+_WIDE = 20  # periods that differ by more than this factor need a logarithmic axis
 _CROWDED = 4  # of a map's cycle that is longer, a bifurcation is marked on the extremes only
 
 
@@ -66,7 +67,10 @@ def _draw_periods(result: Continuation, ax: Axes) -> None:
     _draw_lines(ax, result, periods[:, None], style.colour(0))
     for found in result.bifurcations:
         ax.plot([found.value], [found.period or np.nan], **_marks(found))
-    ax.set_ylim(0, 1.1 * periods.max())
+    if periods.max() > _WIDE * periods.min():
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, 1.1 * periods.max())
     style.frame(ax, result.name, "period")
 
 
@@ -84,7 +88,8 @@ def _draw_diagram(result: BifurcationDiagram, index: int, ax: Axes) -> None:
 
 
 def _draw_curve(result: Continuation, ax: Axes) -> None:
-    ax.plot(*result.values.T, color=style.colour(0), label=_words(result.subject))
+    colour = style.colour(["fold", "hopf", "period doubling"].index(result.subject))
+    ax.plot(*result.values.T, color=colour, label=_words(result.subject))
     for found in result.bifurcations:
         ax.plot(*found.value, **_marks(found))
     style.frame(ax, result.name, result.second_name, result.system.name)
@@ -129,13 +134,14 @@ def _mark(ax: Axes, bifurcations: Iterable[Bifurcation], index: int) -> None:
             heights = found.state[[index]]
         else:
             heights = (orbit.states if len(orbit.states) <= _CROWDED else orbit.extremes)[:, index]
-        ax.plot([found.value] * len(heights), heights, **_marks(found) | ({"ms": 5} if orbit else {}))
+        ax.plot([found.value] * len(heights), heights, **_marks(found))
 
 
 def _marks(found: Bifurcation) -> style.Marks:
     label = " ".join(filter(None, [found.criticality, _words(found.kind)]))
+    size = 7 if found.orbit is None else 5
     fill: style.Marks = {"mfc": "white"} if found.criticality == "subcritical" else {}
-    return style.BEST | {"marker": _MARKERS.get(found.kind, "*"), "ms": 7, "label": label} | fill
+    return style.BEST | {"marker": _MARKERS.get(found.kind, "*"), "ms": size, "label": label} | fill
 
 
 def _words(kind: str) -> str:

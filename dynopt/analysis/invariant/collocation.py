@@ -23,7 +23,7 @@ _MESHES = 4  # the most new meshes at one point of a family
 _HOLD = 1e-2  # an end keeps its time, and not its place, where a piece moves less than the root of this
 _DISTRUST = 100.0  # a state's say in the gauge falls once its error exceeds 1% of its extent
 _SMALL = 0.3  # of the scales: a smaller cycle counts as slow, or its ends would slide all the while it grows
-_STALE = 0.1  # the change in the gauge, whose rows have the size 1, at which it is taken anew
+_STALE = 0.3  # the change in the gauge, whose rows have the size 1, at which it is taken anew
 _DURATION_UNIT = 10.0  # a step of 1% of the parameter's range may change the durations by 10%
 
 
@@ -60,7 +60,8 @@ class CollocationCurve(CycleCurve):
         modes = np.linalg.eigvals(np.nan_to_num(family.function.jacobian(*arguments)[:, :, : family.size]))
         speeds = np.where(modes.real * loop.period > -_FORGOTTEN, np.abs(modes), 0).max(axis=1)
         speeds = np.maximum(speeds, np.roll(speeds, -1))
-        return np.clip(np.fmax(demand, speeds * loop.durations / _LONGEST_PIECE), *_REFINEMENTS)
+        demand = np.fmax(demand, speeds * loop.durations / _LONGEST_PIECE)
+        return demand.clip(*_REFINEMENTS)
 
     def swings(self, loop: Loop) -> Array:
         """The extent of each state on a cycle, or a small length for one that is nearly still."""
@@ -70,8 +71,8 @@ class CollocationCurve(CycleCurve):
         return swings
 
     def adapted(self, point: Point) -> Point:
-        point = super().adapted(point)
         curve = self.widened(point.place)
+        point = point.on(curve)
         for _ in range(_MESHES):
             demand = curve.demand(point.place)
             if suits(demand):
@@ -116,7 +117,7 @@ class CollocationCurve(CycleCurve):
         inputs[:, :, :size] = np.tile(np.eye(size), (DEGREE, 1))
         inputs[:, :, size:] = (INTEGRALS @ forcing.reshape(count, DEGREE, -1)).reshape(count, stages, -1)
         try:
-            inverses = np.linalg.inv(matrices)
+            inverses: Array = np.linalg.inv(matrices).astype(float, copy=False)
         except np.linalg.LinAlgError:
             inverses = np.full_like(matrices, np.nan)
         return Pieces(inverses @ inputs, inverses, np.abs(matrices).sum(axis=2)), squares

@@ -63,7 +63,7 @@ class Condensed(Linearized):
         self._split = count * stages
         timed = pieces.gauge is not None
         self._parameters = width - size - timed
-        self._inputs, rows, columns = _pattern(count, size, timed, self._parameters)
+        self._inputs, cells, rows, pointers = _pattern(count, size, timed, self._parameters)
         order = count * (size + timed) + self._parameters
 
         entries = [np.ones(count * size), -pieces.responses[:, -size:].ravel()]
@@ -74,12 +74,14 @@ class Condensed(Linearized):
         if self._parameters:
             self._border = border * scales
             through = self._border[: self._split].reshape(count, 1, stages) @ pieces.responses
-            row = np.bincount(self._inputs.ravel(), through.ravel(), order)
+            row = np.bincount(self._inputs.ravel(), through.ravel(), order).astype(float)
             row[count * size :] += self._border[self._split :]
             entries.append(row)
-        matrix = csc_matrix((np.concatenate(entries), (rows, columns)), shape=(order, order))
+        matrix = csc_matrix(
+            (np.bincount(cells, np.concatenate(entries)), rows, pointers), shape=(order, order)
+        )
         held = self._inputs[0, : size if steps is Steps.HOLDING_START else 0]
-        self._factors = _factors(matrix) if steps is Steps.PLAIN else _Shortest(matrix, held, timed)
+        self._factors: Any = _factors(matrix) if steps is Steps.PLAIN else _Shortest(matrix, held, timed)
 
     @property
     def transitions(self) -> Array:
@@ -138,8 +140,8 @@ def _factors(matrix: Any) -> Any:
 
 
 @lru_cache(maxsize=32)
-def _pattern(count: int, size: int, timed: bool, parameters: int) -> tuple[NDArray[np.intp], ...]:
-    """The unknowns to which each piece responds, and the row and column of each entry of the system."""
+def _pattern(count: int, size: int, timed: bool, parameters: int) -> tuple[NDArray[Any], ...]:
+    """The unknowns to which each piece responds, the cell to which each entry adds, and the cells' layout."""
     ends = np.arange(count * size).reshape(count, size)
     durations = count * size + np.arange(count * timed).reshape(count, int(timed))
     order = ends.size + durations.size + parameters
@@ -151,7 +153,9 @@ def _pattern(count: int, size: int, timed: bool, parameters: int) -> tuple[NDArr
     if parameters:
         cells.append(np.broadcast_arrays(order - 1, np.arange(order)))
     rows, columns = (np.concatenate([cell[axis].ravel() for cell in cells]) for axis in (0, 1))
-    return inputs, rows, columns
+    keys, cell_of = np.unique(columns * order + rows, return_inverse=True)
+    pointers = np.searchsorted(keys, order * np.arange(order + 1))
+    return inputs, cell_of, (keys % order).astype(np.intc), pointers.astype(np.intc)
 
 
 def _swaps(permutation: NDArray[np.intp]) -> int:

@@ -12,7 +12,7 @@ from dynopt.analysis.invariant.equilibrium_curve import first_equilibrium
 from dynopt.analysis.invariant.family import Family
 from dynopt.analysis.invariant.follower import Branch, Budget, follow, follow_both_ways
 from dynopt.analysis.invariant.orbit import PeriodicOrbit
-from dynopt.analysis.invariant.periodic_orbit import check_cycles, moved_orbit
+from dynopt.analysis.invariant.periodic_orbit import check_cycles, moved_orbit, periodic_orbit
 from dynopt.analysis.invariant.results import Bifurcation, Continuation, continuation_of, where
 from dynopt.analysis.invariant.switching import first_cycle, loop_at
 from dynopt.analysis.local.resting import carried, equilibrium_at, refuse_time
@@ -26,8 +26,6 @@ from dynopt.systems.base import System, as_system
 from dynopt.systems.dynamics.base import Dynamics, with_equations
 from dynopt.systems.dynamics.tangent import has_events
 from dynopt.systems.ranges import intervals, parameter_rows
-
-__all__ = ["Bifurcation", "Continuation", "continuation"]
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -48,7 +46,8 @@ def continuation(
     Args:
         system: a flow or a map.
         at: an equilibrium at the system's own parameters: a run, positions, or one of `equilibria`.
-            Or a `periodic_orbit`. Or a bifurcation, which brings its own value of its parameter.
+            Or a cycle: a `periodic_orbit`, a periodic run, or one of `attractors`. Or a bifurcation, which
+            brings its own value of its parameter.
         over: `{name: (low, high)}` for one parameter. With two, `at` is a fold, a Hopf point or a period
             doubling of an equilibrium, and its curve is followed.
         params: parameter values for this call.
@@ -90,10 +89,21 @@ def system_at(system: System, at: object, params: ParameterValues | None, purpos
 def first_point(system: Dynamics, at: Any, ranges: Ranges, purpose: str) -> Point:
     """The point from which to follow an equilibrium or a cycle in one parameter."""
     orbit = at.orbit if isinstance(at, Bifurcation) else at
+    if not isinstance(at, Bifurcation | PeriodicOrbit) and getattr(at, "period", None):
+        orbit = periodic_orbit(system, at, at.period)  # a periodic run, or a cycle among attractors
     if isinstance(orbit, PeriodicOrbit):
         return _first_orbit(system, orbit, ranges, purpose)
     refuse_time(system, f"{purpose} of an equilibrium")
     ((name, (low, high)),) = ranges.items()
+    if (
+        isinstance(at, Bifurcation)
+        and at.state.shape == (system.size,)
+        and low <= system.params[name] <= high
+    ):
+        family = Family(system, ranges)
+        # Newton's method is no judge at a singular point, which rounding may have moved past a fold.
+        if family.is_at_rest(place := np.concatenate([at.state, family.values])):
+            return first_equilibrium(family, place)
     system, state = _first_place(system, at, name, low, high)
     family = Family(system, ranges)
     return first_equilibrium(family, np.concatenate([state, family.values]))

@@ -22,7 +22,8 @@ from dynopt.numerics.newton import newton
 # A state's scale counts as this share of a parameter's range. A step of 1% of the range may then move a
 # state by 5% of its scale, and a branch that runs off to infinity does so in a few hundred steps.
 STATE_WEIGHT = 0.2
-_CORRECTIONS = 8  # a corrector that needs more was given too long a step
+_PLAIN_STEPS = 6  # a corrector that needs more was given too long a step, or meets rounding or a singularity
+_WITHIN_REACH = 1e-4  # of the scales: after a correction this small, it is one of the latter
 _SINGULAR = 1e-12  # of the largest singular value: what is below it is rounding error
 
 
@@ -201,29 +202,30 @@ class Curve(ABC):
     def corrected(self, guess: Array, heading: Array, normal: Array | None = None) -> Point | None:
         """The point of the curve in the plane through `guess` that is square to `heading`, or to `normal`."""
         border = self.normal(heading) if normal is None else normal
-        latest: list[Any] = [None, None]
 
         def residual(place: Array) -> Array:
             return np.concatenate([self.residual(place), [0.0]])  # each correction stays in the plane
 
         def jacobian(place: Array) -> Linearized:
-            latest[:] = place.copy(), self.linearized(place, border)
-            return latest[1]  # type: ignore[no-any-return]
+            return self.linearized(place, border)
 
-        root = newton(
-            residual,
-            jacobian,
-            guess,
-            self.scales,
-            tolerance=self.tolerance,
-            damped=False,
-            iterations=_CORRECTIONS,
-        )
-        if not root.converged:
+        # Nearly every guess needs one or two full steps. They are taken here, since the bookkeeping of
+        # `newton` would double the time of a branch, and the last Jacobian gives the tangent too.
+        place, last = guess, np.inf
+        for _ in range(_PLAIN_STEPS):
+            values, linear = residual(place), jacobian(place)
+            correction = linear.solve(-values[None])[0]
+            size = np.abs(correction / self.scales).max()
+            if size <= self.tolerance and (np.abs(values) <= self.tolerance * linear.row_sizes).all():
+                place = place + correction
+                return self._point(place, linear) if normal is None else self.point(place, heading)
+            if not size < last / 2:
+                break
+            place, last = place + correction, size
+        if not size <= _WITHIN_REACH:
             return None
-        if normal is None and root.iterations and self.length(root.x - latest[0]) <= self.tolerance:
-            return self._point(root.x, latest[1])
-        return self.point(root.x, heading)
+        root = newton(residual, jacobian, place, self.scales, tolerance=self.tolerance, damped=False)
+        return self.point(root.x, heading) if root.converged else None
 
     def point(self, place: Array, heading: Array) -> Point | None:
         """A place on the curve, with the tangent on the side of `heading`. None where it has no slope."""

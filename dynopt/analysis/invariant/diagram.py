@@ -192,14 +192,15 @@ class _Survey:
 
     def _leaving(self, crossing: Crossing) -> Branch | None:
         """The branch that crosses at a bifurcation, or is born there."""
-        if crossing.kind != "branch point":
-            is_hopf = crossing.kind == "hopf"
-            start = (
-                switching.from_hopf(crossing.point) if is_hopf else switching.from_doubling(crossing.point)
-            )
-            return start and replace(
-                follow(start, self.budget), beginning=End.HOPF if is_hopf else End.DOUBLING
-            )
+        if crossing.kind == "branch point":
+            return self._crossing_at(crossing)
+        if crossing.kind == "hopf":
+            start, beginning = switching.from_hopf(crossing.point), End.HOPF
+        else:
+            start, beginning = switching.from_doubling(crossing.point), End.DOUBLING
+        return None if start is None else replace(follow(start, self.budget), beginning=beginning)
+
+    def _crossing_at(self, crossing: Crossing) -> Branch | None:
         if crossing.point.curve.subject == "equilibria" and _is_multiple(crossing.point):
             self.omissions.append(
                 f"Several branches may cross at {where(crossing.point)}; at most one was followed."

@@ -1,6 +1,7 @@
 """The defining system of a branch of equilibria. A place is the state, and then the parameter."""
 
 import numpy as np
+from scipy.linalg.lapack import dgeev
 
 from dynopt.analysis.invariant.curve import STATE_WEIGHT, DenseCurve, DenseLinearized, Point, Tests
 from dynopt.analysis.invariant.family import Family
@@ -44,7 +45,8 @@ class EquilibriumCurve(DenseCurve):
 
 def equilibrium_tests(square: Array, continuous: bool) -> Tests:
     """From the Jacobian of a flow's rate, or of a map's displacement."""
-    eigenvalues = np.linalg.eigvals(square).astype(complex)
+    real, imaginary, *_ = dgeev(square, compute_vl=False, compute_vr=False)
+    eigenvalues = real + 1j * imaginary
     # No choice of units changes the eigenvalues, or the products of opposite entries.
     size = max(np.abs(eigenvalues).max(), np.sqrt(np.abs(square * square.T).max()))
     if continuous:

@@ -23,6 +23,8 @@ _SINGULAR_START = (
     1e-2  # a scale shrinks to nothing at a bifurcation, and is kept above this share of the others
 )
 _SAME_PERIOD = 1e-10  # periods of forcing that agree this well differ by rounding
+_STAND_IN = 1e-3  # the most by which the response shortens a scale: a still state's response is noise
+_AT_REST = 1e-9  # of the scales: the accuracy of a bifurcation
 _FELT = 0.01  # a move of the state counts once it has this share of the effect of the parameter's range
 _RESOLVED = 1e7  # roundings in the least scale, so that a step along a curve is more than noise
 
@@ -102,13 +104,20 @@ class Family:
         matrices = self.function.jacobian(places, self.fixed, limits=len(places) == 1)
         return matrices if self.continuous else matrices - self._identity
 
+    def is_at_rest(self, place: Array) -> bool:
+        """Whether the motion there is no more than a tiny change of the place would make."""
+        changes = np.abs(self.slopes(place[None])[0]) @ np.concatenate([self.scales(place), self.widths])
+        return bool((np.abs(self.motion(place[None])[0]) <= _AT_REST * changes).all())
+
     def second(self, place: Array, u: Array) -> Array:
         """The Jacobian of J·u at a place. Its product with v is the second derivative B(u, v)."""
-        return self._along.jacobian(place[None], np.concatenate([self.fixed, u]), limits=True)[0]
+        return self._along.jacobian(place[None], np.concatenate([self.fixed, u]), limits=True).squeeze(0)
 
     def third(self, place: Array, u: Array, v: Array) -> Array:
         """The Jacobian of B(u, v) at a place. Its product with w is the third derivative C(u, v, w)."""
-        return self._along_twice.jacobian(place[None], np.concatenate([self.fixed, u, v]), limits=True)[0]
+        return self._along_twice.jacobian(
+            place[None], np.concatenate([self.fixed, u, v]), limits=True
+        ).squeeze(0)
 
     def scales(self, place: Array) -> Array:
         """A length for each state near an equilibrium, also where that is singular."""
@@ -123,8 +132,13 @@ class Family:
         # The equations may bend more sharply elsewhere in the range, and the start may be singular.
         elsewhere = np.min([lengths_at(self.bounds[:, 0] + share * self.widths) for share in _SHARES], axis=0)
         lengths = np.clip(lengths_at(values), _SINGULAR_START * elsewhere, elsewhere)
-        lengths = np.maximum(lengths, _RESOLVED * rounding(state))
-        return np.maximum(lengths, self._response(place, lengths))
+        least = _RESOLVED * rounding(state)
+        response = self._response(place, np.maximum(lengths, least))
+        if np.array_equal(lengths, np.maximum(np.abs(state), 1)):
+            # The equations gave no scales, as for a large system, and these stand-ins may be far too long.
+            lengths = np.clip(response / _FELT, _STAND_IN * lengths, lengths)
+        scales: Array = np.max([lengths, least, response], axis=0)
+        return scales
 
     def _response(self, place: Array, lengths: Array) -> Array:
         """The move of the state, along the branch, that balances a small part of the first parameter."""

@@ -20,6 +20,7 @@ _RTOL, _ATOL = 1e-9, 1e-14  # tight, so that a run shows a cycle also in small u
 _MOST_STEPS = 20_000  # of one run
 _STEPS_PER_PIECE = 3  # a run's steps show where a cycle is hard, and a piece can do the work of several
 _MOST_PIECES = 120  # of a guess whose run took many short steps of a low order, for each turn
+_LONGEST_MOVE = 0.4  # of a state's extent, in one piece of a guess
 _SETTLING = 8  # periods, after which a stable orbit is near
 _CUTS = (0.5, 0.3, 0.15)  # the shares of a period for which runs that leave an unstable orbit are trusted
 _NEAR = 0.03  # of each state's extent: a return that is worth a try
@@ -80,11 +81,17 @@ class Runner:
         if not self.continuous:
             return Loop.of_steps(path.states[(begin <= path.t) & (path.t < end)])
         times = np.concatenate([[begin], path.t[(begin < path.t) & (path.t < end)], [end]])
-        swings = np.abs(np.diff(path.curve()(times), axis=0)).sum(axis=0) / path.extents
-        most = _MOST_PIECES * max(1, round(swings.max() / 2))
-        count = max(FEWEST_PIECES, min(len(times) // _STEPS_PER_PIECE, most))
-        edges = np.interp(np.linspace(0, len(times) - 1, count + 1), np.arange(len(times)), times)
-        loop = Loop.through(path.curve(), edges)
+        curve = path.curve()
+        moves = np.abs(np.diff(curve(times), axis=0)) / path.extents
+        turns = max(1, round(moves.sum(axis=0).max() / 2))
+        by_steps = min(1 / _STEPS_PER_PIECE, _MOST_PIECES * turns / len(times))
+        # A jump may take few of a stiff run's steps, but it needs pieces for its length and its change of pace.
+        speeds = np.linalg.norm(moves, axis=1) / np.diff(times)
+        paces = np.log(speeds + _STILL / (end - begin))
+        by_shape = np.maximum(moves.max(axis=1) / _LONGEST_MOVE, np.abs(np.diff(paces, append=paces[-1])))
+        needed = np.concatenate([[0], np.cumsum(np.fmax(by_steps, np.minimum(by_shape, 1)))])
+        count = max(FEWEST_PIECES, int(needed[-1]))
+        loop = Loop.through(curve, np.interp(np.linspace(0, needed[-1], count + 1), needed, times))
         return Loop(loop.durations / (self.forcing or 1), loop.stages)
 
     def guesses(self, state: Array, period: float) -> Iterator[Loop]:

@@ -24,18 +24,19 @@ _FEW = 0.25  # while less than this share of the pieces is too long, those alone
 _GRADING = 0.6  # a piece asks for at least this share of the refinement of its neighbour
 
 
-def _radau() -> tuple[Array, Array, Array]:
-    """The nodes in (0, 1], the Runge-Kutta matrix, and the matrix from values to Legendre coefficients."""
+def _radau() -> tuple[Array, Array]:
+    """The nodes in (0, 1], and the Runge-Kutta matrix, which integrates from 0 to each of them."""
     roots = np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
     roots[-1] = 1
     basis = np.linalg.inv(legendre.legvander(roots, DEGREE - 1))
     integrals = legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T / 2
-    return (roots + 1) / 2, integrals, np.linalg.inv(legendre.legvander(np.append(-1, roots), DEGREE))
+    return (roots + 1) / 2, integrals
 
 
-NODES, INTEGRALS, _TO_LEGENDRE = _radau()
-_FIRST_SLOPE = 2 * legendre.legval(-1, legendre.legder(_TO_LEGENDRE))  # the weights of a piece's slope at 0
-_FINE = legendre.legvander(np.linspace(-1, 1, 128), DEGREE) @ _TO_LEGENDRE[:, 1:]  # from nodes to a fine grid
+NODES, INTEGRALS = _radau()
+_TO_POWERS = np.linalg.inv(np.vander(np.append(-1, 2 * NODES - 1)))[:, 1:]  # on a piece that spans [−1, 1]
+_FIRST_SLOPE = 2 * np.array([np.polyval(np.polyder(column), -1) for column in _TO_POWERS.T])  # at the start
+_FINE = np.vander(np.linspace(-1, 1, 128), DEGREE + 1) @ _TO_POWERS  # from the nodes to a fine grid
 # A piece's slope is wrong by a multiple of the polynomial that vanishes at the nodes. This turns the error
 # of the slope at 0 into the largest error of the piece.
 _ERROR_PER_SLOPE = float(
@@ -71,7 +72,7 @@ class Loop:
     @property
     def is_smooth(self) -> bool:
         """Whether it belongs to a flow."""
-        return self.stages.shape[1] > 1
+        return bool(self.stages.shape[1] > 1)
 
     @cached_property
     def edges(self) -> Array:
@@ -109,15 +110,15 @@ class Loop:
         times = times % self.period
         piece = np.minimum(np.searchsorted(self.edges, times, side="right"), len(self.durations)) - 1
         if not self.is_smooth:
-            return self.starts[piece]
+            return np.take(self.starts, piece, axis=0)
         shares = 2 * (times - self.edges[piece]) / self.durations[piece] - 1
-        weights = legendre.legvander(shares, DEGREE) @ _TO_LEGENDRE[:, 1:]
+        weights = np.vander(shares, DEGREE + 1) @ _TO_POWERS
         states: Array = self.starts[piece] + np.einsum("ti,tin->tn", weights, self._rises[piece])
         return states
 
     def errors(self, first_rates: Array) -> Array:
         """An estimate for each piece and state, from the true rates at `starts`."""
-        slopes = _FIRST_SLOPE[1:] @ self._rises
+        slopes = _FIRST_SLOPE @ self._rises
         errors: Array = _ERROR_PER_SLOPE * np.abs(slopes - self.durations[:, None] * first_rates)
         return errors
 

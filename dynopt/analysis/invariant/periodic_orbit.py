@@ -1,5 +1,7 @@
 """Find a periodic orbit of a flow or map, stable or not."""
 
+from typing import Any
+
 import numpy as np
 
 from dynopt.analysis.invariant.family import Family
@@ -19,7 +21,6 @@ from dynopt.systems.base import System, as_system
 from dynopt.systems.dynamics.base import Dynamics, with_equations
 from dynopt.systems.dynamics.linearize import given_state
 from dynopt.systems.dynamics.tangent import tangent_obstacle
-from dynopt.systems.results import Trajectory
 
 _RUNS = (300, 1_200, 5_000, 20_000, 20_000)  # the steps of the runs in which a stable orbit is sought
 _NEAR = 0.1  # of each state's extent: an orbit that passes this near to the start is the one that was meant
@@ -62,9 +63,7 @@ def periodic_orbit(
         if found := moved_orbit(start, family):
             return orbit_of(*found)
         period = start.period
-    state = given_state(dynamics, start)[0][: dynamics.size]
-    if isinstance(start, Trajectory):
-        state = runner.in_phase(state, float(start.t[-1]))
+    state = _first_state(dynamics, runner, start)
     if period is None:
         return orbit_of(*_attracting(runner, family, state))
     return orbit_of(*_near(runner, family, state, _checked_period(runner, period)))
@@ -93,6 +92,13 @@ def moved_orbit(orbit: PeriodicOrbit, family: Family) -> Cycle | None:
         raise InputError(f"The orbit belongs to another system, {known.name}, whose states are not these.")
     unit = Family(with_equations(known, "An orbit"), {}).time_unit(np.empty(0))
     return refined(family, orbit.loop(unit))
+
+
+def _first_state(system: Dynamics, runner: Runner, start: Any) -> Array:
+    """The whole state at the time 0. A run or an attractor is taken at its end, and brought into phase."""
+    if hasattr(start, "t") and np.shape(getattr(start, "states", ())) == (np.size(start.t), system.size):
+        return runner.in_phase(start.states[-1], float(start.t[-1]))
+    return given_state(system, start)[0][: system.size]
 
 
 def _checked_period(runner: Runner, given: float) -> float:

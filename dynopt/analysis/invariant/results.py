@@ -137,11 +137,13 @@ class Continuation(Result):
 
     def caption(self) -> str:
         """What the branch holds, in one line."""
-        columns = self._parameters() | ({"period": self.periods} if self.orbits else {})
+        columns = self._parameters()
+        if self.orbits:
+            columns["period"] = self.periods
         extents = (
             f"{name} from {describe(row.min())} to {describe(row.max())}" for name, row in columns.items()
         )
-        noun = {"equilibria": "places", "cycles": "cycles"}.get(self.subject, f"{self.subject} points")
+        noun = self.subject if self.second_name is None else f"{self.subject} points"
         return f"{len(self.values)} {noun}, {', '.join(extents)}"
 
     def table(self) -> dict[str, Any]:
@@ -243,11 +245,16 @@ def _orbit_at(point: Point) -> PeriodicOrbit | None:
 def _message(branch: Branch) -> str:
     if branch.ending is End.CLOSED:
         return "The branch is a closed loop."
-    first, last = (end.value for end in (branch.beginning, branch.ending))
-    return f"At {where(branch.points[0])} the branch {first}. At {where(branch.points[-1])} it {last}."
+    first = _ending(branch.points[0], "the branch", branch.beginning)
+    return f"{first} {_ending(branch.points[-1], 'it', branch.ending)}"
 
 
-def where(point: Point) -> str:
-    return ", ".join(
-        f"{name} = {value:.7g}" for name, value in zip(point.curve.family.names, point.values, strict=True)
-    )
+def _ending(point: Point, subject: str, end: End) -> str:
+    """Cycles stop just short of the bifurcation at which they merge with another branch."""
+    place = f"Near {where(point, 4)}" if end in (End.HOPF, End.DOUBLING) else f"At {where(point)}"
+    return f"{place} {subject} {end.value}."
+
+
+def where(point: Point, digits: int = 7) -> str:
+    pairs = zip(point.curve.family.names, point.values, strict=True)
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in pairs)

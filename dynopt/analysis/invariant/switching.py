@@ -20,6 +20,7 @@ from dynopt.core.errors import InputError
 _FIRST_STEPS = 2e-3 / 4.0 ** np.arange(8)
 _STILL_CRITICAL = 5e-3  # a new cycle whose test for a fold is this small has passed nothing on its way
 _SHORT_WAY = 3.0  # first steps: a correction that is longer has found some other curve
+_CLEAR_SHADOW = 0.1  # of the response to a random force: a weaker one may miss the null vectors
 _ASIDE = 1e-6  # how far from a branch point the Jacobian is inverted, to bring out its null vector
 
 
@@ -105,6 +106,12 @@ def _across(curve: Curve, place: Array, tangent: Array) -> Array:
     right = np.random.default_rng(0).standard_normal(len(place)) * linear.row_sizes
     right[0, -1] = 0
     null: Array = linear.solve(right)[0]
+    if isinstance(curve, EquilibriumCurve):
+        # If there are several such directions, a symmetry's branches lie along the shadows of the axes.
+        axis = np.eye(len(place))[[np.argmax(np.abs(null / curve.scales)[:-1])]]
+        shadow = linear.solve(axis * linear.row_sizes)[0]
+        if curve.length(shadow) > _CLEAR_SHADOW * curve.length(null):
+            null = shadow
     return null / curve.length(null)
 
 

@@ -104,3 +104,29 @@ def test_a_branch_goes_round_the_corner_of_a_penalty():
 def test_bad_input_is_named(system, at, over, cause):
     with pytest.raises(dy.InputError, match=cause):
         dy.continuation(system, at, over)
+
+
+def test_a_branch_that_creeps_to_an_end_of_the_range_is_let_go():
+    branch = dy.continuation(dy.Flow({"x": "a*exp(x) - x"}, {"a": 0}), [0], {"a": (0, 1)}, step=0.03)
+    assert_bifurcations(branch, ("fold", np.exp(-1)))
+    assert "infinity" in branch.message and len(branch.values) < 300
+
+
+def test_a_branch_goes_round_a_fold_on_the_end_of_the_range():
+    branch = dy.continuation(dy.Flow({"x": "a - x^2"}, {"a": 1}), [1], {"a": (0, 1)}, step=0.03)
+    assert sorted(branch.states[[0, -1], 0]) == pytest.approx([-1, 1])
+
+
+def test_a_bifurcation_is_a_start_that_brings_its_parameter():
+    fold = dy.continuation(dy.gradient_flow(CUSP), [1], {"a": (-1, 1)}, step=0.05).bifurcations[0]
+    branch = dy.continuation(dy.gradient_flow(CUSP), fold, {"a": (-1, 1)}, step=0.05)
+    assert_bifurcations(branch, ("fold", -2 / 27**0.5), ("fold", 2 / 27**0.5))
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0), (1, 1e6)])
+def test_a_large_system_in_other_units(unit, origin):
+    x = f"((x - {origin})/{unit})"
+    flow = dy.Flow({"x": f"{unit}*(a + {x} - {x}^3)"} | {f"z{k}": f"-z{k}" for k in range(50)}, {"a": 0})
+    branch = dy.continuation(flow, [origin + unit] + [0] * 50, {"a": (-1, 1)}, step=0.03)
+    assert branch.values[[0, -1]].tolist() == [-1, 1]
+    assert_bifurcations(branch, ("fold", -2 / 27**0.5), ("fold", 2 / 27**0.5))

@@ -205,3 +205,11 @@ def test_what_cannot_be_followed_is_refused():
             analysis(ball, [0, 0], {"g": (0, 1)})
     with pytest.raises(dy.InputError, match="continuum"):
         family(dy.Flow({"x": "v", "v": "-g*sin(x)"}, {"g": 1}), [1, 0], None, g=(0.5, 2))
+
+
+def test_a_periodic_run_or_an_attractor_stands_for_its_cycle():
+    (attractor,) = dy.attractors(LOGISTIC, [(0.1, 0.9)], 20, seed=0)
+    for at in (attractor, dy.simulate(LOGISTIC, [0.3])):
+        assert dy.periodic_orbit(LOGISTIC, at).period == 2
+        branch = dy.continuation(LOGISTIC, at, {"r": (3.1, 3.5)}, step=0.1)
+        assert_found(branch, ("period doubling", 1 + 6**0.5))

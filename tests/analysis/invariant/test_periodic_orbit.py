@@ -41,6 +41,12 @@ def test_a_relaxation_cycle(mu, period):
     )
 
 
+@pytest.mark.parametrize("mu", 10 ** np.random.default_rng(0).uniform(2, 4.5, 8))
+def test_relaxation_cycles_have_dorodnitsyns_period(mu):
+    period = (3 - 2 * np.log(2)) * mu + 7.0143 * mu ** (-1 / 3) - 2 / 3 * np.log(mu) / mu - 1.3233 / mu
+    assert dy.periodic_orbit(VAN_DER_POL, [2, 0], params={"mu": mu}).period == pytest.approx(period, rel=1e-4)
+
+
 @pytest.mark.parametrize(("a", "b"), [(-1, -3), (0.5, 0.2), (3, -5), (-4, 6), (2, 0.01)])
 def test_strongly_unstable_orbits_keep_all_their_multipliers(a, b):
     orbit = dy.periodic_orbit(CIRCLE, [1.01, 0.02, 0.01], 6, params={"a": a, "b": b})
