@@ -37,6 +37,19 @@ class Reason(StrEnum):
         status: the Status of a run that ends for this reason.
         code: the small integer that stands for it inside the engines.
 
+    The reasons for each status:
+        - A "converged" run is "at_rest" near an equilibrium, which may be a saddle. Or it is "captured" by an
+          attractor, has met a search's "stopping_rule", or has been "proved" a minimum.
+        - An "unsettled" run reached "until", "max_steps", "max_nfev" or "time_limit". Or it was stopped by an
+          "event", is "periodic", or was "interrupted" by Ctrl-C. It is "stuck" if its step rounds to nothing
+          away from any equilibrium, and "inconclusive" if a method can do no more.
+        - A "diverged" run has "escaped" past `escape`, met a "blow_up" in finite time, or found the objective
+          "unbounded".
+        - A run has "left_domain" at a "bad_start", a "domain_edge" or a "singularity".
+        - A run has "failed" if its "step_vanished", if events "pile_up", if a black box raised or gave NaN
+          ("objective_failed"), if no point is feasible ("infeasible"), or if a premise of the method does not
+          hold ("breakdown").
+
     >>> import dynopt as dy
     >>> reason = dy.simulate(dy.gradient_flow("x^2"), [1], until=1).reason
     >>> reason, reason.status

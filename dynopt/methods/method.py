@@ -59,6 +59,13 @@ def method(
     Returns:
         The constructor. It takes a landscape, and then the coefficients in order or by name.
 
+    Coefficients:
+        A coefficient of any flow or map may be a number, which becomes a parameter named after its argument.
+        It may be a bare name such as "h", which need have no value yet, or both at once, as in `{"h": 0.1}`.
+        Or it may be a schedule such as "a/sqrt(t + 1)", in which `t` is always the method's clock. A
+        coefficient whose name the problem has taken gets the suffix `_2`. `max_step` speaks of the
+        coefficient called `step`.
+
     >>> import dynopt as dy
     >>> optimistic = dy.method(
     ...     "optimistic",

@@ -43,6 +43,12 @@ def random_search(
     Returns:
         The search, for `simulate` and the analyses.
 
+    Notes:
+        With probability `confidence`, some draw lies within `radius` of the minimiser, provided that this
+        whole ball is feasible. The best draw may be another one, in a different basin. Without `radius` a run
+        takes 10,000 steps by default, and `stability` takes a ball whose radius is a twentieth of the box's
+        side.
+
     >>> import dynopt as dy
     >>> search = dy.random_search(dy.Problem("(x - 1)^2", bounds=[(-2, 2)]), radius=0.01)
     >>> run = dy.simulate(search, seed=0)

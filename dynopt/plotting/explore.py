@@ -51,6 +51,11 @@ def explore(
     Returns:
         The figure with its sliders, and the run and the stability that it now shows.
 
+    Notes:
+        Jupyter needs the package `ipympl`. A script can move the figure too, by `view.sliders[name].set_val`
+        or `view.move`. A move redraws only the path and the eigenvalues, and the contours follow when the
+        slider is let go.
+
     >>> import dynopt as dy
     >>> view = dy.explore(dy.heavy_ball("x^2/2", mass=1, friction=1), [1], over={"friction": (0, 4)})
     >>> view.sliders["friction"].set_val(2.5)

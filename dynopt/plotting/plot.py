@@ -96,6 +96,32 @@ def plot(result: object, ax: Axes | Sequence[Axes] | None = None) -> Axes:
     Returns:
         The axes of the main panel.
 
+    Reading a plot:
+        - Contours are darker where the objective is lower. Their levels follow quantiles, so they are not
+          evenly spaced. With more than two variables they show a slice in the first two, through the best
+          point or else the middle of the box.
+        - What bounds and inequalities forbid is shaded red, and an equality is a dashed line.
+        - A branch or a cycle is solid where it is stable, and dashed where it is not. A branch of a flow's
+          cycles shows the least and the greatest value of a state.
+        - In basins, light grey is "unsettled", black "diverged", dark grey "left_domain" and magenta
+          "failed". White starts rest on an equilibrium that does not attract. Beyond eight attractors, they
+          are shaded by their objective and the lowest is orange.
+        - A run's line breaks where an event resets the state, and a tick at the foot marks each firing. A run
+          that turns more than 120 times is drawn as its peaks and troughs.
+        - Large results are thinned evenly, to 200 curves of a run, 5,000 runs of an ensemble and 150
+          simplices.
+
+    Systems:
+        A flow of two states gives a phase portrait, a flow of one its phase line, and a map of one a cobweb.
+        Any other, up to 50 states, shows its equilibria and attractors in the first two. The view is the
+        bounds, or the limits that `ax` already has, or else it holds the five equilibria nearest the origin.
+        A portrait comes from Newton's method and a few dozen runs, so it may miss something small.
+
+    Notes:
+        On 3-D axes an objective is a surface, and a run or an attractor is drawn in three states. Where
+        `t_eval` leaves wide gaps in a run, up to 40 of them are run again. A black box is evaluated at up to
+        5,000 feasible points, and the plot has a hole where it raises an error.
+
     >>> import dynopt as dy
     >>> ax = dy.plot(dy.simulate(dy.heavy_ball("x^2", mass=1, friction=1), [1], until=10))
     >>> ax.figure.savefig("run.png")

@@ -80,6 +80,30 @@ def minimize(
         fun - lower_bound <= tol·max(1, |fun|), and `violation`. A formula with constraints adds
         `multipliers`, `bound_multipliers` and `kkt_residual`. The attribute `problem` is what was solved.
 
+    The automatic method:
+        A formula gets local solves, tunneling, and branch and bound. A black box gets tunneling and then
+        Nelder–Mead, or SLSQP from twelve starts if it has constraints. A noisy black box gets `noisy_search`,
+        which adds a confidence `interval`. A black box needs bounds or a start, and `max_nfev` limits its
+        calls. If it raises an exception or returns NaN, the run fails and keeps its best point. It may return
+        `inf` to bar a point.
+
+    Constraints:
+        `x` keeps to its bounds exactly, and to each constraint within the absolute `feasibility_tol`. A
+        constraint is read as g ≤ 0 or g = 0, where g is the smaller side less the larger, or the left less
+        the right. The multipliers satisfy ∇f + Σ λ∇g + `bound_multipliers` = 0. `kkt_residual` is the largest
+        failure of that equation or of complementarity, relative to max(1, |∇f|).
+
+    Named methods:
+        A flow or map takes `until`, `max_steps` and the spring `q`, which couples a start of two or four
+        rows. A step, mass or friction that is left out comes from the curvature near the start, and
+        constraints are met through a sequence of penalties. A search takes `max_nfev` and `max_steps`. Only
+        "piyavskii" gives a `lower_bound`, and only when it derives its own constant. With your own
+        `lipschitz` or with `candidates`, the figure is called `envelope_bound` and certifies nothing.
+
+    Time:
+        Reading the formula, evaluating the result and a call of a black box count towards `time_limit`, but
+        are not cut short. To go on for longer, pass `x` as `start`. The proof then begins again.
+
     >>> import dynopt as dy
     >>> result = dy.minimize("0.2*(x - 4)^2 + 3 - 2*cos(2*pi*x)", bounds={"x": (-2, 10)})
     >>> result.x.round(6), result.certified

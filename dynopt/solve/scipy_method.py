@@ -37,6 +37,18 @@ def scipy_method(name: str | Constructor = "auto", **options: Any) -> Callable[.
     Returns:
         The method. As in SciPy, the `status` of its result is a number, and 0 means success.
 
+    Notes:
+        `dynopt.minimize` and the constructor of each method also serve as SciPy's `method` as they are.
+
+        - `args` and `bounds` work as in SciPy, and one pair of bounds serves every variable. A callable is
+          never evaluated beyond its bounds.
+        - `tol` sets both tolerances of `nelder_mead`, and the options `xatol` and `fatol` set one each.
+          Unlike SciPy's, the simplex's size is relative to the point.
+        - `callback` is called at each new lowest value of a callable. StopIteration from it ends the run with
+          the status 99, and any other exception reaches you.
+        - The option `maxfev` limits a search or a black box, and `maxiter` a named search, flow or map.
+        - `nelder_mead`, `random_search` and `noisy_search` honour `keep_feasible`, and the others refuse it.
+
     >>> import dynopt as dy
     >>> from scipy import optimize
     >>> result = optimize.minimize(optimize.rosen, [0, 0], method=dy.scipy_method("nelder_mead"))

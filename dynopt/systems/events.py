@@ -29,6 +29,24 @@ class Event:
     Attributes:
         when, then, stop: as given.
 
+    When it fires:
+        - Events that fire at once apply their resets in the order of the list. If a reset turns another
+          condition true, that event fires at the same moment.
+        - In a map, conditions are compared from one step to the next, and a reset replaces the new state.
+        - In a backward run, conditions turn true in the order in which the run meets them.
+        - As the `until` of a run, an inequality that holds at the start ends the run at once. An equality
+          lets it go on to the next crossing.
+        - To change a parameter, make it a state whose rate is 0.
+
+    How it is found:
+        Each side of a comparison is bounded by intervals on a box around each step, and the step is divided
+        until it holds one crossing or none. The box comes from a cubic through the step's ends, so this is
+        not a proof. A crossing is located to rounding on the computed path. A reset restarts the engine, and
+        so costs far more than a step.
+
+        A run fails with the reason "pile_up" when four resets in a row are closer than 1e-10 of its length,
+        or when the motion between them is lost in rounding.
+
     >>> import dynopt as dy
     >>> bounce = dy.Event("x < 0", then={"v": "-v/2"})
     >>> run = dy.simulate(dy.Flow({"x": "v", "v": "-2"}), [1, 0], until=2.2, events=[bounce])

@@ -50,6 +50,28 @@ def attractors(
     Returns:
         A sequence of attractors, each with its `kind`, `fraction`, `states` and `exponents`.
 
+    What counts as an attractor:
+        - A point counts if `stability` finds it stable. Where that gives no verdict, a run must have come to
+          it from elsewhere, and a run from beside it must return.
+        - A cycle counts if a run is periodic on it, and its multipliers lie clearly inside the unit circle.
+        - A torus has leading exponents of zero and no period, and runs from beside it come back.
+        - Chaos has a clearly positive exponent, and none of 512 runs on it leaves.
+
+    Limits:
+        These are numerical findings, and not proofs. An attractor whose basin holds no start is missed. A
+        chaotic transient of more than about ten million steps passes for an attractor; without Numba or with
+        many states, a million may do. A cycle of more than a few thousand steps may pass for a torus, and a
+        torus very near a resonance stays unclassified. Two sets that are everywhere within 0.3% of their
+        extent count as one.
+
+        A state in which a flow's equations are periodic is taken as an angle, so a pendulum that goes round
+        is on a cycle. Points that are whole turns apart stay separate.
+
+        With events that reset or stop, with rates that jump, or with more than 100 states, cycles and chaos
+        are tested by neighbouring runs in place of the full spectrum. Some exponents are then NaN, and a
+        torus stays unclassified. If the equations depend on time and are not periodic in it, only points are
+        found.
+
     >>> import dynopt as dy
     >>> henon = dy.Map({"x": "1 - 1.4*x^2 + y", "y": "0.3*x"})
     >>> found = dy.attractors(henon, {"x": (-2, 2), "y": (-2, 2)}, seed=0)

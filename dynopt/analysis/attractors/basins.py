@@ -142,6 +142,14 @@ def basins(
     Returns:
         The attractors, and the label of the one that each start reaches.
 
+    Notes:
+        States are named as in `system.state_names`, so `x_a` is a copy of x and `v_x_a` is its velocity. Each
+        is measured by its own range in the box, so the labels do not depend on units or origin.
+
+        If no run can leave the slice that the grid lies in, the picture may mislead. Attractors off the slice
+        are not seen, and a set that attracts only within the slice gets the label −1. The result says so when
+        it is printed or plotted.
+
     >>> import dynopt as dy
     >>> dy.basins(dy.gradient_flow("(x^2 - 1)^2"), {"x": (-2, 2)}, 5).labels
     array([ 0,  0, -1,  1,  1])

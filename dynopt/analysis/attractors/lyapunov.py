@@ -110,6 +110,12 @@ def lyapunov(
     Returns:
         The exponents with their errors, and the dimension that they give.
 
+    Notes:
+        A run that comes to rest gets its exponents from the eigenvalues, and one that diverges gets NaN. In a
+        stiff flow, the directions that decay within one step get their rates from the eigenvalues of the
+        Jacobian along the run. Jumps and resets are refused because the Jacobian does not say what they do to
+        a small offset. There may be up to 400 states.
+
     >>> import dynopt as dy
     >>> dy.lyapunov(dy.Map({"x": "4*x*(1 - x)"}), [0.3]).exponents.round(2)  # ln 2
     array([0.69])

@@ -123,6 +123,10 @@ def orbit_diagram(
     Returns:
         The points for each value, and the periods.
 
+    Notes:
+        A run with no period gives up to 300 points. Beside a bifurcation a run settles slowly, and may show
+        no period until `transient` is raised.
+
     >>> import dynopt as dy
     >>> descent = dy.gradient_descent("x^4/4 - x^2/2", step=0.5)
     >>> dy.orbit_diagram(descent, [0.5], over={"step": [0.9, 1.1, 1.25, 1.5]}).periods

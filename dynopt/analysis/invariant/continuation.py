@@ -58,6 +58,22 @@ def continuation(
     Returns:
         The branch, with its stability and its bifurcations.
 
+    Limits:
+        The system may have up to 400 states, and no events. Two bifurcations that undo each other within one
+        step are missed, unless an eigenvalue departs from its trend beside them.
+
+        A branch of cycles may shrink to a Hopf point, meet the cycles of half its period, or take ever
+        longer, as near a homoclinic orbit. `message` reports such an end, and `bifurcations` does not list
+        it. Nor does it list a fold or a branch point of equilibria that lies exactly on an end of the range.
+
+        In two parameters only cusps, Bogdanov–Takens points and generalized Hopf points are detected, and
+        bifurcations of cycles are not followed.
+
+    How it works:
+        Pseudo-arclength steps follow the curve. A parameter is measured by its range, and a state by the
+        distance over which the equations bend, so there are no units to choose. A Hopf point is supercritical
+        if its first Lyapunov coefficient is negative.
+
     >>> import dynopt as dy
     >>> logistic = dy.Map({"x": "r*x*(1 - x)"}, params={"r": 2})
     >>> branch = dy.continuation(logistic, [0.5], over={"r": (0.5, 4)})

@@ -105,6 +105,13 @@ def bifurcation_diagram(
     Returns:
         The branches and their bifurcations, and what the budgets left out.
 
+    Limits:
+        Branches that are not connected to the start within the range are not sought, so find a point on them
+        with `equilibria` or `attractors`. Tori and invariant circles are not followed, and nor is the
+        doubling of a cycle that has another multiplier beyond 1,000. Where several eigenvalues vanish at
+        once, as under a symmetry, at most one of the crossing branches is followed. Two bifurcations that are
+        mirror images of each other are both listed.
+
     >>> import dynopt as dy
     >>> logistic = dy.Map({"x": "r*x*(1 - x)"}, params={"r": 2})
     >>> diagram = dy.bifurcation_diagram(logistic, [0.5], over={"r": (2, 3.56)})

@@ -48,6 +48,19 @@ def periodic_orbit(
     Returns:
         The orbit, with its least period. That may be a fraction of the guess.
 
+    Limits:
+        There may be up to 400 states. Kinks and jumps in time are allowed, but not jumps in the state. The
+        period of a forced system is a multiple of that of its forcing, which is read from the formulas. An
+        orbit must close in the states themselves, so a pendulum that goes over the top has none. Where cycles
+        form a family, as without friction, the result is the one through `start`.
+
+    How it works:
+        A flow's cycle is found by collocation, with polynomials of degree 7 at Radau's nodes. Unlike
+        shooting, that costs no more for a stiff or very unstable cycle. The mesh is refined until the
+        estimated error is 1e-9 of each state's extent. A map's cycle is solved for all its points at once. In
+        the plane, Liouville's formula gives the multiplier however small it is. With more states, a
+        multiplier below about 1e-15 is only known to be tiny.
+
     >>> import dynopt as dy
     >>> van_der_pol = dy.Flow({"x": "y", "y": "(1 - x^2)*y - x"})
     >>> orbit = dy.periodic_orbit(van_der_pol, [1, 0])

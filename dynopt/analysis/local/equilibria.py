@@ -160,6 +160,18 @@ def equilibria(
     Returns:
         The equilibria, each with its `stability`, and whether the list is proved to be complete.
 
+    What is proved:
+        The box is cut into parts. Intervals with outward rounding show that a part holds no root, or
+        Krawczyk's test shows that it holds exactly one. The proof takes the constants as doubles, and a root
+        within rounding error of the box's edge counts as inside. It covers the list, but not each
+        `stability`, which comes from eigenvalues in floating point.
+
+    Limits:
+        The cost can grow exponentially with the number of states, of which there may be 400. A singular root
+        such as that of x⁴, or a kink such as that of |x|, is listed but not proved. Slopes that underflow, as
+        in the far tails of a Gaussian, leave regions open, so use a smaller box. A flow's events play no
+        part. A map with resets is refused, since they may add fixed points.
+
     >>> import dynopt as dy
     >>> dy.equilibria(dy.Map({"x": "x^2"}), {"x": (-3, 3)}).states.tolist()
     [[0.0], [1.0]]

@@ -70,6 +70,17 @@ class Stability(Result):
         eigenvectors: column k, of length 1, belongs to `eigenvalues[k]`. Those of a Jordan block coincide.
         matrix: the Jacobian or transition matrix. None for a large system.
 
+    Notes:
+        `errors` covers the rounding of the Jacobian, the error in the equilibrium's place, and the eigenvalue
+        solver. It is an estimate and not a proof. The eigenvalue of a Jordan block of size k is known only to
+        about the k-th root of the rounding error.
+
+        `max_step` is the upper end of the stable steps that lie nearest to the system's own. It is 0 where no
+        smaller step helps, as at a saddle, and None where no step gets a verdict.
+
+        `transient_growth` compares Euclidean lengths, so it is the one figure that depends on the units of
+        the states.
+
     >>> import dynopt as dy
     >>> local = dy.stability(dy.Flow({"x": "-x + 100*y", "y": "-2*y"}), [0, 0])
     >>> local.kind, local.eigenvalues.real.tolist(), round(local.transient_growth)
@@ -140,6 +151,25 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
 
     Returns:
         The eigenvalues with their errors and vectors, the verdict, and the rate of convergence.
+
+    When there is no verdict:
+        `stable` is then None, and `kind` names the cause.
+
+        - "center" or "non-hyperbolic" means that no mode is sure to grow, and that an eigenvalue is within
+          its error of the boundary.
+        - "kink" means that the equations or their slopes jump here, or that their domain ends.
+        - "event" means that an event may reset a run that stays here.
+        - "time-dependent" means that the system has no limit for late times, or that its limit has no
+          verdict. A step that shrinks to zero is an example.
+        - "not an equilibrium" means that none is near, and the eigenvalues are those at the given state. Near
+          is within 5% of the distance over which the Jacobian changes by half, or of the state's range along
+          the run. For linear equations, and above 48 states, it is within 0.001·max(1, |x|).
+
+    Large systems:
+        Above 400 states only the leading eigenvalues are computed. The leading one is sure to be among them
+        for gradient and heavy-ball methods, and wherever a change of units makes the Jacobian symmetric. Any
+        other system of up to 2,500 states gets all its eigenvalues. Beyond that the leading one may be
+        missed, and `stable` is never True.
 
     >>> import dynopt as dy
     >>> local = dy.stability(dy.gradient_descent("x^2 + 5*y^2", step=0.1), [0, 0])

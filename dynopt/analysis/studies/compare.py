@@ -106,6 +106,10 @@ def compare(
     Returns:
         The runs, their rates, and the objective along each.
 
+    Notes:
+        A flow's rate is for each unit of time, and any other rate is for each step. `nfev` counts gradients
+        for a flow or map, and values of the objective for a search.
+
     >>> import dynopt as dy
     >>> methods = {"short": dy.gradient_descent("x^2", 0.05), "long": dy.gradient_descent("x^2", 0.25)}
     >>> dy.compare(methods, [1]).rates.round(3).tolist()

@@ -157,6 +157,11 @@ def sweep(
     Returns:
         The end, the rate of convergence and the settling time of each run, with an axis for each parameter.
 
+    Notes:
+        For a flow or map the runs are one ensemble, and nothing is derived or compiled again. Each run is
+        looked at whenever its time has grown by 2%, so a settling time may be that much late. It may be early
+        if the looks miss a last brief swing out of the band.
+
     >>> import dynopt as dy
     >>> swept = dy.sweep(dy.gradient_descent("x^2", step=0.1), [1], over={"step": [0.25, 1.5]})
     >>> swept.status.tolist(), swept.rate.round(3).tolist()

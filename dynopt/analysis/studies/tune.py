@@ -120,6 +120,12 @@ def tune(
     Returns:
         The best values, the system that has them, and the scores of the scan.
 
+    How it works:
+        For the rate no run is made. A scan of the ranges seeds differential evolution on the eigenvalues, and
+        a schedule is taken in its limit. For the share, several values often score the same. The one that
+        lies furthest from any lower score is then chosen, as it has the widest margin. A range may end at a
+        value that is not allowed itself, such as the step 0.
+
     >>> import dynopt as dy
     >>> tuned = dy.tune(dy.heavy_ball("x^2/2", mass=1, friction=1), [0], over={"friction": (0.1, 10)})
     >>> round(tuned.params["friction"], 4), round(tuned.rate, 4)

@@ -75,6 +75,29 @@ def load_model(source: FilePath) -> Model:
     Returns:
         The problem, the system, and the options of each analysis.
 
+    What a TOML file may hold:
+        - It may be in UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is accepted only in
+          comments and in the description.
+        - No-break spaces, the minus sign − and a Markdown code fence are accepted.
+        - Keys and kinds may be in any letter case, with spaces or hyphens for underscores. Names in formulas
+          keep their case.
+        - An unknown key or kind is refused with the nearest known one, and a newer `format` with advice to
+          upgrade.
+
+    What an XPPAUT file becomes:
+        - `x'=` and `dx/dt=` make a Flow. `x(t+1)=` and `@ meth=discrete` make a Map.
+        - `par` and `number` are parameters. `init`, `x(0)=` and `global 0 t {...}` give the start.
+        - `name=`, `!name=`, `f(x,y)=`, `aux` and a `table` with a formula are definitions.
+        - `global` and `@ fold=` are events. A parameter that an event changes becomes one more state.
+        - `wiener` is noise, and so are `ran` and `normal` in a map.
+        - `x[1..n]`, `%[1..n]`, `sum(...)of(...)` and `shift` are written out. A parameter that sets the
+          length of a sum becomes a constant.
+        - `@ total`, `t0`, `seed` and the sign of `dt` are options of the run. With noise, `dt` is its step.
+        - `set`, `bdry`, `only`, the other `@` options and all that follows `done` are passed over.
+
+        Keywords may be shortened, and letter case does not count. A name that formulas cannot use, such as
+        `is`, gains an underscore, and so does an inner name that an `aux` name repeats.
+
     >>> import dynopt as dy
     >>> dy.load_model("two-balls").system.params["mass"]
     5.7

@@ -21,6 +21,11 @@ def save(result: object, path: FilePath) -> None:
         result: any result, system or Problem.
         path: the file, to which no suffix is added.
 
+    What else is left out:
+        A distribution that is neither a `scipy.stats` family nor a table of values is kept only as its
+        expectation, so new samples cannot be drawn after loading. SymPy symbols come back without their
+        assumptions. A class of your own can be saved once it is declared with `stored`.
+
     >>> import dynopt as dy
     >>> dy.save(dy.simulate(dy.gradient_flow("x^2"), [1], until=2), "run.npz")
     >>> dy.load("run.npz").status
@@ -70,6 +75,10 @@ def to_csv(result: Result | Mapping[str, Any], path: FilePath) -> None:
     Args:
         result: the result of a run, an analysis or `minimize`.
         path: the file.
+
+    Notes:
+        There is one header row. NaN and infinity are written as `nan` and `inf`, and None as an empty cell.
+        Text counts as a formula if it begins with `=`, `+`, `-`, `@`, a tab or a line break.
 
     >>> import dynopt as dy
     >>> from pathlib import Path

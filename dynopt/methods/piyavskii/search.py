@@ -65,6 +65,15 @@ def piyavskii(
     Returns:
         The search, for `simulate` and the analyses.
 
+    Notes:
+        A derived constant for paraboloids bounds only the downward curvature, which is all that a minorant
+        needs. On an interval the envelope is exact. On a box it is a bound on each cell of a partition, and a
+        step cuts the lowest cell in three. Step k costs O(log k), or O(k) with `t` or `exponent`. Candidates
+        that break a constraint are left out.
+
+        `run.state` has `lower_bound`, `gap`, `lipschitz`, `minorants` (how many are kept), `evaluations`,
+        `gaps` and `envelope_at(x)`. A run can be resumed with a smaller `tol`.
+
     >>> import dynopt as dy
     >>> run = dy.simulate(dy.piyavskii(dy.Problem("sin(x) + sin(10*x/3)", bounds=[(2.7, 7.5)])))
     >>> round(run.fun, 3), run.state.gap <= 1e-4

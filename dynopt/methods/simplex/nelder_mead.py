@@ -72,6 +72,15 @@ def nelder_mead(
     Returns:
         The search, for `simulate` and the analyses.
 
+    Notes:
+        From 8 variables on, the default coefficients are 1, 1 + 2/n, ¾ − 1/(2n) and 1 − 1/n. Equality
+        constraints are refused. A simplex that leans on a bound is laid flat on it, and is rebuilt if the
+        minimum is not there. `run.state.moves` lists the moves, each with its `name` and its `matrix()`.
+
+        `stability` gives no verdict for the kinds "collapsing simplex", "too few moves" and "against a wall".
+        Its `details` hold the `product` of the last moves, the number of `moves` in it, and the simplex's
+        `flatness`.
+
     >>> import dynopt as dy
     >>> run = dy.simulate(dy.nelder_mead(dy.Problem("(x - 1)^2 + (y - 2)^2")), [0, 0])
     >>> run.status, run.x.round(6)

@@ -62,12 +62,18 @@ def noisy_search(
         delta: the accuracy wanted in the objective. Each mean that is kept has an error under delta/2.
         confidence: the probability with which that error bound, and the first stage's hit, each hold.
         radius: the first stage draws until it has landed this near the minimiser, and a simplex keeps within
-            this distance of its start. By default it is what 50 draws for each variable give.
+            this distance of its start. By default it is chosen so that the first stage needs 50 draws for
+            each variable. While draws are cheap, that stage then makes up to 8 times as many.
         basins: the simplex also starts from low draws that lie behind a hill, in up to this many basins.
         pilot: the fewest replications in a mean that is kept. Raise it when the noise comes from rare events.
 
     Returns:
         The search, for `simulate` and the analyses.
+
+    Notes:
+        Halving `delta` costs four times as many replications. Give `radius` when basins are narrow. For a
+        formula with random names, `run.fun` is the expectation itself, and `run.state.result` is the
+        estimate. `stability` is that of the simplex that won.
 
     >>> import dynopt as dy
     >>> noisy = dy.Problem(lambda x, rng: x @ x + rng.normal(0, 0.1), bounds=[(-3, 4)], noisy=True)

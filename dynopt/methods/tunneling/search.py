@@ -50,6 +50,11 @@ def tunneling(
     Returns:
         The search, for `simulate` and the analyses.
 
+    Notes:
+        Most evaluations go into the failed attempts at the last minimum. For a costly objective, give
+        `optimum`, fewer `attempts`, or `max_nfev` to `simulate`. A run that misses a known `optimum` ends
+        "unsettled". Constraints other than bounds are refused.
+
     >>> import dynopt as dy
     >>> wells = dy.Problem("0.2*(x - 4)^2 + 3 - 2*cos(2*pi*x)", bounds=[(-2, 10)])
     >>> dy.simulate(dy.tunneling(wells), [0], seed=0).x.round(6)

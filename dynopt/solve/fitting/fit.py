@@ -73,6 +73,28 @@ def fit(
     Returns:
         The fitted values with their standard errors, the residuals, and the fitted system.
 
+    How it searches:
+        From a guess, SciPy's trust-region method takes steps that are relative to each unknown's magnitude.
+        It keeps their signs until that stops the progress, so like terms do not swap their parts. From
+        bounds, Levenberg–Marquardt descents begin at every order of magnitude down to twelve decades below a
+        bound, until two rounds bring nothing better. That proves nothing. An unknown with a guess and an open
+        side begins each descent at its guess.
+
+        The derivatives of a flow or map come from its tangent system. Where an unknown moves a jump or an
+        event, they come from central differences.
+
+    What success means:
+        The unknowns must be unable to remove more than 1e-4 of the residuals, to first order (Bates and
+        Watts, "A relative offset orthogonality convergence criterion for nonlinear least squares"). The
+        errors come from the linearisation at the fit.
+
+    CSV files:
+        Cells may be separated by commas, semicolons, tabs, bars or spaces, in UTF-8, UTF-16 or UTF-32.
+        Decimal commas and grouped thousands are read if the numbers show which mark is which. A title,
+        comments, a row of units and columns of text are passed over. A header may have another letter case,
+        or a unit in brackets. A number such as `1,234` that could be read both ways is refused with its line,
+        and so is text in a column that the model needs.
+
     >>> import dynopt as dy
     >>> decay = dy.Flow({"x": "-k*x"}, params={"k": None})
     >>> data = {"t": [0, 1, 2, 3], "x": [8.0, 4.0, 2.0, 1.0]}

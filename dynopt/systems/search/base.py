@@ -43,6 +43,16 @@ class Search(System, Generic[State]):
         problem: what it minimises.
         stopping: the settings that may change when a run is resumed.
 
+    Rules:
+        The seed and the step number fix every draw, so a run that is resumed or stepped by hand repeats one
+        made in a single call. For that to hold, draw only from `evaluator.rng`, keep all memory in the state,
+        and never change a state in place. The Evaluator does not enforce bounds or constraints, so ask its
+        `allows`.
+
+        A search that reaches `max_nfev` or `time_limit` ends "unsettled", and one whose black box raises an
+        exception or returns NaN ends "failed". Both keep the best point so far. A value of −∞ ends it
+        "diverged".
+
     >>> import dynopt as dy
     >>> from dataclasses import dataclass
     >>> @dataclass(frozen=True)

@@ -111,6 +111,23 @@ def worst_case(system: System, mu: float, L: float, *, params: ParameterValues |
     Returns:
         The best rate that was proved, with its Lyapunov function. Or no rate, and what is known of why.
 
+    Which systems:
+        The method must rest at every minimiser. It may be built in, your own, or a discretised flow, and a
+        flow may hold `hess(x) @ x'`. The landscape is the objective itself, or copies of it on springs. If
+        the springs are matrices, or a step takes more than eight gradients, the landscape is taken as one
+        function with bounds on its curvature. That is sound, but may give a slower rate.
+
+    How it is proved:
+        Clarabel searches for a quadratic form in the state and the gradients, plus multiples of the
+        objective's values, that falls on the whole class (Taylor, Van Scoy and Lessard, "Lyapunov functions
+        for first-order methods"). The solver's status is never trusted. Each certificate is checked in
+        rational arithmetic, with the parameters as the decimals that they print as. A coefficient such as
+        `sqrt(step)` enters as its floating-point value.
+
+        In the result's `function` the minimiser and the least value are at zero, and a product of two vectors
+        is their inner product. Where there is no rate, cycles are sought on regular polygons of up to 200
+        corners, for maps that take one gradient a step. They are checked in floating point.
+
     >>> import dynopt as dy
     >>> found = dy.worst_case(dy.gradient_descent("x^2", step=0.1), mu=1, L=10)
     >>> found.proved, round(found.spectral_radius, 5)
