@@ -58,6 +58,7 @@ from dynopt.methods.extragradient import extragradient as extragradient
 from dynopt.methods.gradient_descent import gradient_descent as gradient_descent
 from dynopt.methods.gradient_flow import gradient_flow as gradient_flow
 from dynopt.methods.heavy_ball import heavy_ball as heavy_ball
+from dynopt.methods.langevin import langevin as langevin
 from dynopt.methods.method import Method as Method
 from dynopt.methods.method import method as method
 from dynopt.methods.momentum import momentum as momentum
@@ -83,6 +84,7 @@ from dynopt.problems.landscapes.coupling import symmetric as symmetric
 from dynopt.problems.landscapes.double_penalty import double_penalty as double_penalty
 from dynopt.problems.landscapes.minimax import minimax as minimax
 from dynopt.problems.landscapes.penalty import penalize as penalize
+from dynopt.problems.landscapes.sampled import sampled as sampled
 from dynopt.problems.problem import Problem as Problem
 from dynopt.simulation.ensemble import ensemble as ensemble
 from dynopt.simulation.simulate import simulate as simulate
@@ -95,6 +97,8 @@ from dynopt.systems.base import Linearization as Linearization
 from dynopt.systems.base import System as System
 from dynopt.systems.dynamics.flow import Flow as Flow
 from dynopt.systems.dynamics.map import Map as Map
+from dynopt.systems.dynamics.noise.results import NoisyEnsemble as NoisyEnsemble
+from dynopt.systems.dynamics.noise.results import NoisyTrajectory as NoisyTrajectory
 from dynopt.systems.events import Event as Event
 from dynopt.systems.results import Ensemble as Ensemble
 from dynopt.systems.results import Occurrences as Occurrences

@@ -23,6 +23,7 @@ from dynopt.simulation.simulate import simulate
 from dynopt.systems.base import System
 
 _SHORT = 5  # steps, or units of time
+_NOISY_STEP = 0.01  # for both halves and the whole, whose default steps would differ
 _RESUMED_ERROR = 1e-6  # of the positions' size: a flow that is resumed takes other steps
 
 
@@ -73,10 +74,11 @@ def a_seed_repeats_a_run(system: System, start: Positions) -> None:
 
 
 def a_run_resumes(system: System, start: Positions) -> None:
-    whole = simulate(system, start, 2, seed=3)
-    half = simulate(system, start, 1, seed=3)
+    dt = _NOISY_STEP if system.is_noisy and system.continuous else None
+    whole = simulate(system, start, 2, seed=3, dt=dt)
+    half = simulate(system, start, 1, seed=3, dt=dt)
     for _ in range(2):  # the second time shows a step that changed the state which it was given
-        error = np.abs(simulate(system, half, 1).points - whole.points).max()
+        error = np.abs(simulate(system, half, 1, dt=dt).points - whole.points).max()
         _require(
             error <= _RESUMED_ERROR * np.abs(whole.path).max(), "two halves must end where the whole does"
         )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from dynopt.core import checks
 from dynopt.core.errors import InputError
 from dynopt.engines.equations import Equations
+from dynopt.engines.noise.equations import Noise
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.scope import substituted
@@ -33,7 +34,7 @@ def discretize(flow: Flow, scheme: str, step: Coefficient) -> Map:
     """One step of a scheme, as a map.
 
     Args:
-        flow: any flow.
+        flow: any flow. Its noise is held during each step, so that Euler's scheme is Euler-Maruyama.
         scheme: "euler", "semi_implicit_euler" or "rk4". The semi-implicit scheme moves the velocities first,
             and then the positions with the new velocities. In a flow without velocities it moves the states
             one by one, from the last to the first.
@@ -70,7 +71,12 @@ def discretize(flow: Flow, scheme: str, step: Coefficient) -> Map:
         recipe = dataclasses.replace(recipe.substituted(elapsed), continuous=False, outputs=tuple(outputs))
 
     params = coefficients.params
-    outputs = advance(_Field(core.states, core.outputs, core.time, math.prod(flow.shape)), h)
+    field = _Field(core.states, core.outputs, core.time, math.prod(flow.shape))
+    outputs = advance(field, h)
+    noise = flow.noise and flow.noise.held(h, core.states, is_explicit=advance is _euler)
+    if noise:
+        drawn = tuple(advance(field._replace(rates=noise.outputs), h))
+        noise = Noise(drawn, noise.draws, tuple(event.substituted(elapsed) for event in noise.events))
     events = tuple(event.substituted(elapsed) for event in core.events)
     return Map.assemble(
         f"{scheme}({flow.name})",
@@ -79,6 +85,7 @@ def discretize(flow: Flow, scheme: str, step: Coefficient) -> Map:
         step_name=h.value if h.op == "symbol" else None,
         definitions=substituted(definitions, elapsed),
         recipe=recipe,
+        noise=noise,
         **{name: getattr(flow, name) for name in _INHERITED},
     )
 

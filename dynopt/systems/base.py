@@ -227,13 +227,13 @@ def as_system(system: Any, params: ParameterValues | None = None, *, noisy: bool
     if not isinstance(system, System):
         found = f"the class {system.__name__}" if isinstance(system, type) else f"a {type(system).__name__}"
         raise InputError(f"system must be a System such as gradient_flow(problem), not {found}.")
-    system = system if params is None else system.with_params(params)
-    if system.is_noisy and not noisy:
+    chosen: System = system if params is None else system.with_params(params)
+    if chosen.is_noisy and not noisy:
         raise InputError(
             f"{system.name} has noise, and this analysis has a meaning only without it.",
-            advice="Pass system.mean_field for the mean field, or see the noise with ensemble or fluctuations.",
+            advice="Pass system.mean_field for the mean field. For the noise, use ensemble or fluctuations.",
         )
-    return system
+    return chosen
 
 
 def positions_in(system: System, states: Array) -> Array:

@@ -15,9 +15,9 @@ from dynopt.core.records import Fields, fields_of, stored
 from dynopt.core.report import Result, describe
 from dynopt.core.types import Name
 from dynopt.formula.evaluate.function import VectorFunction
+from dynopt.systems.arrays import history
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
-from dynopt.systems.dynamics.arrays import history
 
 
 class _UnknownName(InputError, KeyError):

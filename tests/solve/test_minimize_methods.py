@@ -82,13 +82,15 @@ def test_a_noisy_black_box_gets_an_interval():
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_can_be_named(method):
     settings = {"until": 300} if method == "nesterov_flow" else AT_REST.get(method, {})
+    if method == "langevin":  # it anneals
+        settings = {"temperature": "exp(-t)", "until": 60}
     result = dy.minimize(BOWL, [2, 3], bounds=SQUARE, method=method, **settings)
     assert result.method == method and result.lower_bound <= 0
     assert result.fun < (0.05 if method in ("noisy_search", "random_search") else 1e-5)
     assert result.certified == (method in ("auto", "piyavskii"))
 
 
-@pytest.mark.parametrize("method", sorted(set(DYNAMICS) - {"nesterov_flow"}))
+@pytest.mark.parametrize("method", sorted(set(DYNAMICS) - {"nesterov_flow", "langevin"}))
 @pytest.mark.parametrize(
     ("settings", "best"),
     [({"constraints": "x + y <= 1"}, [5 / 9, 4 / 9]), ({"bounds": {"y": (2, 5)}}, [5 / 3, 2])],

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import dynopt as dy
 from dynopt.systems.declaration import built_in_methods
@@ -41,6 +42,17 @@ BUILDERS = {
     "tunneling": lambda: dy.tunneling(PROBLEM),
     "piyavskii": lambda: dy.piyavskii(PROBLEM, tol=1e-3),
 }
+RANDOM = dy.Problem("(x - c - u)^2 + 2*(y + 0.25)^2", params={"c": 0.5}, random={"u": norm(0, 0.1)})
+NOISY = {
+    "langevin": lambda: dy.langevin(PROBLEM, 0.001),
+    "underdamped": lambda: dy.langevin(dy.symmetric(PROBLEM), 0.001, mass=1),
+    "noisy Flow": lambda: dy.Flow({"x": "c - x", "y": "-y - 0.25"}, params={"c": 0.5}, noise={"x": "x/20"}),
+    "noisy Map": lambda: dy.Map(
+        {"x": "(x + c + u)/2", "y": "(y - 0.25)/2"}, params={"c": 0.5}, random={"u": norm(0, 0.05)}
+    ),
+    "sampled": lambda: dy.momentum(dy.symmetric(dy.sampled(RANDOM, 2)), 0.1, 0.5),
+    "discretized noise": lambda: dy.discretize(dy.langevin(PROBLEM, 0.001), "euler", 0.1),
+}
 
 
 @pytest.fixture(params=BUILDERS)
@@ -53,12 +65,23 @@ def start_of(system):
 
 
 def test_every_method_is_covered():
-    assert set(built_in_methods()) <= set(BUILDERS)
+    assert set(built_in_methods()) <= {*BUILDERS, *NOISY}
 
 
 @pytest.mark.parametrize("check", CHECKS)
-def test_the_interface_is_kept(system, check):
+@pytest.mark.parametrize("name", BUILDERS | NOISY)
+def test_the_interface_is_kept(name, check):
+    system = (BUILDERS | NOISY)[name]()
     check(system, start_of(system))
+
+
+@pytest.mark.parametrize("name", NOISY)
+def test_a_noisy_run_comes_near_the_minimum_and_never_converges(name):
+    system = NOISY[name]()
+    run = dy.simulate(system, start_of(system), 60, seed=0, params={"c": 1})
+    assert run.status == "unsettled"
+    assert run.x == pytest.approx([1, -0.25], abs=0.15)
+    assert (dy.simulate(system, start_of(system), 60, seed=1, params={"c": 1}).x != run.x).any()
 
 
 def test_a_run_finds_the_minimum_and_describes_itself(system):

@@ -33,6 +33,7 @@ _LARGE_GAIN = 10  # transient growth from which the summary shows it
 _CURVATURES_TRIED = 12
 _NOT_ALL_CURVATURES = "The curvatures that were found are stable, but not all that the Hessian may have."
 _WITHIN_ERROR = "A curvature is within its error of one that is stable, so the eigenvalues decide nothing."
+_MEAN_FIELD = "This describes the mean field. The noise may still make it unstable: see fluctuations."
 _IN_THE_LIMIT = "The system depends on time, and this is the verdict on its limit for late times."
 
 
@@ -143,7 +144,8 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
     """Linearise a system at the equilibrium beside a state, and say whether that is stable.
 
     There is no verdict where no equilibrium is near, at a kink, or where an eigenvalue is within its error
-    of the boundary. A system whose schedule has a limit is analysed in that limit.
+    of the boundary. A system whose schedule has a limit is analysed in that limit, and one with noise in its
+    mean field.
 
     Args:
         system: any system, or a run, which stands for its system and its end.
@@ -180,9 +182,12 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
         return stability(system.system, system)
     if at is None:
         raise InputError("stability needs at: a run, or positions shaped like a start.")
-    system = as_system(system)
+    system = as_system(system, noisy=True)
     if not has_equations(system):
         return conclude(system, system.linearize(at))
+    if system.is_noisy:
+        found = stability(system.mean_field, at)
+        return replace(found, system=system, measured_rate=None, reason=_sentences(_MEAN_FIELD, found.reason))
     if system.size > LARGEST_DENSE and (by_curvatures := _of_large_method(system, at)):
         return by_curvatures
     if system.core.autonomous:

@@ -12,6 +12,7 @@ from dynopt.core.parameters import Parameters, Rule
 from dynopt.engines.equations import Equations
 from dynopt.formula import graph
 from dynopt.problems.landscapes.coefficients import decay_rate, positive_definite, positive_weight
+from dynopt.problems.landscapes.sampled import Draw
 from dynopt.problems.problem import Problem
 from dynopt.systems.dynamics.base import Dynamics
 
@@ -33,6 +34,7 @@ _OF_A_METHOD = (
     "definitions",
     "starts",
     "recipe",
+    "noise",
     "dissipative",
     "seeks_stationary_points",
 )
@@ -106,6 +108,17 @@ def problem_from(fields: Fields, objective: Any = None) -> Problem:
     if fields["expectation"]:
         vars(problem)["expectation"] = fields["expectation"]
     return problem
+
+
+def draw_fields(draw: Draw) -> Fields:
+    """A law of SciPy's is stored by its family and arguments, and any other as it is."""
+    is_frozen = hasattr(draw.law, "dist")
+    return {"symbols": draw.symbols, "law": _law_fields(draw.law) if is_frozen else draw.law}
+
+
+def draw_from(kind: type[Draw], fields: Fields) -> Draw:
+    law = fields["law"]
+    return kind(fields["symbols"], _law_from(**law) if isinstance(law, Mapping) else law)
 
 
 def _law_fields(law: Any) -> Fields:

@@ -33,8 +33,10 @@ class FormulaTable:
             if missing := [arg for arg in node.args if arg not in self._places]:
                 waiting += [node, *missing]
                 continue
-            value = repr(node.value) if node.op == "const" else None if node.op == "pi" else node.value
-            if node.op == "data":
+            value: Any = None if node.op == "pi" else node.value
+            if node.op == "const":
+                value = repr(value)
+            elif node.op == "data":
                 names = [f"data/{len(self.rows)}.{part}" for part in range(len(value.parts))]
                 self.arrays.update(zip(names, value.parts, strict=True))
                 value = [value.shape, names]

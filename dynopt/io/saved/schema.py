@@ -10,6 +10,7 @@ from dynopt.core.endings import Ending, Reason
 from dynopt.core.parameters import Parameters
 from dynopt.core.records import RECORDS, Fields, Record, stored
 from dynopt.io.saved import definitions
+from dynopt.problems.landscapes.sampled import Draw
 from dynopt.problems.problem import Problem
 from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.dynamics.map import Map
@@ -49,6 +50,7 @@ stored("problem", split=definitions.problem_fields, join=lambda _, f: definition
 stored("parameters", split=definitions.parameter_fields, join=lambda _, f: definitions.parameters_from(f))(
     Parameters
 )
+stored("draw", split=definitions.draw_fields, join=definitions.draw_from)(Draw)
 stored("flow", split=definitions.dynamics_fields, join=definitions.dynamics_from)(Flow)
 stored("map", split=definitions.dynamics_fields, join=definitions.dynamics_from)(Map)
 

@@ -16,6 +16,7 @@ from dynopt.problems import arguments
 from dynopt.problems.landscapes import vectors
 from dynopt.problems.landscapes.base import Landscape, LandscapeLike, as_landscape
 from dynopt.problems.landscapes.coupling import copies_of
+from dynopt.problems.landscapes.sampled import with_own_draws
 from dynopt.problems.problem import Definitions
 
 
@@ -82,12 +83,16 @@ def _written_out(
     local = vectors.vector_symbols(points)
     meanings = dict(zip(graph.symbols(points), local, strict=True))
     meanings |= dict(coefficients.local(key, value) for key, value in params.items())
+    sample = inner.sample and _written_out(inner.sample, formula, points, params)
     (formula,) = graph.substitute([formula], meanings)
 
     # The barriers hold wherever the inner landscape is evaluated.
     calls = ("f", "grad", "hess@", "solve")
     places = dict.fromkeys(n.args[0] for n in graph.walk([formula]) if vectors.function_of(n) in calls)
-    total, *at = vectors.on_landscape([formula, *places], inner, dict(zip(local, positions, strict=True)))
+    known, draws = dict(zip(local, positions, strict=True)), inner.draws
+    if draws:
+        formula, known, draws = with_own_draws(formula, inner, known, list(places))
+    total, *at = vectors.on_landscape([formula, *places], inner, known)
     size = len(inner.variables)
     return dataclasses.replace(
         inner,
@@ -95,5 +100,7 @@ def _written_out(
         formula=vectors.as_vector(total, 1)[0],
         variables=names,
         params=coefficients.params,
+        sample=sample,
+        draws=draws,
         barriers=tuple(b for point in at for b in inner.barriers_at(vectors.as_vector(point, size))),
     )

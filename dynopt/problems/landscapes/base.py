@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,9 @@ from dynopt.formula.rewrite.switches import with_domain
 from dynopt.problems.landscapes.coefficients import Coefficients
 from dynopt.problems.problem import Problem
 
+if TYPE_CHECKING:
+    from dynopt.problems.landscapes.sampled import Draw
+
 
 @stored("landscape")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -38,6 +41,7 @@ class Landscape:
         descends_slope: in the gradient form, the landscape whose squared slope this one descends.
         maximized: in a game, the problem's variables that climb the `payoff`.
         payoff: in a game, the part of the formula over which the players are opposed. Both descend the rest.
+        sample: after `sampled`, the same landscape in terms of its `draws`, which is what a map descends.
 
     >>> import dynopt as dy
     >>> landscape = dy.symmetric("x^2", q=2)
@@ -54,6 +58,8 @@ class Landscape:
     descends_slope: "Landscape | None" = None
     maximized: tuple[str, ...] = ()
     payoff: Node | None = None
+    sample: "Landscape | None" = None
+    draws: "tuple[Draw, ...]" = ()
 
     def __repr__(self) -> str:
         return f"Landscape({self.name}, variables=({listing(self.variables, 8)}), params={self.params})"
@@ -164,6 +170,7 @@ class Landscape:
             problem=self.problem.taking(values),
             params=self.params.taking(values),
             descends_slope=self.descends_slope and self.descends_slope.taking(values),
+            sample=self.sample and self.sample.taking(values),
         )
 
     def _flat(self, x: Any) -> Array:

@@ -13,6 +13,7 @@ from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import Node
 from dynopt.problems.landscapes.base import Landscape, LandscapeLike, as_landscape
 from dynopt.problems.landscapes.coefficients import Coefficients, Entries, Weights
+from dynopt.problems.landscapes.sampled import independent
 
 Edge = tuple[int, int, Weights]
 
@@ -125,7 +126,7 @@ def _edges(edges: Any) -> list[Edge]:
 def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) -> Landscape:
     coefficients, names, positions = copies_of(inner, 1 + max(max(i, j) for i, j, _ in edges))
     width = len(inner.variables)
-    terms = [inner.at([inner.formula], copy)[0] for copy in positions]
+    terms, draws = independent([inner.at([inner.formula], copy)[0] for copy in positions], inner.draws)
     for number, (i, j, q) in enumerate(edges, 1):
         entries, size = coefficients.matrix(
             f"q{number}" if len(edges) > 1 else "q", q, (inner.shape[1], width)
@@ -149,7 +150,10 @@ def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) ->
         variables=names,
         params=coefficients.params,
         barriers=tuple(barrier for copy in positions for barrier in inner.barriers_at(copy)),
-        payoff=payoff and scaled(inner.at([payoff], copy)[0] for copy in positions),
+        payoff=payoff
+        and scaled(independent([inner.at([payoff], at)[0] for at in positions], inner.draws)[0]),
+        sample=inner.sample and _couple(name, inner.sample, edges, scale),
+        draws=draws,
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 from dynopt.core import checks
+from dynopt.core.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
 from dynopt.problems.landscapes.base import Landscape, LandscapeLike
@@ -45,6 +46,8 @@ def double_penalty(
     form = checks.choice("form", form, ("value", "gradient"))
     inner = penalize(problem, weight, power, barrier, barrier_kind=barrier_kind)
     if form == "gradient":
+        if inner.sample:
+            raise InputError('form="gradient" takes no sampled landscape: the square of a sample is biased.')
         if inner.formula.holds_arrays:
             steepness = nodes.matmul(inner.slope_vector, inner.slope_vector)
         else:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from functools import partial
 
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.types import Name
@@ -48,4 +49,6 @@ def minimax(problem: LandscapeLike, maximize: Name | Iterable[Name]) -> Landscap
                 f"maximize names {name!r}, which is none of the variables "
                 f"{listing(variables)}.{suggestion(name, variables)}"
             )
-    return dataclasses.replace(inner, name="minimax", maximized=tuple(names), payoff=inner.formula)
+    game = partial(dataclasses.replace, name="minimax", maximized=tuple(names))
+    sample = inner.sample and game(inner.sample, payoff=inner.sample.formula)
+    return game(inner, payoff=inner.formula, sample=sample)

@@ -54,6 +54,7 @@ def penalize(
         formula=formula,
         params=coefficients.params,
         barriers=(*inner.barriers, *walls),
+        sample=inner.sample and penalize(inner.sample, weight, power, barrier, barrier_kind=barrier_kind),
     )
 
 

@@ -17,6 +17,7 @@ from dynopt.core.errors import InputError, listing
 from dynopt.core.parameters import Parameters
 from dynopt.core.types import Formula, ParameterValues
 from dynopt.engines.equations import Equations
+from dynopt.engines.noise.equations import Noise
 from dynopt.engines.settings import RunOptions
 from dynopt.engines.triggers import Trigger
 from dynopt.formula import derivatives, graph
@@ -35,6 +36,8 @@ from dynopt.systems.base import Linearization, System
 from dynopt.systems.dynamics.linearize import linearize
 from dynopt.systems.dynamics.long_run import limits_in_time
 from dynopt.systems.dynamics.naming import scope_of
+from dynopt.systems.dynamics.noise.reading import Amplitudes, mean_field, read_laws, read_noise
+from dynopt.systems.dynamics.noise.stepper import NoisyStepper
 from dynopt.systems.dynamics.recipe import Recipe
 from dynopt.systems.dynamics.stepper import EquationStepper
 from dynopt.systems.events import Events, read_events
@@ -53,6 +56,7 @@ class Dynamics(System):
         starts: the first values of those, as formulas in the positions. Empty when all are zero.
         step_name: the parameter that is the step of a map.
         recipe: a method's equations in whole vectors, apart from the landscape.
+        noise: the equations with their random terms. `core`, `rhs` and `equations` are then the mean field.
         dissipative: whether every strict minimum of the landscape is known to attract it.
         seeks_stationary_points: whether maxima and saddles attract it too, as they do Newton's method.
             A game has neither.
@@ -63,6 +67,7 @@ class Dynamics(System):
     step_name: str | None = None
     starts: tuple[Node, ...] = ()
     recipe: Recipe | None = None
+    noise: Noise | None = None
     dissipative: bool = False
     seeks_stationary_points: bool = False
     definitions: Mapping[str, Definition] = MappingProxyType({})
@@ -79,13 +84,17 @@ class Dynamics(System):
         events: Events | None = None,
         shapes: Shapes | None = None,
         data: Tables | None = None,
+        noise: Amplitudes | None = None,
+        random: Mapping[Any, object] | None = None,
     ) -> None:
         scope = Scope()
         scope.continuous = self.continuous
         scope.meet(params if isinstance(params, Mapping) else ())
         values = arguments.parameters(params, scope)
         scope.declared |= set(values)
-        states, outputs, time, arrays = read_equations(equations, define, scope, shapes=shapes, data=data)
+        laws = read_laws(random, noise, scope)
+        states, drawn, time, arrays = read_equations(equations, define, scope, shapes=shapes, data=data)
+        outputs = mean_field(drawn, laws)
         if isinstance(bounds, Mapping):
             bounds = arguments.bounds_by_entry(arguments.named("bounds", bounds, scope), arrays)
         region = Problem(0, variables=states, bounds=bounds, params=dict.fromkeys(values))
@@ -95,6 +104,8 @@ class Dynamics(System):
         vars(self)["definitions"] = scope.definitions
         if events is not None:
             vars(self)["core"] = dataclasses.replace(core, events=read_events(events, self.scope))
+        if laws or noise is not None:
+            vars(self)["noise"] = read_noise(self.core, drawn, laws, noise, self.scope)
 
     @classmethod
     def assemble(cls, name: str, params: Parameters, core: Equations, **attributes: Any) -> Self:
@@ -114,6 +125,8 @@ class Dynamics(System):
         **attributes: Any,
     ) -> Self:
         """A method on a landscape. `outputs` cover its positions, and then the `further` states."""
+        if landscape.sample and "noise" not in attributes:
+            raise InputError(f"{name} cannot descend a sampled landscape. Give it the problem itself.")
         time, params, problem = coefficients.clock, coefficients.params, landscape.problem
         walls = tuple(barrier.formula for barrier in landscape.barriers if cls.continuous)
         states = (*landscape.symbols, *further)
@@ -139,13 +152,17 @@ class Dynamics(System):
         attributes["recipe"] = recipe
         attributes["seeks_stationary_points"] = recipe.inverts_hessian and not landscape.maximized
         events = recipe.events_on(landscape, further)
+        if sample := landscape.sample:
+            drawn = recipe.written_out(recipe.outputs, sample, further)
+            attributes["noise"] = Noise(drawn, sample.draws, recipe.events_on(sample, further))
         return cls.descending(name, landscape, coefficients, further, outputs, events, **attributes)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A system cannot change. Make another, for example by with_params.")
 
     def __repr__(self) -> str:
-        return f"{self.name}(states=({listing(self.state_names, 8)}), params={self.params})"
+        noise = ", with noise" if self.noise else ""
+        return f"{self.name}(states=({listing(self.state_names, 8)}), params={self.params}{noise})"
 
     def _repr_latex_(self) -> str | None:
         from dynopt.formula.symbolic.printing import latex
@@ -237,7 +254,18 @@ class Dynamics(System):
         return linearize(self, at)
 
     def stepper(self, options: RunOptions) -> EquationStepper:
+        if self.noise and self.is_noisy:
+            return NoisyStepper(self, self.noise, options)
         return EquationStepper(self, options)
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise is not None and not self.noise.is_silent(self.params)
+
+    @property
+    def mean_field(self) -> Self:
+        """Without the noise: a flow's drift, a map's expectation, or a method on the true slope."""
+        return self.replaced(noise=None)
 
     # The rest serves the other parts of dynopt.
 

@@ -16,6 +16,9 @@ class Flow(Dynamics):
         events: Events that are part of the system, such as a bounce. Text alone is only recorded.
         shapes: the states that are arrays, as in `{"x": 50, "X": (4, 2)}`. Each entry is a state: x1, X1_2.
         data: constant arrays, dense or sparse, by name; or a data frame.
+        noise: the amplitude of a state's white noise, in Itô's sense. Each is independent, unless states
+            share one by name, as in `{"x": {"W": "a"}, "y": {"W": "b"}}`.
+        random: for a Map only.
 
     Attributes:
         state_names: the names of the states, and `symbols` the same as SymPy's symbols.

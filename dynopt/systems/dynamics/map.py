@@ -16,6 +16,8 @@ class Map(Dynamics):
         events: Events that are part of the system, such as a restart. Text alone is only recorded.
         shapes: the states that are arrays, as in `{"x": 50, "X": (4, 2)}`. Each entry is a state: x1, X1_2.
         data: constant arrays, dense or sparse, by name; or a data frame.
+        noise: for a Flow only.
+        random: name to a frozen `scipy.stats` distribution, from which it is drawn anew at each step.
 
     Attributes:
         state_names: the names of the states, and `symbols` the same as SymPy's symbols.

@@ -1,0 +1,1 @@
+"""What noise does near an equilibrium, predicted without a run."""

@@ -1,0 +1,1 @@
+"""Flows and maps with noise: how it is read, run and reported."""
