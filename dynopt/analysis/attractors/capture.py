@@ -6,6 +6,7 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula.interval.enclosure import enclose
+from dynopt.numerics.contraction import contracting_metric
 from dynopt.numerics.spectrum import growth
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.tangent import tangent_obstacle
@@ -16,8 +17,6 @@ _HALVINGS, _BISECTIONS = 24, 6  # the radii tried go down to 2⁻²⁴ of the st
 # this many delays, unless that is this many times the time so far.
 _PATIENCE, _DELAYS, _LEAP = 0.7, 3, 30
 _MARGIN = 0.99  # leaves room for the rounding of the matrix products, which are not enclosed
-_NEUTRAL = 1e-10  # of the Jacobian's size: a slower decay gives too thin an ellipsoid to be of use
-_SLOWER = 0.8  # solving for a system that decays more slowly gives a norm with a margin to spare
 
 
 class Traps:
@@ -61,7 +60,7 @@ def traps_around(system: Dynamics, centres: Array, scale: Array) -> Traps | None
     if system.size > _LARGEST_SYSTEM or not system.core.autonomous or tangent_obstacle(system):
         return None
     jacobians = system.function.jacobian(centres, system.params.vector) * scale / scale[:, None]
-    fitted = [_contracting_metric(jacobian, system.continuous) for jacobian in jacobians]
+    fitted = [contracting_metric(jacobian, system.continuous) for jacobian in jacobians]
     labels = np.flatnonzero([metric is not None for metric in fitted])
     if not len(labels):
         return None
@@ -104,24 +103,3 @@ def _contracts(system: Dynamics, centres: Array, metrics: Array) -> Any:
         margins = 1 - np.linalg.norm(middles, 2, axis=(1, 2))
     usable[np.flatnonzero(usable)] = _MARGIN * margins > slack
     return usable
-
-
-def _contracting_metric(jacobian: Array, continuous: bool) -> Array | None:
-    """M such that the linear system shrinks |My|, from Lyapunov's equation."""
-    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
-
-    if not np.isfinite(jacobian).all():
-        return None
-    unit, eigenvalues = np.eye(len(jacobian)), np.linalg.eigvals(jacobian)
-    if growth(eigenvalues, continuous).max() >= -_NEUTRAL * np.abs(jacobian).max():
-        return None
-    try:
-        if continuous:
-            form = solve_continuous_lyapunov((jacobian - _SLOWER * eigenvalues.real.max() * unit).T, -unit)
-        else:
-            form = solve_discrete_lyapunov(
-                jacobian.T / (1 - _SLOWER + _SLOWER * np.abs(eigenvalues).max()), unit
-            )
-        return np.linalg.cholesky((form + form.T) / 2).T
-    except np.linalg.LinAlgError:
-        return None

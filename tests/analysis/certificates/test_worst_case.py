@@ -48,7 +48,7 @@ def test_rates_that_are_known_in_closed_form(system, mu, big, rate):
     assert found.quadratic_rate == pytest.approx(rate, rel=1e-5)
 
 
-@pytest.mark.parametrize(("curvature", "time"), itertools.product([1e-6, 1e6], [1e-6, 1e6]))
+@pytest.mark.parametrize(("curvature", "time"), list(itertools.product([1e-6, 1e6], repeat=2)))
 def test_a_rate_does_not_depend_on_units(curvature, time):
     ball = dy.heavy_ball("x^2", mass=curvature * time**2, friction=2 * curvature * time)
     assert dy.worst_case(ball, curvature, 10 * curvature).rate * time == pytest.approx(0.716297, rel=1e-5)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynopt.analysis.attractors.capture import _contracting_metric
 from dynopt.analysis.certificates.regions.motion import ScaledMotion, middle_and_radius
 from dynopt.analysis.certificates.regions.polynomials import Polynomial
 from dynopt.core.checks import Array
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.interval_arithmetic import EPSILON, TINY, Mask
+from dynopt.numerics.contraction import contracting_metric
 
 _LARGEST = 64.0  # extent, in scales, so that even a thin ellipsoid can cover the box
 _HALVINGS = 46  # of the radius. A smaller ellipsoid is lost in the rounding of the states.
@@ -46,9 +46,9 @@ def contracting_ellipsoid(motion: ScaledMotion) -> Ellipsoid | None:
     """About the largest that can be proved, if any can."""
     unit = np.eye(motion.size)
     if motion.continuous:
-        metric = _contracting_metric(motion.jacobian / np.abs(motion.jacobian).max(), True)
+        metric = contracting_metric(motion.jacobian / np.abs(motion.jacobian).max(), True)
     else:
-        metric = _contracting_metric(motion.jacobian + unit, False)
+        metric = contracting_metric(motion.jacobian + unit, False)
     if metric is None:
         return None
     metric = metric * np.linalg.norm(np.linalg.inv(metric), axis=1).max() / _LARGEST

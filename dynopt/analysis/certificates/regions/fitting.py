@@ -21,6 +21,7 @@ from dynopt.core.checks import Array
 from dynopt.formula.interval_arithmetic import Mask
 
 _ABOVE = 1.03  # where V must be above 1 it is asked to be this, since there are gaps between the samples
+_FAR_ABOVE = 1.2  # where V is higher than this, how it changes is not looked at
 _BELOW = 0.8  # the pull on the basin ends here
 _PULL_FADES = 0.3  # this far above _BELOW, so that what is out of reach distorts nothing
 _WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 1000.0)  # of the breaches, in stages
@@ -32,6 +33,8 @@ _SETTLED = 2e-3  # a stage ends when a step gains less than this share of the lo
 _STEP_LENGTHS = 0.5 ** np.arange(12)
 _ADDED = 1200  # the most counterexamples that join the samples after a stage
 _TRIALS_PER_RUN = 16  # points that are searched for counterexamples, and cost no simulation
+_CLIMBERS, _NEIGHBOURS = 400, 10  # the worst of them move on, each to the worst of some random neighbours
+_STRIDES = (0.2, 0.1, 0.1, 0.05, 0.03, 0.02)  # of those moves, as shares of the distance from the equilibrium
 
 
 class Candidate(NamedTuple):
@@ -62,7 +65,6 @@ class Fitter:
         self._barred = np.append(runs.fails[kept], unlabelled)
         self._trials = np.hstack([visited, _trial_points(domain, _TRIALS_PER_RUN * count, 2 * count)])
         self._trial_moves = motion(self._trials)
-        self._trial_leaves = leaves(motion, domain, self._trials, self._trial_moves)
         self._damping = _damping(motion)
 
     def fitted(self, degree: int, margin: float, deadline: float) -> Candidate:
@@ -97,19 +99,46 @@ class Fitter:
                 best, most = Candidate(function, level), covered
             if time.monotonic() > deadline:
                 break
-            loss.extend(*rows(_thinned(weak, _ADDED)))
+            loss.extend(*rows(weak))
         return best
 
     def _counterexamples(self, function: Polynomial, margin: float) -> tuple[float, Array]:
-        """The level of the lowest among the trial points, and all that come near to being one."""
-        heights = function(self._trials)
-        low = np.flatnonzero(heights < _ABOVE)
-        points, moves = self._trials[:, low], self._trial_moves[:, low]
-        change = change_at(function, self._motion.continuous, points, moves) / self._unit(points, moves)
-        change[self._trial_leaves[low]] = np.inf
-        failing = ~(change < 0) & ~self._ellipsoid.holds(points, 0 * points)
-        weak = ~(change < -margin / 2) & (heights[low] < (1 + _ABOVE) / 2)
-        return float(heights[low][failing].min(initial=_ABOVE)), points[:, weak]
+        """The level of the lowest that is found, and the points that come near to being one."""
+        heights, changes = self._judged(function, self._trials, self._trial_moves)
+        breaches = np.minimum(_ABOVE - heights, changes + margin)
+        climbed = self._climbed(function, self._trials[:, np.argsort(-breaches)[:_CLIMBERS]], margin)
+        points = np.hstack([self._trials, climbed])
+        heights, changes = np.hstack([(heights, changes), self._judged(function, climbed)])
+        failing = np.flatnonzero((changes >= 0) & (heights < _ABOVE))
+        failing = failing[~self._ellipsoid.holds(points[:, failing], 0 * points[:, failing])]
+        weak = (changes >= -margin / 2) & (heights < (1 + _ABOVE) / 2)
+        sampled = _thinned(self._trials[:, weak[: len(breaches)]], _ADDED)
+        return float(heights[failing].min(initial=_ABOVE)), np.hstack(
+            [sampled, climbed[:, weak[len(breaches) :]]]
+        )
+
+    def _climbed(self, function: Polynomial, points: Array, margin: float) -> Array:
+        """Points near these at which V does worse. Samples alone miss slivers, and the domain's corners."""
+        generator, (size, count) = np.random.default_rng(0), points.shape
+        for stride in _STRIDES:
+            reach = stride * np.linalg.norm(points, axis=0)
+            steps = generator.normal(size=(size, _NEIGHBOURS, count)) * reach
+            steps[:, 0] = 0
+            near = np.clip(points[:, None] + steps, *self._domain[:, :, None, None])
+            heights, changes = self._judged(function, near.reshape(size, -1))
+            breaches = np.minimum(_ABOVE - heights, changes + margin).reshape(_NEIGHBOURS, count)
+            points = near[:, breaches.argmax(axis=0), np.arange(count)]
+        return points
+
+    def _judged(self, function: Polynomial, points: Array, moves: Array | None = None) -> tuple[Array, Array]:
+        """V and its change, which is infinite where a run leaves the domain or V is too high to matter."""
+        moves = self._motion(points) if moves is None else moves
+        heights, changes = function(points), np.full(points.shape[1], np.inf)
+        low = np.flatnonzero(heights < _FAR_ABOVE)
+        low = low[~leaves(self._motion, self._domain, points[:, low], moves[:, low])]
+        points, moves = points[:, low], moves[:, low]
+        changes[low] = change_at(function, self._motion.continuous, points, moves) / self._unit(points, moves)
+        return heights, np.nan_to_num(changes, nan=np.inf, posinf=np.inf)
 
     def _unit(self, points: Array, moves: Array) -> Array:
         """The change of V that counts as 1. It is in proportion to that of |z|² near the equilibrium."""

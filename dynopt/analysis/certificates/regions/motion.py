@@ -57,7 +57,7 @@ class ScaledMotion:
     def values(self, boxes: Array) -> Array:
         """Intervals, which are NaN unless the motion is defined and continuous on the whole box."""
         values, irregular = self._values(boxes)
-        return ia.emptied(values, irregular.any(axis=0))
+        return ia.emptied(values, np.asarray(irregular.any(axis=0)))
 
     def planes(self, boxes: Array, centres: Array, radii: Array) -> Planes:
         """Planes, whose error is NaN where `values` are."""
@@ -70,7 +70,7 @@ class ScaledMotion:
         pattern = self._function.pattern
         slopes = np.zeros((2, self.size, self.size))
         slopes[:, pattern.rows, pattern.columns] = self._slopes(box[:, :, None])[0][:, :, 0]
-        return ia.emptied(slopes, np.isnan(self.values(box[:, :, None])).any())
+        return ia.emptied(slopes, np.asarray(np.isnan(self.values(box[:, :, None])).any()))
 
     @cached_property
     def _slopes(self) -> IntervalProgram:

@@ -87,9 +87,9 @@ class RegionOfAttraction(Result):
                 f"{listing(self.system.state_names)}, not {given.shape}."
             )
         rows = given.reshape(-1, size)
-        inside = ((self.box[:, 0] <= rows) & (rows <= self.box[:, 1])).all(axis=1)
+        inside = np.asarray(((self.box[:, 0] <= rows) & (rows <= self.box[:, 1])).all(axis=1))
         inside[inside] = False if self.sublevel is None else self.sublevel.contains(rows[inside])
-        return np.asarray(inside) if given.ndim == 2 else inside[0]
+        return inside if given.ndim == 2 else inside[0]
 
     def summary(self) -> dict[str, Any]:
         rows: dict[str, Any] = {"equilibrium": self.state, "proved": self.proved}

@@ -44,7 +44,7 @@ class Runs(NamedTuple):
     visited: Array
 
     def joined(self, other: "Runs") -> "Runs":
-        return Runs(*map(np.concatenate, zip(self, other, strict=True)))
+        return Runs._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 def spread_over(box: Array, count: int, first: int = 0) -> Array:

@@ -110,20 +110,25 @@ def _better(
         return
     domain = motion.scaled(domain).T
     fitter = Fitter(motion, ellipsoid, domain, motion.scaled(window).T, runs)
+    candidates: list[tuple[float, SublevelSet]] = []
+    fits_end = _part_of(deadline)
     for degree in plan.degrees:
-        if share >= _ENOUGH or time.monotonic() > deadline:
-            return
-        region = SublevelSet(
-            centre, motion.scale, domain, *fitter.fitted(degree, plan.margin, _part_of(deadline))
-        )
-        if region.contains(basin).mean() <= share:
-            continue
-        proof = Proof(motion, ellipsoid, domain, region.function, region.level)
-        proof.advance(plan.boxes, deadline)
-        region = region._replace(level=proof.level)
-        if (proved := region.contains(basin).mean()) > share:
-            share = proved
-            yield region
+        region = SublevelSet(centre, motion.scale, domain, *fitter.fitted(degree, plan.margin, fits_end))
+        candidates.append((region.contains(basin).mean(), region))
+        if candidates[-1][0] >= _ENOUGH or time.monotonic() > fits_end:
+            break
+    # The most promising goes first. A proof that runs out of its part of the time is taken up again later.
+    candidates.sort(key=lambda candidate: -candidate[0])
+    proofs = [Proof(motion, ellipsoid, domain, region.function, region.level) for _, region in candidates]
+    for is_last in (False, True):
+        for (promise, region), proof in zip(candidates, proofs, strict=True):
+            if promise <= share or proof.finished:
+                continue
+            proof.advance(plan.boxes, deadline if is_last else _part_of(deadline))
+            proved = region._replace(level=proof.level)
+            if (held := proved.contains(basin).mean()) > share:
+                share = held
+                yield proved
 
 
 def _part_of(deadline: float) -> float:
@@ -160,4 +165,4 @@ def _domain(centre: Array, window: Array, runs: Runs) -> Array:
     # A face of the window that no run crosses stays, since the equations may have no value beyond it.
     floor = np.where((low >= window[0]) & (centre - padding > window[0]), window[0], -np.inf)
     ceiling = np.where((high <= window[1]) & (centre + padding < window[1]), window[1], np.inf)
-    return np.clip([low - padding, high + padding], floor - _RIM * widths, ceiling + _RIM * widths)
+    return np.array([low - padding, high + padding]).clip(floor - _RIM * widths, ceiling + _RIM * widths)
