@@ -24,7 +24,6 @@ from dynopt.analysis.local.equilibria import Equilibria as Equilibria
 from dynopt.analysis.local.equilibria import Equilibrium as Equilibrium
 from dynopt.analysis.local.equilibria import equilibria as equilibria
 from dynopt.analysis.local.modes import Modes as Modes
-from dynopt.analysis.local.modes import mode_matrices as mode_matrices
 from dynopt.analysis.local.sharpness import Sharpness as Sharpness
 from dynopt.analysis.local.sharpness import sharpness as sharpness
 from dynopt.analysis.local.stability import Stability as Stability
@@ -32,6 +31,7 @@ from dynopt.analysis.local.stability import stability as stability
 from dynopt.analysis.local.symbolic import ClosedForm as ClosedForm
 from dynopt.analysis.local.symbolic import characteristic_polynomial as characteristic_polynomial
 from dynopt.analysis.local.symbolic import closed_form_eigenvalues as closed_form_eigenvalues
+from dynopt.analysis.local.symbolic import mode_matrices as mode_matrices
 from dynopt.analysis.local.symbolic import stability_conditions as stability_conditions
 from dynopt.analysis.studies.compare import Comparison as Comparison
 from dynopt.analysis.studies.compare import compare as compare

@@ -189,7 +189,7 @@ def _without_poles(heights: Array) -> tuple[float, float] | None:
 def _cost(problem: Problem, base: Array) -> float:
     """The operations that one value takes. A black box is timed."""
     if not problem.is_black_box:
-        return problem.function.values.kernel.cost
+        return float(problem.function.values.kernel.cost)
     began = time.perf_counter()
     objective(problem, base[None])
     return max(time.perf_counter() - began, 2e-4) * _OPERATIONS

@@ -79,7 +79,7 @@ def _draw_portrait(system: Dynamics, ax: Axes) -> None:
         _mark_equilibria(ax, system, points, points[:, :shown])
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         seen = "" if system.size == shown else f", seen in {shown} of {system.size} states"
-        style.frame(ax, *system.state_names[:2], title=system.name + seen)
+        style.frame(ax, system.state_names[0], system.state_names[1], system.name + seen)
         if shown == 3:
             style.label_height(ax, system.state_names[2])
     style.legend(ax, place="below")

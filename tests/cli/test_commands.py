@@ -211,7 +211,8 @@ def test_every_output_holds_the_same_result(dynopt, command, field, column):
     assert outcome.status == 0 and "dynopt:" not in outcome.err
     loaded, printed = dy.load("é r.npz"), outcome.json
     np.testing.assert_array_equal(getattr(loaded, field), printed[field])
-    assert {key for key in printed if not hasattr(loaded, key)} <= {"stability", "equilibria"}
+    additions = {"stability", "equilibria", "variables", "state_names"}
+    assert {key for key in printed if not hasattr(loaded, key)} <= additions
     assert column in next(csv.reader(Path("t.csv").read_text("utf-8").splitlines()))
     with Image.open("p.PNG") as picture:
         assert len(picture.getcolors(10**6)) > 50

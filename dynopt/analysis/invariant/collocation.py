@@ -60,8 +60,7 @@ class CollocationCurve(CycleCurve):
         modes = np.linalg.eigvals(np.nan_to_num(family.function.jacobian(*arguments)[:, :, : family.size]))
         speeds = np.where(modes.real * loop.period > -_FORGOTTEN, np.abs(modes), 0).max(axis=1)
         speeds = np.maximum(speeds, np.roll(speeds, -1))
-        demand = np.fmax(demand, speeds * loop.durations / _LONGEST_PIECE)
-        return demand.clip(*_REFINEMENTS)
+        return np.asarray(np.fmax(demand, speeds * loop.durations / _LONGEST_PIECE).clip(*_REFINEMENTS))
 
     def swings(self, loop: Loop) -> Array:
         """The extent of each state on a cycle, or a small length for one that is nearly still."""

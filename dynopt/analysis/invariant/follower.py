@@ -229,7 +229,7 @@ def _passes_start(steps: list[Point], base: Point, reached: Point) -> bool:
     curve, units = reached.curve, reached.curve.outline_units
     chord = (reached.outline - steps[-1].outline) / units
     offset = (steps[0].outline - steps[-1].outline) / units
-    share, length = offset @ chord / (chord @ chord), np.linalg.norm(chord)
+    share, length = float(offset @ chord / (chord @ chord)), np.linalg.norm(chord)
     if not 0 < share <= 1 or np.linalg.norm(offset - share * chord) > _CORRECTION * length:
         return False
     departure = (steps[1].outline - steps[0].outline) / units
@@ -238,5 +238,5 @@ def _passes_start(steps: list[Point], base: Point, reached: Point) -> bool:
     # Another stretch of the curve may run close beside the start, so the step's cubic must meet it.
     for _ in range(_PROJECTIONS):
         offset = (steps[0].outline - curve.outline(between(base, reached, share)[0])) / units
-        share += offset @ chord / length**2
+        share += float(offset @ chord / length**2)
     return bool(np.linalg.norm(offset) <= _ON_CUBIC * length + curve.finest)

@@ -85,7 +85,7 @@ class Runner:
         moves = np.abs(np.diff(curve(times), axis=0)) / path.extents
         turns = max(1, round(moves.sum(axis=0).max() / 2))
         by_steps = min(1 / _STEPS_PER_PIECE, _MOST_PIECES * turns / len(times))
-        # A jump may take few of a stiff run's steps, but it needs pieces for its length and its change of pace.
+        # A jump may take few of a stiff run's steps, but needs pieces for its length and change of pace.
         speeds = np.linalg.norm(moves, axis=1) / np.diff(times)
         paces = np.log(speeds + _STILL / (end - begin))
         by_shape = np.maximum(moves.max(axis=1) / _LONGEST_MOVE, np.abs(np.diff(paces, append=paces[-1])))

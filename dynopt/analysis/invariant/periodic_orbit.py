@@ -46,7 +46,8 @@ def periodic_orbit(
         params: parameter values for this call.
 
     Returns:
-        The orbit, with its least period. That may be a fraction of the guess.
+        The orbit, with its least period. That may be a fraction of the guess. Where the equations have a
+        kink on the orbit, its multipliers have about four digits.
 
     Limits:
         There may be up to 400 states. Kinks and jumps in time are allowed, but not jumps in the state. The

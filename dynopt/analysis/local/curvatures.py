@@ -78,7 +78,7 @@ def _ignores_origin(method: OnParabola, system: Dynamics) -> bool:
         params = np.append(system.params.vector, (1.3, centre))
         state = offset + np.append(method.starts(np.array([[centre]]), params), 0)
         motions.append(method.outputs(state, params) - (0 if system.continuous else state[:, :-1]))
-    return bool(np.allclose(*motions, rtol=_SAME, atol=_SAME * float(np.abs(motions[0]).max())))
+    return bool(np.allclose(motions[0], motions[1], rtol=_SAME, atol=_SAME * float(np.abs(motions[0]).max())))
 
 
 class Hessian(NamedTuple):

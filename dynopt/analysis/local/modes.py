@@ -1,21 +1,14 @@
 """Where coupled points coincide, their motion splits into that of their mean and of their differences."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynopt.analysis.local.resting import scales_of
 from dynopt.core.checks import Array
-from dynopt.core.errors import InputError
-from dynopt.formula import graph
 from dynopt.numerics.scales import rounding
 from dynopt.numerics.spectrum import dense_eigenvalues
 from dynopt.systems.dynamics.base import Dynamics
-
-if TYPE_CHECKING:
-    from dynopt.analysis.local.symbolic import Place
 
 _COINCIDENT = 1e-7  # the share of a state's own scale within which its copies are at one place
 _LEAK = 1e-9  # the share of the largest entry that rounding may leave of a sum that should vanish
@@ -63,46 +56,3 @@ def split(matrix: Any, owned: Any) -> tuple[Modes, Any]:
     together = blocks.sum(axis=2)
     difference = (blocks[1:, :, 1:] - blocks[:1, :, 1:]).reshape((points - 1) * each, -1)
     return Modes(together[0], difference), together[1:] - together[0]
-
-
-def mode_matrices(system: Dynamics, at: Place | None = None) -> Modes:
-    """The Jacobians of the mean and of the differences of coincident points, with the parameters as symbols.
-
-    Args:
-        system: a flow or map on a landscape that treats its points alike, such as `symmetric`.
-        at: a run, or positions at which the points coincide. Without it the common position stays a symbol.
-
-    Returns:
-        `(mean, difference)`, as SymPy matrices.
-
-    >>> import dynopt as dy
-    >>> general = dy.Problem("f(x)", define={"f(x)": None})
-    >>> dy.mode_matrices(dy.gradient_flow(dy.symmetric(general))).difference
-    Matrix([[-gain*(2*q + Derivative(f(x), (x, 2))/2)]])
-    """
-    import sympy
-
-    from dynopt.analysis.local.symbolic import jacobian_at, symbolic_jacobian, symbolic_system
-
-    owned = symbolic_system(system).states_of_each_point()
-    if len(owned) == 1:
-        raise InputError(
-            f"Modes need coupled points, and {system.name} moves only one. Use symmetric(problem)."
-        )
-    if at is None:
-        further = [system.state_names[place] for place in owned[0, len(system.variables) :]]
-        common = np.empty(system.size, dtype=object)
-        common[owned] = graph.symbols([*system.variables, *further])
-        matrix = jacobian_at(system, common.tolist(), system.sympy_symbols)
-    else:
-        matrix = symbolic_jacobian(system, at)
-    modes, leak = split(np.array(matrix.tolist(), dtype=object), owned)
-    if any(sympy.expand(entry) != 0 for entry in leak.ravel()):
-        raise InputError(
-            "The motion splits into modes only where the points coincide and the landscape treats them alike."
-        )
-
-    def tidy(entry: Any) -> Any:
-        return sympy.factor_terms(sympy.expand(entry))
-
-    return Modes(*(sympy.ImmutableMatrix(block).applyfunc(tidy) for block in modes))

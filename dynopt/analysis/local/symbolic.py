@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from sympy.logic.boolalg import Boolean
 
-from dynopt.analysis.local.modes import split
+from dynopt.analysis.local.modes import Modes, split
 from dynopt.analysis.local.polynomials import (
     characteristic,
     factors,
@@ -118,7 +118,7 @@ def stability_conditions(system: Dynamics, at: Place | None = None) -> Boolean:
     >>> dy.stability_conditions(dy.gradient_descent("x^2", step="h"), at=[0])
     (2*h > 0) & (2*(1 - h) > 0)
     """
-    system = symbolic_system(system)
+    system = _symbolic_system(system)
     limit = system.limit()
     if limit is not system:
         warning = "time-dependent: The system depends on time, so eigenvalues at one moment decide nothing."
@@ -130,6 +130,45 @@ def stability_conditions(system: Dynamics, at: Place | None = None) -> Boolean:
         polynomial = factor if system.continuous else unit_disc_to_half_plane(factor)
         conditions += [quantity > 0 for quantity in hurwitz_quantities(polynomial, factor.degree())]
     return sympy.And(*conditions)
+
+
+def mode_matrices(system: Dynamics, at: Place | None = None) -> Modes:
+    """The Jacobians of the mean and of the differences of coincident points, with the parameters as symbols.
+
+    Args:
+        system: a flow or map on a landscape that treats its points alike, such as `symmetric`.
+        at: a run, or positions at which the points coincide. Without it the common position stays a symbol.
+
+    Returns:
+        `(mean, difference)`, as SymPy matrices.
+
+    >>> import dynopt as dy
+    >>> general = dy.Problem("f(x)", define={"f(x)": None})
+    >>> dy.mode_matrices(dy.gradient_flow(dy.symmetric(general))).difference
+    Matrix([[-gain*(2*q + Derivative(f(x), (x, 2))/2)]])
+    """
+    owned = _symbolic_system(system).states_of_each_point()
+    if len(owned) == 1:
+        raise InputError(
+            f"Modes need coupled points, and {system.name} moves only one. Use symmetric(problem)."
+        )
+    if at is None:
+        further = [system.state_names[place] for place in owned[0, len(system.variables) :]]
+        common = np.empty(system.size, dtype=object)
+        common[owned] = graph.symbols([*system.variables, *further])
+        matrix = _jacobian_at(system, common.tolist(), system.sympy_symbols)
+    else:
+        matrix = _symbolic_jacobian(system, at)
+    modes, leak = split(np.array(matrix.tolist(), dtype=object), owned)
+    if any(sympy.expand(entry) != 0 for entry in leak.ravel()):
+        raise InputError(
+            "The motion splits into modes only where the points coincide and the landscape treats them alike."
+        )
+
+    def tidy(entry: Any) -> Any:
+        return sympy.factor_terms(sympy.expand(entry))
+
+    return Modes(*(sympy.ImmutableMatrix(block).applyfunc(tidy) for block in modes))
 
 
 def _with_examples(system: Dynamics, offset: float = math.e) -> Dynamics:
@@ -180,7 +219,7 @@ def _obstacle(system: Dynamics, at: Any) -> str | None:
     return f"{local.kind}: {local.obstacle}" + (f" That is for {tried}, as an example." if tried else "")
 
 
-def symbolic_system(system: System) -> Dynamics:
+def _symbolic_system(system: System) -> Dynamics:
     system = as_system(system)
     if not has_equations(system):
         raise InputError(
@@ -190,13 +229,13 @@ def symbolic_system(system: System) -> Dynamics:
     return system
 
 
-def symbolic_jacobian(system: Dynamics, at: Any) -> Any:
+def _symbolic_jacobian(system: Dynamics, at: Any) -> Any:
     """The Jacobian at `at`, in the user's own symbols."""
-    system = _without_roots(symbolic_system(system), at)
-    return jacobian_at(system, *_state(system, at))
+    system = _without_roots(_symbolic_system(system), at)
+    return _jacobian_at(system, *_state(system, at))
 
 
-def jacobian_at(system: Dynamics, leading: Sequence[Node], symbols: Mapping[str, Any]) -> Any:
+def _jacobian_at(system: Dynamics, leading: Sequence[Node], symbols: Mapping[str, Any]) -> Any:
     """The Jacobian where the first states are `leading`, with short decimals as fractions, which factor."""
     core = system.core
     state = dict(zip(core.states, leading, strict=False))
@@ -267,7 +306,7 @@ def _fraction(value: float, denominator: int, tolerance: float) -> Node:
 
 def _block_polynomials(system: Dynamics, at: Any) -> list[Any]:
     """The polynomial of each mode where the points coincide, and otherwise of the whole Jacobian."""
-    matrix = symbolic_jacobian(system, at)
+    matrix = _symbolic_jacobian(system, at)
     taken = {*system.params, *system.state_names, *map(str, matrix.free_symbols)}
     variable, owned = sympy.Symbol(fresh_name("lambda", taken)), system.states_of_each_point()
     blocks = [matrix]

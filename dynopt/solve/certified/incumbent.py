@@ -84,7 +84,7 @@ class Incumbent:
     @property
     def cost(self) -> int:
         """The operations in one value and gradient."""
-        return self._both.kernel.tape.size
+        return int(self._both.kernel.cost)
 
     @property
     def _noise(self) -> float:

@@ -56,7 +56,7 @@ class Point:
     def idle(self) -> NDArray[np.bool_]:
         """Which unknowns could double with no effect to speak of."""
         effects: Array = np.abs(self.x) * self.sensitivities
-        return np.logical_and(self.x != 0, effects < _NO_EFFECT * self.size)
+        return np.asarray((self.x != 0) & (effects < _NO_EFFECT * self.size))
 
     @cached_property
     def _offset(self) -> float:

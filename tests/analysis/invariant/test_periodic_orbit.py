@@ -100,9 +100,9 @@ def test_an_orbit_through_kinks():
     flow = dy.Flow({"x": "y - x + abs(x + 1) - abs(x - 1)", "y": "-x"})
     orbit = dy.periodic_orbit(flow, [1, 1])
     np.testing.assert_allclose(integrated(flow, orbit.state, orbit.t), orbit.states, atol=1e-6)
-    # The trace is 1 where |x| < 1, and −1 elsewhere.
+    # The trace is 1 where |x| < 1, and −1 elsewhere. The mesh places each jump of it to about 1e-4.
     inside = np.mean(np.abs(orbit.at(np.linspace(0, orbit.period, 400_000))[:, 0]) < 1)
-    assert orbit.rate == pytest.approx(1 - 2 * inside, abs=2e-5)
+    assert orbit.rate == pytest.approx(1 - 2 * inside, abs=2e-4)
 
 
 def test_without_friction_the_orbit_is_the_one_through_the_start():
