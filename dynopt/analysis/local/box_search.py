@@ -21,6 +21,7 @@ from dynopt.systems.dynamics.base import Dynamics
 _RESCUE_OPERATIONS = 300_000  # spent on each step of Newton's method from the boxes that are left open
 _MOST_SCOUTS = 2000
 _MARGIN = 1e-9  # the share of the box by which a point may miss an open region, and still count as in it
+_BEYOND = 1e-13  # the share of the box by which the search looks past a face
 _POINT = 1e3  # a region narrower than this many margins is one point
 _RAMP = 0.01  # the share of that point's width over which a jump is smoothed
 _ROUND_DIGITS = 6
@@ -47,7 +48,11 @@ def search_box(system: Dynamics, box: Array, free: list[int], max_boxes: float, 
             f"equilibria needs places of rest that do not depend on time, as {system.name}'s do."
         )
     tests = Tests([core.states[index] for index in unknown], equations)
-    search = Bisection(tests, box[unknown].T, np.isin(unknown, free))
+    ends = box[unknown].T
+    if system.core.slides:  # to rest on a jump takes both of its sides, also where it lies on a face
+        beyond = np.nan_to_num(_BEYOND * (ends[1] - ends[0]) + rounding(ends), nan=0, posinf=0)
+        ends = ends + [[-1], [1]] * beyond
+    search = Bisection(tests, ends, np.isin(unknown, free))
     try:
         cause = search.run(max_boxes, seconds)
     except KeyboardInterrupt:

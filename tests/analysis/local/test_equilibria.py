@@ -148,6 +148,12 @@ def test_a_minimum_with_no_slope_is_listed(method, objective):
     assert found[0].stability.kind == "kink"
 
 
+@pytest.mark.parametrize("objective", ["max(x, -2*x)", "max(-2*x, x)", "abs(x) + x/2", "relu(x) - x/2"])
+@pytest.mark.parametrize("box", [(-1, 0), (0, 1)])
+def test_a_kink_on_a_face_is_listed(objective, box):
+    assert dy.equilibria(dy.gradient_flow(objective), [box]).states.tolist() == [[0]]
+
+
 def test_a_continuum_is_covered_by_open_regions():
     found = dy.equilibria(dy.gradient_flow("(x^2 + y^2 - 1)^2"), SQUARE)
     assert not found.complete and "continuum" in found.message
