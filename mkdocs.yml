@@ -2,7 +2,10 @@ site_name: dynopt
 site_description: Optimisation methods as dynamical systems
 theme:
   name: readthedocs
+extra_css:
+  - extra.css
 markdown_extensions:
+  - md_in_html
   - tables
   - toc:
       permalink: true
@@ -26,51 +29,37 @@ validation:
   anchors: warn
 nav:
   - Tutorial: index.md
+  - Gallery: gallery.md
   - How to:
+      - how-to/own-method.md
       - how-to/largest-step.md
-  - Which method to choose: choosing.md
-  - Writing a problem:
-      - formulas.md
-      - sympy.md
-      - accuracy.md
-  - Running it:
-      - running.md
-      - events.md
-      - explore.md
-      - plots.md
-  - Analysing it:
-      - stability.md
-      - analyses.md
-      - attractors.md
-      - bifurcations.md
-      - worst-case.md
-  - Minimising and fitting:
-      - minimize.md
-      - certified.md
-      - fitting.md
-  - Files and the shell:
-      - command-line.md
-      - model-files.md
-      - xppaut.md
-      - files.md
-  - Your own:
-      - methods/own-methods.md
-      - methods/own-systems.md
-      - extending.md
-  - Methods:
-      - methods/gradient.md
-      - methods/momentum.md
-      - methods/adaptive.md
-      - methods/games.md
+      - how-to/tune.md
+      - how-to/sympy.md
+      - how-to/attractors.md
+      - how-to/cycle.md
+      - how-to/events.md
+      - how-to/prove-convergence.md
+      - how-to/minimize.md
+      - how-to/fit.md
+      - how-to/ode-file.md
+      - how-to/own-search.md
+  - Methods and their papers:
+      - methods/index.md
+      - methods/flows-and-maps.md
       - methods/two-balls.md
       - methods/double-penalty.md
-      - methods/saddle-flow.md
-      - methods/newton-flow.md
-      - methods/random-search.md
-      - methods/nelder-mead.md
       - methods/noisy-search.md
       - methods/tunneling.md
       - methods/piyavskii.md
+  - Look up:
+      - analyses.md
+      - formulas.md
+      - running.md
+      - certified.md
+      - command-line.md
+      - model-files.md
+      - files.md
+      - performance.md
   - Reference:
       - api.md
       - reference/problems.md
@@ -80,5 +69,5 @@ nav:
       - reference/solving.md
       - reference/files.md
       - reference/extending.md
-  - Performance: performance.md
-  - For maintainers: architecture.md
+  - For maintainers:
+      - architecture.md

@@ -1,8 +1,10 @@
 """The code in the README, the manual, the examples and the notebook runs, and the manual is complete."""
 
+import inspect
 import json
 import re
 import runpy
+from decimal import Decimal
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,6 +16,7 @@ from dynopt.formula.parse.vocabulary import FUNCTIONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
 def text_of(path):
@@ -28,11 +31,36 @@ def figures_of(page):
     return set(re.findall(r"img/([\w-]+\.png)\)", text_of(page)))
 
 
+def untrue_claims(comment, output):
+    """The numbers and truth values of a comment that the output does not show, to the digits given."""
+    shown = [float(number) for number in re.findall(NUMBER, output)]
+    untrue = [word for word in re.findall(r"\b(?:True|False|None)\b", comment) if word not in output]
+    for number in re.findall(NUMBER, comment.replace("−", "-")):
+        last_place = 10.0 ** Decimal(number).as_tuple().exponent
+        if not any(abs(value - float(number)) <= 0.51 * last_place for value in shown):
+            untrue.append(number)
+    return untrue
+
+
 def run_blocks(blocks, name):
-    scope = {"__name__": "manual"}
+    """Run the blocks in one scope, and hold each `print` to the comment on its line."""
+
+    def checked_print(*values):
+        line = block.splitlines()[inspect.currentframe().f_back.f_lineno - 1]
+        output = " ".join(map(str, values))
+        assert not untrue_claims(line.partition("  # ")[2], output), f"{line}\nprints {output}"
+
+    scope = {"__name__": "manual", "print": checked_print}
     for block in blocks:
         exec(compile(block, str(name), "exec"), scope)
     return scope
+
+
+def test_an_untrue_comment_is_noticed():
+    run_blocks(["print(2/3, 1 < 2)  # 0.667 True"], "true")
+    for comment in "0.666", "-0.667", "False", "2":
+        with pytest.raises(AssertionError):
+            run_blocks([f"print(2/3, 1 < 2)  # {comment}"], "untrue")
 
 
 @pytest.fixture(autouse=True)
