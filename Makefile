@@ -2,10 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-plain test-oldest lint docs figures wheel-check bench clean
+.PHONY: demo papers test test-plain test-oldest lint docs figures wheel-check bench clean
 
 demo: .venv/has-fast
 	$(BIN)/python examples/two_balls_demo.py demo.png
+
+papers: .venv/has-fast
+	$(BIN)/python examples/reproduce_papers.py out/papers
 
 test: .venv/has-fast .venv/has-cluster .venv/has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -37,7 +40,7 @@ bench: .venv/has-fast .venv/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 clean:
-	rm -rf .venv .venv-plain .venv-oldest build dist site demo.png *.egg-info
+	rm -rf .venv .venv-plain .venv-oldest build dist site out demo.png *.egg-info
 
 .venv/pyvenv.cfg .venv-plain/pyvenv.cfg .venv-oldest/pyvenv.cfg:
 	$(PYTHON) -m venv $(@D)

@@ -16,6 +16,7 @@ from dynopt.formula.parse.vocabulary import FUNCTIONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAPERS = ROOT / "examples" / "reproduce_papers.py"
 NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
@@ -79,11 +80,25 @@ def test_a_page_runs(page):
         assert figures_of(page) <= {path.name for path in ROOT.glob("docs/img/*.png")}
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script", sorted({*ROOT.glob("examples/*.py")} - {PAPERS}), ids=lambda path: path.stem
+)
 def test_an_example_runs(script, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out.strip()
+
+
+def test_the_five_papers_are_reproduced(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [str(PAPERS), "new/folder"])
+    runpy.run_path(str(PAPERS), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed.count("Where the print is wrong") == 5
+    assert printed.count("4.0444, 3.9861") == printed.count("4.0468, 4.0828") == 2
+    for result in "0.708387, 0.769383", "1537", "-3.42849", "1390 / 1217", "158 and 166":
+        assert result in printed
+    papers = {path.stem.rsplit("-", 1)[0] for path in Path("new/folder").glob("*.png")}
+    assert papers == {"two-balls", "double-penalty", "noisy", "tunneling", "piyavskii"}
 
 
 def test_the_notebook_runs_and_says_the_truth():
