@@ -54,6 +54,11 @@ CASES = {
         TAILS,
     ),
     "log(exp(x) + exp(2*x))": [-300, -1.3, 300],
+    "log(exp(x) + exp(2*x) + exp(-x))": [-300, -1.3, 0.4, 300],
+    "log(3 + 2*exp(x) + exp(2*x) + exp(-x))": [-300, -1.3, 0.4, 300],
+    **dict.fromkeys(
+        ["1/(exp(x) - 1)", "exp(x)/(exp(x) - 2)", "3/(1 - exp(-x))**2"], (-800, -40, -1e-9, 0.3, 40, 800)
+    ),
     "erfc(x)": [-3, 0.2, 6, 25],
     "1 + erf(x)": [3, -6, -25],
     "log(erfc(x))": [-5, 1e-12, 0.6, 6, 6.9, 7.1, 30, 1e4],
@@ -149,6 +154,19 @@ def test_a_steep_sigmoid_is_no_kink():
 def test_a_rate_that_sympy_has_multiplied_out():
     problem = dy.Problem(0.1 * (X + 40) / (1 - sympy.exp(-(X + 40) / 10.0)))
     assert problem.function.slopes(np.array([[-40.0]]), np.empty(0)).item() == pytest.approx(0.05, rel=1e-13)
+
+
+def test_the_logarithm_of_many_exponentials_does_not_overflow():
+    problem = dy.Problem("log(1 + exp(x) + exp(2*x) + exp(-x))")
+    assert problem.value([[500], [-900]]).tolist() == [1000, 900]
+    assert problem.gradient([[500], [-900]]).ravel().tolist() == [2, -1]
+    assert dy.Problem("log(mean(exp(w)))", shapes={"w": 900}).value(np.full(900, 1e3)) == pytest.approx(1e3)
+
+
+def test_the_pole_of_a_named_quotient_spoils_no_proof():
+    found = dy.equilibria(dy.Flow({"x": "(x - 1)/(exp(x) - 1)"}), {"x": (-3, 3)})
+    assert found.complete
+    assert [each.points.item() for each in found] == [pytest.approx(1)]
 
 
 def test_a_pole_beside_a_zero_stays_a_pole():

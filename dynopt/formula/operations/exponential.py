@@ -16,7 +16,7 @@ from dynopt.formula.operations.series import bernoulli_number, polynomial
 from dynopt.formula.table import DERIVATIVE_ORDERS, POSITIVE, Operation, Span
 
 _AROUND_INVERSE_E = (0.36787944, 0.36787945)  # u log(u) is least at 1/e, which lies between these
-_NEGLIGIBLE = 1e-18  # a term of a series, relative to the first
+_NEGLIGIBLE = 2e-17  # a term of a series, relative to the first
 _BERNOULLI_ULPS = 512  # up to the second derivative, the closed form cancels by less than a factor of 50
 _LARGEST_ZETA = 1.65  # above ζ(k) for every k ≥ 2
 
@@ -97,11 +97,12 @@ shorthand("log10", build=lambda u: _logarithm(u, const(10)))
 def _bernoulli(u: Node, order: int) -> Node:
     """The derivatives of B(u) = u/(exp(u) - 1): the Taylor series near 0, where the closed form cancels."""
     size = call("abs", u)
+    excess = call("expm1", u)
     if order == 0:
-        return select(size, u / call("expm1", u), ONE)
-    radius = min(order / 2, 3)  # the series converges within 2π, and each order cancels more
+        return select(size, u / excess, ONE)
+    radius = min(order**2 / 4, order / 2, 3)  # the series converges within 2π, and each order cancels more
     if order == 1:
-        closed = (1 + u / call("expm1", -u)) / call("expm1", u)
+        closed = (1 - (u + u / excess)) / excess  # the inner sum is exact once exp(u) is lost beside 1
     else:
         closed = _bernoulli_closed(size, order)
         if order % 2:  # B(u) + u/2 is even

@@ -83,7 +83,22 @@ def _logaddexp(a: Node, b: Node) -> Node:
     return call("max", a, b) + call("log1p", call("exp", -call("abs", a - b)))
 
 
+def _log_of_exponentials(a: Node, b: Node) -> Node:
+    return call("log", binary_sum(_exponential(a), _exponential(b)))
+
+
+def _exponential(u: Node) -> Node:
+    """exp(u). It undoes the logarithm of an inner sum, so that a proof sees the one sum that was typed."""
+    return u.args[0] if u.op == "log" and _is_sum_of_exponentials(u.args[0]) else call("exp", u)
+
+
+def _is_sum_of_exponentials(node: Node) -> bool:
+    return node.op == "exp" or (node.op == "add" and all(map(_is_sum_of_exponentials, node.args)))
+
+
 def _logistic(a: Node, b: Node, w: Node) -> Node:
+    if a is -b:
+        return ONE / (b * call("expm1", w))
     return ONE / binary_sum(a, b * call("exp", w))
 
 
@@ -171,7 +186,7 @@ declare(
         precise=lambda mp, a, b: max(a, b) + mp.log1p(mp.exp(-abs(a - b))),
         sympy=lambda sp, a, b: sp.log(sp.exp(a) + sp.exp(b)),
         slopes=lambda f, a, b: (call("sigmoid", a - b), call("sigmoid", b - a)),
-        definition=lambda a, b: call("log", binary_sum(call("exp", a), call("exp", b))),
+        definition=_log_of_exponentials,
     ),
     Operation(
         name="logistic",  # 1/(a + b·exp(w))

@@ -3,7 +3,10 @@
 Each rule is an identity, so the formula keeps its values and gains only its removable singularities.
 """
 
+from collections.abc import Sequence
+
 from dynopt.formula import graph
+from dynopt.formula.arrays import nodes
 from dynopt.formula.graph import ONE, ZERO, Node, call, make
 from dynopt.formula.rewrite.products import (
     PRODUCTS,
@@ -12,6 +15,7 @@ from dynopt.formula.rewrite.products import (
     constant_plus,
     constant_times,
     exponent_of,
+    exponentials,
     factors_of,
     multiply,
     product_of,
@@ -25,11 +29,14 @@ _TRANSCENDENTAL = VANISHING | {"exp", "pow", "cos", "cosh", "erf", "erfc", "sigm
 _KEY_FACTORS = VANISHING | {"add", "sigmoid", "cosh"}
 
 
+def may_lose_accuracy(parts: Sequence[Node]) -> bool:
+    """Whether `accurate` has anything to look for in the formula that has these parts."""
+    return any(node.op in _TRANSCENDENTAL and node.number is None for node in parts)
+
+
 def accurate(formula: Node) -> Node:
     """The same function, with its sigmoids, their logarithms and its removable singularities named."""
     moving = [node for node in graph.walk([formula], into_variables=False) if node.number is None]
-    if not any(node.op in _TRANSCENDENTAL for node in moving):
-        return formula
     # Only what lies above such a function is looked at, and a product only if it may hold a pattern.
     new: dict[Node, Node] = {}
     dividing: set[Node] = set()
@@ -49,7 +56,7 @@ def accurate(formula: Node) -> Node:
         elif node in promising and (node in dividing or any(arg.op == "sigmoid" for arg in restated.args)):
             restated = _quotient(restated) if node.op in PRODUCTS else restated
         new[node] = graph.broadcast(restated, node.shape)
-    return new[formula]
+    return new.get(formula, formula)
 
 
 def _divides(node: Node, dividing: set[Node]) -> bool:
@@ -94,13 +101,20 @@ def _logarithm_of(node: Node) -> Node | None:
         return call("log_cosh", *node.args)
     if node.op == "erfc":
         return make("log_erfc", node.args, 0)
-    pair = two_exponentials(node)
-    if pair is None or not all((term.coefficient.number or 0) > 0 for term in pair):
+    if node.op in ("total", "mean") and node.args[0].op == "exp":
+        count = nodes.size_of(node.args[0]) // nodes.size_of(node) if node.op == "mean" else 1
+        return nodes.reduce("logsumexp", node.args[0].args[0], node.value) - _log(graph.const(count))
+    terms = exponentials(node)
+    if len(terms) < 2 or not all((term.coefficient.number or 0) > 0 for term in terms):
         return None
-    (a, p), (b, q) = pair
+    (a, p), *others = terms
     if p is ZERO:
-        return _log(a) + call("softplus", q + _log(b / a))
-    return call("logaddexp", p + _log(a), q + _log(b))
+        return _log(a) + call("softplus", _log_of_sum([q + _log(b / a) for b, q in others]))
+    return _log_of_sum([q + _log(b) for b, q in terms])
+
+
+def _log_of_sum(exponents: Sequence[Node]) -> Node:
+    return graph.balanced(lambda p, q: call("logaddexp", p, q), exponents)
 
 
 def _log(constant: Node) -> Node:
@@ -113,6 +127,8 @@ def _quotient(node: Node) -> Node:
     for factor in list(exponents):
         if exponents[factor] < 0 and (pair := two_exponentials(factor)):
             changed |= _invert_sum(exponents, factor, *pair)
+        elif exponents[factor] < 0 and factor.op == "expm1" and factor.number is None:
+            changed |= _invert_sum(exponents, factor, Exponential(-ONE, ZERO), Exponential(ONE, *factor.args))
         elif exponents[factor] < 0 and factor.op == "cosh" and factor.number is None:
             exponents[call("sech", *factor.args)] -= exponents.pop(factor)
             changed = True
@@ -130,13 +146,13 @@ def _logistic(a: Node, b: Node, w: Node) -> Node:
 def _invert_sum(exponents: Factors, total: Node, first: Exponential, second: Exponential) -> bool:
     """1/(a·exp(p) + b·exp(q)) is exp(-p)/(a + b·exp(q - p)), if exp(p) is 1 or the numerator holds it."""
     (a, p), (b, q) = first, second
-    if (a.number or 0) * (b.number or 0) < 0:
-        return False  # a pole, which the solvers know best as a quotient
+    has_pole = (a.number or 0) * (b.number or 0) < 0
     before = exponents[total]
     for exponent in (p, q):
         regroup_exponentials(exponents, exponent)
     for factor in list(exponents):
-        share = _share(factor, first, second)
+        # The share of a sum is a sum of shares, whose poles would have to cancel.
+        share = None if has_pole and factor.op == "add" else _share(factor, first, second)
         while share and exponents[factor] > 0 > exponents[total]:
             exponents.update({factor: -1, total: 1})
             multiply(exponents, share, 1)

@@ -59,20 +59,23 @@ class Exponential(NamedTuple):
     exponent: Node
 
 
-def two_exponentials(node: Node) -> tuple[Exponential, Exponential] | None:
-    """A sum as a·exp(p) + b·exp(q). If it has a term with no exponential, that comes first, with p = 0."""
-    if node.op != "add" or len(node.args) > _MOST_TERMS or node.number is not None:
-        return None
-    coefficients: dict[Node, list[Node]] = {}
+def exponentials(node: Node) -> list[Exponential]:
+    """A sum as a·exp(p) + b·exp(q) + ..., or else nothing. A term with p = 0 comes first."""
+    if node.op != "add" or node.number is not None:
+        return []
+    coefficients: dict[Node, list[Node]] = {ZERO: []}
     for term in node.args:
         found = _exponential(term)
         if found is None:
-            return None
+            return []
         coefficients.setdefault(found.exponent, []).append(found.coefficient)
-    if len(coefficients) != 2:
-        return None
-    first, second = (Exponential(graph.add(parts), exponent) for exponent, parts in coefficients.items())
-    return (second, first) if second.exponent is ZERO else (first, second)
+    return [Exponential(graph.add(parts), exponent) for exponent, parts in coefficients.items() if parts]
+
+
+def two_exponentials(node: Node) -> tuple[Exponential, Exponential] | None:
+    """A short sum as a·exp(p) + b·exp(q)."""
+    terms = exponentials(node) if len(node.args) <= _MOST_TERMS else []
+    return (terms[0], terms[1]) if len(terms) == 2 else None
 
 
 def exponent_of(factor: Node) -> Node | None:

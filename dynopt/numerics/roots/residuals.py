@@ -65,6 +65,9 @@ def _fraction(node: Node, args: list[Fraction]) -> Fraction:
         return graph.call("sin", *node.args), graph.call("cos", *node.args)
     if op == "guard":
         return args[1]
+    if op == "logistic":
+        a, b, w = node.args
+        return ONE, a + b * graph.call("exp", w)
     if op == "powi":
         top, bottom = args[0][:: 1 if node.value > 0 else -1]
         return top ** abs(node.value), bottom ** abs(node.value)
