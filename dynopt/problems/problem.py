@@ -1,9 +1,7 @@
 """A problem: an objective, its variables, and the region to search."""
 
 import copy
-import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -16,26 +14,15 @@ from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.parameters import Parameters
 from dynopt.core.types import Formula, Name, ParameterValues
 from dynopt.formula import graph
-from dynopt.formula.arrays.writing import written_out_if_small
-from dynopt.formula.collector import collector_paused
 from dynopt.formula.evaluate.function import ScalarFunction, VectorFunction, as_batch
 from dynopt.formula.graph import Node
-from dynopt.formula.parse.declared_arrays import (
-    Shapes,
-    Tables,
-    all_entries,
-    define_array,
-    entry_names,
-    expanded,
-    read_data,
-    read_shapes,
-)
-from dynopt.formula.parse.definitions import defined_names, read_definitions, sources_in
-from dynopt.formula.parse.reading import Constraint, read_constraints, read_formula
-from dynopt.formula.parse.scope import Definition, Scope
+from dynopt.formula.parse.declared_arrays import Shapes, Tables
+from dynopt.formula.parse.reading import Constraint
+from dynopt.formula.parse.scope import Definition
 from dynopt.formula.rewrite.expectation import expectation
 from dynopt.formula.shapes import Shape
-from dynopt.problems import arguments
+from dynopt.problems import layout
+from dynopt.problems.reading import read_problem
 
 Ends: TypeAlias = Iterable[float | None] | None
 Bounds: TypeAlias = Mapping[Any, Ends] | Iterable[Ends]
@@ -87,7 +74,6 @@ class Problem:
     _integrand: Node | None
     _random: dict[str, Any]
 
-    @collector_paused()
     def __init__(
         self,
         objective: Formula | Callable[..., ArrayLike],
@@ -102,72 +88,10 @@ class Problem:
         shapes: Shapes | None = None,
         data: Tables | None = None,
     ) -> None:
-        sources = arguments.as_list(constraints)
-        listed = (
-            variables if variables is None or isinstance(variables, str) else arguments.as_list(variables)
+        fields = read_problem(
+            objective, variables, bounds, constraints, params, random, bool(noisy), define, shapes, data
         )
-        keys = [key for table in (bounds, params, random) if isinstance(table, Mapping) for key in table]
-        scope = Scope()
-        formulas = [objective, *sources, *sources_in(define)]
-        scope.meet([*(listed or ()), *keys, *formulas])
-        values = arguments.parameters(params, scope)
-        laws = arguments.distributions(random, scope)
-        scope.declared |= {*values, *laws}
-        read_data(data, formulas, scope)
-        arrays = read_shapes(shapes, formulas, defined_names(define, scope), scope)
-        entries = all_entries(arrays, {*scope.declared, *scope.definitions})
-        for name, shape in arrays.items():
-            define_array(name, shape, entries[name], scope)
-        first = [entry for names in entries.values() for entry in names]
-        given = arguments.variable_names(listed, scope)
-        given = given and expanded(given, arrays)
-        bounded: list[str] = []
-        if isinstance(bounds, Mapping):
-            bounds = arguments.bounds_by_entry(arguments.named("bounds", bounds, scope), arrays)
-            bounded = list(bounds)
-        roles = {"a variable": given or bounded, "a parameter": values, "random": laws}
-        arguments.check_distinct(roles | {"an array": scope.definitions})
-        scope.declared |= {*(given or ()), *bounded, *first}
-        read_definitions(define, scope)
-
-        black_box = callable(objective) and not hasattr(objective, "free_symbols")
-        if noisy and not black_box:
-            raise InputError("noisy=True needs a callable f(x, rng). For a formula with noise, use random=.")
-        if black_box and laws:
-            raise InputError("random= needs a formula. For a noisy callable f(x, rng), pass noisy=True.")
-        scope.keeps_sums = not laws  # an expectation is exact only for the terms of a polynomial
-        whole, names = (None, set()) if black_box else read_formula(objective, scope)
-        scope.keeps_sums = False
-        relations: list[Constraint] = []
-        for source in sources:
-            scope.declared |= names
-            found, used = read_constraints(source, scope)
-            if used & set(laws):
-                raise InputError(f"constraints cannot use random names, as {source!s:.60} does.")
-            relations += found
-            names |= used
-
-        free = names - {*values, *laws}
-        if black_box and given is None and not (bounded or first) and bounds is not None:
-            given = arguments.default_names(len(arguments.as_list(bounds)), free)
-        ordered = arguments.ordered_variables(given, free, bounded, black_box, first)
-        integrand, relations = _written_out_if_small(whole, relations)
-        lower, upper = arguments.bound_arrays(bounds, ordered)
-        self.__dict__.update(
-            variables=ordered,
-            constraints=tuple(relations),
-            params=values,
-            lower=lower,
-            upper=upper,
-            noisy=bool(noisy),
-            definitions=scope.definitions,
-            sympy_symbols=scope.symbols,
-            shapes=arrays,
-            in_arrays=None if whole is integrand else whole,
-            _source=objective,
-            _integrand=integrand,
-            _random=laws,
-        )
+        self.__dict__.update(fields)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Problem cannot change. Make another, for example by with_params.")
@@ -255,41 +179,13 @@ class Problem:
         >>> {name: value.tolist() for name, value in problem.unpack([1, 2, 3, 4, 5]).items()}
         {'X': [[1.0, 2.0], [3.0, 4.0]], 'b': 5.0}
         """
-        values = checks.array("x", x, finite=False)
-        if values.shape[-1:] != (len(self.variables),):
-            raise InputError(
-                f"x must have {len(self.variables)} values in a row, not the shape {values.shape}."
-            )
-        places = {name: place for place, name in enumerate(self.variables)}
-        found = {}
-        for name, shape in self.shapes.items():
-            columns = [places.pop(entry) for entry in entry_names(name, shape)]
-            found[name] = values[..., columns].reshape(values.shape[:-1] + shape)
-        return found | {name: values[..., place] for name, place in places.items()}
+        return layout.unpacked(x, self.variables, self.shapes)
 
     # The rest serves the other parts of dynopt.
 
     def by_entry(self, given: Any, argument: str) -> Any:
         """Positions with any whole arrays in them taken apart, as for single variables."""
-        if not isinstance(given, Mapping):
-            shapes = list(self.shapes.values())
-            if len(shapes) == 1 and len(shapes[0]) > 1 and math.prod(shapes[0]) == len(self.variables):
-                values = given if given is None else checks.array(argument, given)
-                if values is not None and values.shape[-len(shapes[0]) :] == shapes[0]:
-                    return values.reshape(*values.shape[: -len(shapes[0])], -1)
-            return given
-        found = {}
-        for key, value in given.items():
-            if not (shape := self.shapes.get(str(key))):
-                found[key] = value
-                continue
-            values = checks.array(f"{argument}: {key}", value)
-            if values.ndim and shape not in (values.shape, values.shape[1:]):
-                raise InputError(f"{argument}: {key} must have the shape {shape}, not {values.shape}.")
-            points = values.shape[: max(0, values.ndim - len(shape))]
-            columns = np.broadcast_to(values, points + shape).reshape(*points, -1).T
-            found.update(zip(entry_names(str(key), shape), columns, strict=True))
-        return found
+        return layout.by_entry(given, argument, self.variables, self.shapes)
 
     def taking(self, values: Mapping[str, float]) -> "Problem":
         """The same problem with its parameter values read from a larger set."""
@@ -353,14 +249,6 @@ class Problem:
                 f"{purpose} needs finite bounds on every variable; none on {listing(missing)}.{typo}"
             )
         return self.lower, self.upper
-
-
-def _written_out_if_small(
-    objective: Node | None, constraints: list[Constraint]
-) -> tuple[Node | None, list[Constraint]]:
-    """Both or neither, so that a problem in numbers alone has every proof and symbolic result."""
-    formula, *levels = written_out_if_small([objective or graph.ZERO, *(c.formula for c in constraints)])
-    return objective and formula, [replace(c, formula=g) for c, g in zip(constraints, levels, strict=True)]
 
 
 def _scalar(result: Any) -> float:

@@ -36,7 +36,7 @@ class Data:
         self.shape: Shape = tuple(map(int, self.values.shape))
         digest = hashlib.sha256(repr(self.shape).encode())
         for part in self.parts:
-            digest.update(np.ascontiguousarray(part))
+            digest.update(np.ascontiguousarray(part).data)
         self._digest = digest.digest()
 
     def __hash__(self) -> int:

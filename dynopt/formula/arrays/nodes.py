@@ -58,8 +58,7 @@ def entries(array: Node) -> tuple[Node, ...]:
         return (inner,) * size
     if inner.op in ("stack", "data"):
         return inner.args or tuple([entry(inner, index) for index in range(size)])
-    args = (inner,)
-    return tuple([make("entry", args, index) for index in range(size)])
+    return graph.numbered_entries(inner, size)
 
 
 def _unshaped(array: Node) -> Node:

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from dynopt.core.errors import InputError, LimitError
-from dynopt.formula.graph import Node
+from dynopt.formula.graph import Node, walk
 from dynopt.formula.parse.from_text import NotWholeError
 from dynopt.formula.parse.reading import blaming, reader_for
 from dynopt.formula.parse.scope import (
@@ -132,5 +132,5 @@ def _read(entry: _Entry, scope: Scope, args: Sequence[Node]) -> tuple[Node, Coll
         formula = reader.expression()
     except RecursionError:
         raise LimitError("The definitions are nested beyond the limit of Python's stack.") from None
-    check_constants(formula)
+    check_constants(walk([formula], into_variables=False))
     return formula, reader.names

@@ -253,7 +253,8 @@ def _sides(
     lefts: Sequence[str] | None, sources: Sequence[Any], scope: Scope
 ) -> tuple[list[tuple[Node, Node]], set[str]]:
     """The two sides of each equation, and names among which are all that the right sides use."""
-    sides, used = [], set()
+    sides: list[tuple[Node, Node]] = []
+    used: set[str] = set()
     for place, source in enumerate(sources):
         subject = f"Equation {place + 1}" if lefts is None else "The equation of " + lefts[place].rstrip("'")
         with blaming(subject):

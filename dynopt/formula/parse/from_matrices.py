@@ -1,5 +1,6 @@
 """Read SymPy's matrix expressions. There a vector is a matrix of one column, and indices count from 0."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -88,11 +89,10 @@ class MatrixReader(SympyReader):
     def explicit(self, expr: Any) -> Any:
         """What has no form in arrays, such as an inverse, SymPy may still write out if it is small."""
         refusal = f"SymPy's {type(expr).__name__} of the shape {expr.shape} cannot be part of a formula."
-        parts = getattr(expr, "args", ())
         if np.prod(expr.shape) > (limits.SYMBOLIC_STATES if expr.is_square else limits.SYMBOLIC_TERMS):
             raise FormulaError(refusal)
         if isinstance(expr, matrices.Inverse):
-            return sympy.ImmutableMatrix(parts[0].as_explicit().inv())
+            return sympy.ImmutableMatrix(expr.arg.as_explicit().inv())
         written = expr.as_explicit()
         if any(element.parent == expr and not expr.is_symbol for element in written.atoms(MatrixElement)):
             raise FormulaError(refusal)
@@ -120,7 +120,7 @@ def _product(*factors: Node) -> Node:
     return graph.product([factor for factor in factors if not factor.shape]) * result
 
 
-_OPERATIONS: dict[type, Any] = {
+_OPERATIONS: dict[type, Callable[..., Node]] = {
     matrices.MatAdd: lambda *terms: graph.add(terms),
     matrices.MatMul: _product,
     matrices.Transpose: nodes.transpose,

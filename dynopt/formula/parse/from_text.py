@@ -1,5 +1,6 @@
 """Turn a syntax tree into an expression graph, unrolling indexed sums and products."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -16,6 +17,7 @@ Indices = dict[str, int]
 _CONDITIONS = ("compare", "and", "or", "not")
 _LONGEST_CHAIN = 16  # factors that are multiplied one after another
 _ALWAYS = ("true", "otherwise")
+_SERIES = re.compile("sum|prod", re.IGNORECASE)
 
 
 class NotWholeError(FormulaError):
@@ -31,7 +33,8 @@ class TextReader:
         self.arguments = arguments
         self.names: set[str] = set()
         self.tree = parse(text, scope, arguments)
-        self.count_operations(self.tree, {})
+        if _SERIES.search(text):  # any other formula has fewer operations than characters
+            self.count_operations(self.tree, {})
 
     def expression(self) -> Node:
         return self.value(self.tree, {})

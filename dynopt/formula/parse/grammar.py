@@ -59,21 +59,20 @@ class _Parser:
         self.tokens = tokenize(text)
         self.values = {a.text for a, b in pairwise(self.tokens) if a.kind == "name" and b.kind != "("}
         self.place = 0
+        self.token = self.tokens[0]
         self.depth = 0
         self.inside_bars = False
 
-    @property
-    def token(self) -> Token:
-        return self.tokens[self.place]
-
     def take(self) -> Token:
+        taken = self.token
         self.place += 1
-        return self.tokens[self.place - 1]
+        self.token = self.tokens[self.place]
+        return taken
 
     def accept(self, kind: str) -> bool:
         found = self.token.kind == kind
         if found:
-            self.place += 1
+            self.take()
         return found
 
     def error(self, message: str, offset: int | None = None) -> FormulaError:
@@ -233,9 +232,11 @@ class _Parser:
         """The function that this name calls, or None when the name stands for a value."""
         word = token.text.lstrip(".")
         function = ALIASES.get(word.lower(), word.lower())
+        if self.token.kind != "(" and function not in _RESERVED:
+            return None
         declared = word in self.scope or word in self.arguments
         if self.token.kind != "(":
-            if function in _RESERVED and not declared:
+            if not declared:
                 raise self.needs_brackets(token)
             return None
         if function in _RESERVED or (function in _CALLABLE and word != token.text):
@@ -274,7 +275,8 @@ class _Parser:
                 break
         words = [token.text for token in outermost]
         if words == ["(", self.scope.time, ")"]:
-            self.place += len(words)
+            for _ in words:
+                self.take()
         elif self.scope.time in words:
             around = zip(words, words[1:], words[2:], strict=False)
             is_term = any(b == self.scope.time and a in "(+-" and c in "+-)" for a, b, c in around)

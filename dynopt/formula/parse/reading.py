@@ -9,12 +9,12 @@ from typing import Any, Protocol
 from dynopt.core.errors import FormulaError
 from dynopt.core.records import stored
 from dynopt.formula.arrays import nodes
-from dynopt.formula.graph import Node
+from dynopt.formula.graph import Node, walk
 from dynopt.formula.parse.array_text import ArrayReader, SumReader
 from dynopt.formula.parse.from_text import TextReader
 from dynopt.formula.parse.scope import Scope
 from dynopt.formula.parse.vocabulary import Condition, check_constants
-from dynopt.formula.rewrite.accuracy import accurate
+from dynopt.formula.rewrite.accuracy import accurate, may_lose_accuracy
 from dynopt.formula.shapes import ShapeError
 
 
@@ -91,8 +91,9 @@ def reader_for(source: Any, declared: Collection[str], arguments: Mapping[str, N
 
 def finished(formula: Node) -> Node:
     """A formula that has been read, checked and in the form that loses least to rounding."""
-    check_constants(formula)
-    return accurate(formula)
+    parts = walk([formula], into_variables=False)
+    check_constants(parts)
+    return accurate(formula) if may_lose_accuracy(parts) else formula
 
 
 @contextmanager

@@ -54,9 +54,9 @@ def piecewise(branches: Sequence[tuple[Node, Condition]]) -> Node:
     return result
 
 
-def check_constants(root: Node) -> None:
-    """Refuse a formula with a constant part that has no finite value."""
-    for node in graph.walk([root], into_variables=False):
+def check_constants(parts: Sequence[Node]) -> None:
+    """Refuse a formula among whose parts is a constant that has no finite value."""
+    for node in parts:
         if node.number is None or math.isfinite(node.number) or node is graph.NAN:
             continue
         if math.isinf(node.number):

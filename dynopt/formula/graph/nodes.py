@@ -1,22 +1,15 @@
-"""The expression graph that every formula becomes.
-
-Equal expressions are the same object, so subexpressions are shared and any cache can key on a node.
-The constructors simplify only where that is exact: `2*3` folds and `1/3` does not, so that interval
-code sees every rounding.
-
-The leaves are const, pi and symbol. Every other operation is a record of `table.OPERATIONS`. A node may be a
-whole array: see `formula.arrays`.
-"""
+"""The nodes of the graph, and the constructors that make each of them once."""
 
 from __future__ import annotations
 
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from dynopt.core.deadline import check_deadline
+from dynopt.formula.graph.walking import walk
 from dynopt.formula.shapes import Shape, common_shape
 from dynopt.formula.table import ARRAY_OPERATIONS, OPERATIONS, with_order
 
@@ -98,38 +91,56 @@ def _forget(entry: _Entry, nodes: dict[Any, _Entry] = _nodes, lock: Any = _regis
 def make(op: str, args: tuple[Node, ...] = (), value: Any = None, number: float | None = None) -> Node:
     """The one node with this operation, not simplified. `number` is worked out, unless it is given."""
     key = (op, args, value)
-    with _registering:  # two threads must not each keep a node of their own
-        entry = _nodes.get(key)
-        node = None if entry is None else entry()
-        if node is None:
-            check_deadline()
-            is_array = op in ARRAY_OPERATIONS
-            for arg in args:
-                if arg.holds_arrays:
-                    is_array = True
-            if is_array:
-                node = _ArrayNode()
-                node.shape = _shape(op, args, value)
-                node.is_variable = op == "stack" and {arg.op for arg in args} == {"symbol"}
-            else:
-                node = Node()
-                if number is None and (not args or args[0].number is not None):
-                    number = _rounded_value(op, args, value)
-            node.op, node.args, node.value = key
-            node.number = number
-            entry = _Entry(node, _forget)
-            entry.key = key
+    entry = _nodes.get(key)
+    node = None if entry is None else entry()
+    if node is not None:
+        return node
+    check_deadline()
+    is_array = op in ARRAY_OPERATIONS
+    for arg in args:
+        if arg.holds_arrays:
+            is_array = True
+    if is_array:
+        node = _ArrayNode()
+        node.shape = _shape(op, args, value)
+        node.is_variable = op == "stack" and {arg.op for arg in args} == {"symbol"}
+    else:
+        node = Node()
+        if number is None and (not args or args[0].number is not None):
+            number = _rounded_value(op, args, value)
+    node.op, node.args, node.value = key
+    node.number = number
+    return _registered(node, key)
+
+
+def _registered(node: Node, key: tuple[Any, ...]) -> Node:
+    """The node, or its equal if there is one. Two threads must not each keep a node of their own."""
+    entry = _Entry(node, _forget)
+    entry.key = key
+    if _nodes.setdefault(key, entry) is entry:  # one step, which needs no lock
+        return node
+    with _registering:
+        earlier = _nodes.setdefault(key, entry)()
+        if earlier is None:  # it has died, and is about to be forgotten
             _nodes[key] = entry
-    return node
+    return earlier or node
+
+
+def numbered_entries(array: Node, count: int) -> tuple[Node, ...]:
+    """`make("entry", (array,), k)` for each k below `count`, at half the cost."""
+    check_deadline()
+    args, found = (array,), []
+    for index in range(count):
+        node = _ArrayNode()
+        node.op, node.args, node.value = key = ("entry", args, index)
+        node.number, node.shape, node.is_variable = None, (), False
+        found.append(_registered(node, key))
+    return tuple(found)
 
 
 def _shape(op: str, args: tuple[Node, ...], value: Any) -> Shape:
     shapes = [arg.shape for arg in args]
     return ARRAY_OPERATIONS[op].shape(value, *shapes) if op in ARRAY_OPERATIONS else common_shape(shapes)
-
-
-def holds_arrays(formulas: Iterable[Node]) -> bool:
-    return any(formula.holds_arrays for formula in formulas)
 
 
 def _rounded_value(op: str, args: tuple[Node, ...], value: Any) -> float | None:
@@ -185,7 +196,7 @@ PI = make("pi", (), math.pi)
 E = make("exp", (ONE,), number=math.e)  # the table is still empty here
 
 
-def _folded(op: str, args: tuple[Node, ...], value: Any = None) -> Node:
+def folded(op: str, args: tuple[Node, ...], value: Any = None) -> Node:
     """The node, or the constant that equals it exactly."""
     node = make(op, args, value)
     result = node.number
@@ -201,7 +212,7 @@ def add(terms: Iterable[Node]) -> Node:
     kept = tuple([term for term in terms if term is not ZERO])
     if len(kept) <= 1:
         return kept[0] if kept else ZERO
-    return _folded("add", kept)
+    return folded("add", kept)
 
 
 def neg(node: Node) -> Node:
@@ -220,11 +231,11 @@ def mul(left: Node, right: Node, *, keep_domain: bool = False) -> Node:
         return neg(right if left is MINUS_ONE else left)
     if left is right:
         return power(left, const(2))
-    return _folded("mul", (left, right))
+    return folded("mul", (left, right))
 
 
 def div(numerator: Node, denominator: Node) -> Node:
-    return numerator if denominator is ONE else _folded("div", (numerator, denominator))
+    return numerator if denominator is ONE else folded("div", (numerator, denominator))
 
 
 def power(base: Node, exponent: Node, *, keep_domain: bool = False) -> Node:
@@ -232,7 +243,7 @@ def power(base: Node, exponent: Node, *, keep_domain: bool = False) -> Node:
         if exponent is ZERO:
             return ONE + zero_on_domain(base) if keep_domain else ONE
         if exponent.value.is_integer():
-            return base if exponent is ONE else _folded("powi", (base,), int(exponent.value))
+            return base if exponent is ONE else folded("powi", (base,), int(exponent.value))
         if exponent.value == 0.5:
             return call("sqrt", base)
     if base is E:
@@ -242,7 +253,7 @@ def power(base: Node, exponent: Node, *, keep_domain: bool = False) -> Node:
 
 def call(op: str, *args: Node) -> Node:
     """An operation of the table that has no constructor of its own, and no order."""
-    return _folded(op, args)
+    return folded(op, args)
 
 
 def zero_on_domain(node: Node) -> Node:
@@ -295,119 +306,3 @@ def balanced(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> No
 
 def product(factors: Sequence[Node]) -> Node:
     return balanced(mul, factors) if factors else ONE
-
-
-def walk(roots: Iterable[Node], *, into_variables: bool = True) -> list[Node]:
-    """Every node under `roots` once, arguments before their users.
-
-    Without `into_variables`, a stack of symbols counts as a leaf. It may have a million.
-    """
-    check_deadline()
-    order: list[Node] = []
-    seen: set[Node] = set()
-    stack: list[Node | None] = [*roots]
-    stack.reverse()
-    waiting: list[Node] = []
-    while stack:
-        node = stack.pop()
-        if node is None:
-            order.append(waiting.pop())
-        elif node not in seen:
-            seen.add(node)
-            if seen.issuperset(node.args) or (not into_variables and node.is_variable):
-                order.append(node)
-            else:
-                waiting.append(node)
-                stack.append(None)
-                stack += node.args[::-1]
-    return order
-
-
-def dependents(roots: Iterable[Node], variables: Iterable[Node]) -> list[Node]:
-    """The operations under `roots` that depend on any of `variables`, arguments before their users."""
-    moving, order = set(variables), []
-    for node in walk(roots, into_variables=False):
-        if not moving.isdisjoint(node.args):
-            moving.add(node)
-            order.append(node)
-    return order
-
-
-def free_names(roots: Iterable[Node]) -> set[str]:
-    return {node.value for node in walk(roots) if node.op == "symbol"}
-
-
-_CONSTRUCTORS: dict[str, Callable[..., Node]] = {
-    "neg": neg,
-    "mul": mul,
-    "div": div,
-    "pow": power,
-    "select": select,
-}
-
-
-def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
-    """The same operation on other arguments."""
-    if args == node.args:
-        return node
-    if node.holds_arrays:
-        return _rebuild_array(node, args, _rebuild_elementwise)
-    return _rebuild_elementwise(node, args)
-
-
-def _rebuild_array(node: Node, args: tuple[Node, ...], elementwise: Callable[..., Node]) -> Node:
-    operation = ARRAY_OPERATIONS.get(node.op)
-    if operation is None:
-        return broadcast(elementwise(node, args), common_shape(arg.shape for arg in args))
-    return operation.build(*with_order(args, node.value)) if operation.build else node
-
-
-def _rebuild_elementwise(node: Node, args: tuple[Node, ...]) -> Node:
-    if node.op == "add":
-        return add(args)
-    constructor = _CONSTRUCTORS.get(node.op)
-    return constructor(*args) if constructor else _folded(node.op, args, node.value)
-
-
-def with_arguments(node: Node, args: tuple[Node, ...]) -> Node:
-    """As `rebuild`, but not simplified."""
-    return node if args == node.args else make(node.op, args, node.value)
-
-
-def _rebuild_on_domain(node: Node, args: tuple[Node, ...]) -> Node:
-    if node.holds_arrays and node.op in ("mul", "pow"):
-        return _rebuild_array(node, args, _product_on_domain)
-    return _product_on_domain(node, args)
-
-
-def _product_on_domain(node: Node, args: tuple[Node, ...]) -> Node:
-    if node.op == "mul":
-        return mul(*args, keep_domain=True)
-    if node.op == "pow":
-        return power(*args, keep_domain=True)
-    return rebuild(node, args)
-
-
-def rewrite(roots: Sequence[Node], rule: Callable[[Node, tuple[Node, ...]], Node]) -> tuple[Node, ...]:
-    """Replace each node, from the leaves up, by `rule(node, its rewritten arguments)`.
-
-    The rule does not see the symbols in a stack of symbols. To replace those, `substitute`.
-    """
-    new: dict[Node, Node] = {}
-    for node in walk(roots, into_variables=False):
-        new[node] = rule(node, node.args if node.is_variable else tuple(map(new.__getitem__, node.args)))
-    return tuple(new[root] for root in roots)
-
-
-def substitute(
-    roots: Sequence[Node], replacements: Mapping[Node, Node], *, keep_domain: bool = False
-) -> tuple[Node, ...]:
-    """With `keep_domain`, c·√x at c = 0 stays undefined where √x is."""
-    build = _rebuild_on_domain if keep_domain else rebuild
-
-    def rule(node: Node, args: tuple[Node, ...]) -> Node:
-        if node.is_variable:
-            args = tuple(map(replacements.get, args, args))
-        return replacements.get(node) or build(node, args)
-
-    return rewrite(roots, rule)
