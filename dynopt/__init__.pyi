@@ -92,6 +92,7 @@ from dynopt.solve.fitting.fit import fit as fit
 from dynopt.solve.fitting.result import Fit as Fit
 from dynopt.solve.minimize import maximize as maximize
 from dynopt.solve.minimize import minimize as minimize
+from dynopt.solve.optimum import Optimum as Optimum
 from dynopt.solve.scipy_method import scipy_method as scipy_method
 from dynopt.systems.base import Linearization as Linearization
 from dynopt.systems.base import System as System

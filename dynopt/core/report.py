@@ -15,21 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result:
-    """The base of the frozen dataclasses that runs and analyses return."""
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
-                object.__setattr__(self, name, checks.frozen(value))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        Result.__post_init__(self)  # pickle forgets that an array is read-only
-
-    def summary(self) -> dict[str, Any]:
-        """The headline figures by name, for display."""
-        raise NotImplementedError
+class Exports:
+    """The ways in which a result leaves the program."""
 
     def table(self) -> dict[str, Any]:
         """The result as named columns of one length, ready for `pandas.DataFrame` or `to_csv`."""
@@ -46,6 +33,23 @@ class Result:
     def to_csv(self, path: FilePath) -> None:
         """Write `table()` as CSV, as `dynopt.to_csv` does."""
         dynopt.to_csv(self, path)
+
+
+class Result(Exports):
+    """The base of the frozen dataclasses that runs and analyses return."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, name, checks.frozen(value))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Result.__post_init__(self)  # pickle forgets that an array is read-only
+
+    def summary(self) -> dict[str, Any]:
+        """The headline figures by name, for display."""
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         return text_block(type(self).__name__, self.summary())

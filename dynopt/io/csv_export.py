@@ -17,12 +17,10 @@ _SEPARATORS = re.compile(r'[,;"\t\r\n]')
 def columns_of(result: Any) -> Mapping[str, Any]:
     from scipy.optimize import OptimizeResult
 
+    from dynopt.solve.optimum import Optimum
+
     if isinstance(result, OptimizeResult):
-        figures = {name: [value] for name, value in result.items() if np.isscalar(value)}
-        point = np.ravel(result.x)
-        names = result.get("variables") or [f"x{index + 1}" for index in range(len(point))]
-        labels = (f"{name} (variable)" if name in figures else name for name in names)
-        return dict(zip(labels, point[:, None], strict=True)) | figures
+        return Optimum(result).table()
     if not isinstance(result, Result):
         raise InputError(f"to_csv takes the result of a run or an analysis, not a {type(result).__name__}.")
     return result.table()

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import Bounds
 
 from dynopt.core import checks
 from dynopt.core.checks import Array, entropy
@@ -24,6 +24,7 @@ from dynopt.solve.local import kkt
 from dynopt.solve.local.double_penalty import by_double_penalty
 from dynopt.solve.local.flows import by_dynamics
 from dynopt.solve.method import Method, Situation
+from dynopt.solve.optimum import Optimum
 from dynopt.solve.restate import negated
 from dynopt.solve.task import Solution, Task
 from dynopt.systems.base import System
@@ -58,7 +59,7 @@ def minimize(
     seed: Seed = 0,
     feasibility_tol: float = 1e-8,
     **options: Any,
-) -> OptimizeResult:
+) -> Optimum:
     """The global minimum, with a proof when the objective is a formula and its variables have bounds.
 
     Args:
@@ -122,7 +123,7 @@ def maximize(
     seed: Seed = 0,
     feasibility_tol: float = 1e-8,
     **options: Any,
-) -> OptimizeResult:
+) -> Optimum:
     """The global maximum, with a proof when the objective is a formula and its variables have bounds.
 
     Args:
@@ -174,7 +175,7 @@ def _optimum(
     seed: Any,
     feasibility_tol: Any,
     options: dict[str, Any],
-) -> OptimizeResult:
+) -> Optimum:
     began = time.monotonic()
     method = chosen(method)
     problem = _as_problem(problem, start, options)
@@ -200,7 +201,7 @@ def _optimum(
     name = method.name if isinstance(method, Method) else method
     result = _result(posed, name, solution, task, automatic=method == "auto")
     result = result if sign > 0 else _mirrored(result)
-    vars(result)["problem"] = problem  # no key, so that the items stay plain data
+    object.__setattr__(result, "problem", problem)  # no key, so that the items stay plain data
     return result
 
 
@@ -232,9 +233,9 @@ def _by_method(method: Method, problem: Problem, start: Any, task: Task, options
     return by_search(method, problem, start, task, settings, **budgets)
 
 
-def _mirrored(result: OptimizeResult) -> OptimizeResult:
+def _mirrored(result: Optimum) -> Optimum:
     """The result for a maximum, from that for the minimum of the negated objective."""
-    mirrored = OptimizeResult(
+    mirrored = Optimum(
         {_OPPOSITES.get(key, key): 0.0 - v if key in _OPPOSITES else v for key, v in result.items()}
     )
     if "interval" in mirrored:
@@ -242,7 +243,7 @@ def _mirrored(result: OptimizeResult) -> OptimizeResult:
     return mirrored
 
 
-def _result(problem: Problem, method: str, solution: Solution, task: Task, automatic: bool) -> OptimizeResult:
+def _result(problem: Problem, method: str, solution: Solution, task: Task, automatic: bool) -> Optimum:
     x, fun, ending = np.array(solution.x), float(solution.fun), solution.ending
     violation, bound = problem.violation(x) + 0.0, float(solution.lower_bound)
     found = violation <= task.feasibility_tol and math.isfinite(fun)
@@ -258,7 +259,7 @@ def _result(problem: Problem, method: str, solution: Solution, task: Task, autom
         ending = ending.noting(lack) if stopped else Ending(Reason.INFEASIBLE, lack)
     if found and problem.constraints:
         ending = ending.noting(f"The constraints hold to within {task.feasibility_tol:g}.")
-    result = OptimizeResult(
+    result = Optimum(
         x=x,
         fun=fun,
         lower_bound=bound,

@@ -12,6 +12,7 @@ from dynopt.core.records import RECORDS, Fields, Record, stored
 from dynopt.io.saved import definitions
 from dynopt.problems.landscapes.sampled import Draw
 from dynopt.problems.problem import Problem
+from dynopt.solve.optimum import Optimum
 from dynopt.systems.dynamics.flow import Flow
 from dynopt.systems.dynamics.map import Map
 
@@ -45,7 +46,8 @@ def _ending_fields(ending: Ending) -> Fields:
 
 stored("reason", split=lambda reason: {"word": reason.value}, join=lambda _, f: Reason(f["word"]))(Reason)
 stored("ending", split=_ending_fields, join=lambda _, fields: Ending(**fields))(Ending)
-stored("optimum", split=_optimum_fields, join=_optimum_from)(OptimizeResult)
+stored("optimum", split=_optimum_fields, join=_optimum_from)(Optimum)
+stored("scipy optimum", split=_optimum_fields, join=_optimum_from)(OptimizeResult)
 stored("problem", split=definitions.problem_fields, join=lambda _, f: definitions.problem_from(f))(Problem)
 stored("parameters", split=definitions.parameter_fields, join=lambda _, f: definitions.parameters_from(f))(
     Parameters

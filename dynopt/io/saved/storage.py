@@ -5,7 +5,7 @@ from typing import Any
 
 from dynopt.core.errors import InputError
 from dynopt.core.files import as_path, atomic_path
-from dynopt.core.report import Result
+from dynopt.core.report import Exports
 from dynopt.core.types import FilePath
 from dynopt.io import csv_export
 from dynopt.io.saved import archive
@@ -67,7 +67,7 @@ def load(path: FilePath, *, objective: Callable[..., float] | None = None) -> An
         raise InputError(f"Cannot load {source}: {cause}.") from error
 
 
-def to_csv(result: Result | Mapping[str, Any], path: FilePath) -> None:
+def to_csv(result: Exports | Mapping[str, Any], path: FilePath) -> None:
     """Write a result's table as UTF-8 CSV, with numbers in full precision.
 
     Text that a spreadsheet would take for a formula gets an apostrophe in front.

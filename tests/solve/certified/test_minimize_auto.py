@@ -326,6 +326,15 @@ def test_the_result_is_plain():
     assert pickle.loads(pickle.dumps(result)).fun == result.fun
 
 
+@pytest.mark.parametrize("optimise", [dy.minimize, dy.maximize])
+def test_the_result_has_the_methods_of_the_others(optimise, tmp_path):
+    result = optimise("x^2 + y", bounds=SQUARE)
+    result.save(tmp_path / "best.npz")
+    dy.load(tmp_path / "best.npz").to_csv(tmp_path / "best.csv")
+    assert (tmp_path / "best.csv").read_text().splitlines()[0].split(",") == list(result.table())
+    assert result.table()["fun"] == [result.fun] and result.plot().get_xlabel() == "x"
+
+
 def test_the_default_method_imports_nothing_heavy():
     script = (
         "import sys, dynopt; dynopt.minimize('x*y + sin(x)', bounds=[(0, 5)]*2, constraints='x + y >= 3');"
