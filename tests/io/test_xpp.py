@@ -138,7 +138,7 @@ def test_global_events(run):
     assert run("x'=a\npar a=1\nglobal -1 {1-t} {a=3}\n@ total=2").x == pytest.approx([4, 3])
     assert run("x'=0\npar a=3\nglobal 0 t {x=2*a}").x == [6]
     assert run("x'=1\nglobal 1 x-1.5 {arret=1}").t[-1] == pytest.approx(1.5)
-    assert run("x'=1\n@ fold=x, total=10").x == pytest.approx([10 - 2 * math.pi])
+    assert run("x'=1\n@ fold=x, total=10").x == pytest.approx([10])
 
 
 def test_a_negative_step_runs_backward(run):

@@ -88,7 +88,8 @@ def load_model(source: FilePath) -> Model:
         - `x'=` and `dx/dt=` make a Flow. `x(t+1)=` and `@ meth=discrete` make a Map.
         - `par` and `number` are parameters. `init`, `x(0)=` and `global 0 t {...}` give the start.
         - `name=`, `!name=`, `f(x,y)=`, `aux` and a `table` with a formula are definitions.
-        - `global` and `@ fold=` are events. A parameter that an event changes becomes one more state.
+        - Each `global` is an event. A parameter that an event changes becomes one more state.
+        - `@ fold=` leaves an angle unwrapped, as XPPAUT does when it runs without a window.
         - `wiener` is noise, and so are `ran` and `normal` in a map.
         - `x[1..n]`, `%[1..n]`, `sum(...)of(...)` and `shift` are written out. A parameter that sets the
           length of a sum becomes a constant.

@@ -10,13 +10,13 @@ from dynopt.core.errors import InputError
 from dynopt.core.parameters import fresh_name
 from dynopt.io.xpp import noise
 from dynopt.io.xpp.declarations import Declarations, Flag, Formula, declarations_of, leading_number
-from dynopt.io.xpp.expressions import Tree, binary, number, written
+from dynopt.io.xpp.expressions import Tree, number, written
 from dynopt.io.xpp.lines import description_of, statements
 from dynopt.io.xpp.resolving import RANDOM, Resolver, in_dynopt_functions
 
 Table = dict[str, Any]
 
-_DEFAULTS = {"total": 20.0, "t0": 0.0, "dt": 0.05, "tor_per": 2 * math.pi}  # XPPAUT's own
+_DEFAULTS = {"total": 20.0, "t0": 0.0, "dt": 0.05}  # XPPAUT's own
 _KEYWORDS = {*keyword.kwlist, "floor"} - {"lambda"}  # names that dynopt's formulas refuse, or need
 _TIME = Tree("name", "t")
 
@@ -51,7 +51,7 @@ class _Translation:
         found = self._found
         equations = {name: self._text(formula) for name, formula in found.equations.items()}
         define = self._definitions()
-        events = [self._event(flag) for flag in found.flags if not _fires_at_the_start(flag)] + self._folds()
+        events = [self._event(flag) for flag in found.flags if not _fires_at_the_start(flag)]
         start = self._start()
 
         # A parameter that an event changes is a state that otherwise stands still.
@@ -162,19 +162,6 @@ class _Translation:
         stops = any(name == "arret" and tree != number(0) for name, tree in flag.assignments)
         event = {"when": f"{level} {relation} 0", "then": self._spelled(then), "stop": stops}
         return {key: value for key, value in event.items() if value}
-
-    def _folds(self) -> list[Table]:
-        """`@ fold=x` keeps x on a circle."""
-        period, events = number(self._numbers["tor_per"]), []
-        for option, value, line in self._found.options:
-            if option != "fold":
-                continue
-            if (name := value.lower()) not in self._found.equations:
-                raise line.error(f"fold names {value}, which is no variable.")
-            x = Tree("name", name)
-            events.append(Flag(1, binary("-", x, period), [(name, binary("-", x, period))], line))
-            events.append(Flag(-1, x, [(name, binary("+", x, period))], line))
-        return list(map(self._event, events))
 
     def _start(self) -> dict[str, float]:
         """The first value of each variable and parameter."""
