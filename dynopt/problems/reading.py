@@ -56,9 +56,11 @@ def read_problem(
     roles = {"a variable": given or bounded, "a parameter": values, "random": laws}
     arguments.check_distinct(roles | {"an array": scope.definitions})
     scope.declared |= {*(given or ()), *bounded, *first}
-    read_definitions(define, scope)
 
+    scope.keeps_sums = not laws  # an expectation is exact only for the terms of a polynomial
+    read_definitions(define, scope)
     whole, names = _objective(objective, noisy, laws, scope)
+    scope.keeps_sums = False
     relations = _constraints(sources, names, laws, scope)
     free = names - {*values, *laws}
     if whole is None and given is None and not (bounded or first) and bounds is not None:
@@ -93,10 +95,7 @@ def _objective(
         return None, set()
     if noisy:
         raise InputError("noisy=True needs a callable f(x, rng). For a formula with noise, use random=.")
-    scope.keeps_sums = not random  # an expectation is exact only for the terms of a polynomial
-    found = read_formula(objective, scope)
-    scope.keeps_sums = False
-    return found
+    return read_formula(objective, scope)
 
 
 def _constraints(

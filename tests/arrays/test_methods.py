@@ -206,35 +206,3 @@ def test_a_large_flow_of_ones_own_is_matrix_free():
     assert rates[0] < found.rate < rates[1]  # a term of rank one moves an eigenvalue no further than the next
     with pytest.raises(dy.InputError, match="too large and dense"):
         dy.simulate(flow, np.zeros(size), method="Radau")
-
-
-SUMS = [
-    "sum((x[i+1] - x[i])^2 + 0.1*(x[i]^2 - 1)^2, i, 1, 30)",
-    "sum(sin(i)*x[i]*x[mod(3*i, 7) + 1] + piecewise(x[i], i < 9, well(x[i])), i, 1, 30) + x1*x2",
-    "sum((a*exp(-b*i/30) - 1/i)^2, i, 1, 30)",
-    "sum(sum(x[i, j]*x[i + 1, j]*j, j, 1, 2), i, 1, 30) + sum(2, i, 1, 30)",
-    "sum(x[i]^i + sum(x[j], j, 1, i) + at(i), i, 1, 30)",
-]
-
-
-@pytest.mark.parametrize("text", SUMS)
-def test_a_long_sum_is_the_same_kept_whole(text, monkeypatch):
-    from dynopt.formula.parse import array_text
-
-    define = {"well(u)": "(u^2 - 1)^2", "at(k)": "x[k]^2"}
-    expected = dy.Problem(text, define=define)
-    monkeypatch.setattr(array_text, "LONG_SUM", 20)
-    monkeypatch.setattr(writing, "SMALL", 0)
-    found = dy.Problem(text, define=define)
-    assert found.formula.holds_arrays == (text != SUMS[-1])
-    assert found.variables == expected.variables
-    point = np.random.default_rng(4).uniform(-1, 1, len(found.variables))
-    assert found.value(point) == pytest.approx(expected.value(point))
-    assert found.hessian(point) == pytest.approx(expected.hessian(point))
-
-
-def test_a_long_sum_keeps_its_messages():
-    with pytest.raises(dy.FormulaError, match="division by zero"):
-        dy.Problem("sum(x[i]*(1/(i - 7)), i, 1, 2000)")
-    with pytest.raises(dy.FormulaError, match="must not be negative"):
-        dy.Problem("sum(x[i - 2], i, 1, 2000)")

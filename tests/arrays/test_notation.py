@@ -232,6 +232,29 @@ def test_sympy_matrices():
         dy.Problem(r.T * r, data={M: A.T, v: y})
 
 
+def test_sympy_matrices_of_symbolic_sizes():
+    m, n, k = sp.symbols("m n k", integer=True)
+    M, v, w = sp.MatrixSymbol("A", m, n), sp.MatrixSymbol("y", m, 1), sp.MatrixSymbol("w", n, 1)
+    point = np.array([0.3, -1.0, 2.0])
+    expected = ((A @ point - y) ** 2).mean()
+    for expr in ((M * w - v).T * (M * w - v) / m, sp.Sum((M * w - v)[k, 0] ** 2, (k, 0, m - 1)) / m):
+        assert dy.Problem(expr, data={M: A, v: y}).value(point) == pytest.approx(expected)
+    with pytest.raises(dy.FormulaError, match=r"y has the shape \(5, 1\) in SymPy, but is given as \(4,\)"):
+        dy.Problem(v.T * M * w, data={M: A, v: y[:4]}, shapes={w: 3})
+
+
+def test_sympy_inverses_and_diagonals():
+    rng = np.random.default_rng(6)
+    Q, u = sp.MatrixSymbol("Q", 40, 40), sp.MatrixSymbol("u", 40, 1)
+    matrix, point = rng.normal(size=(40, 40)), rng.normal(size=40)
+    problem = dy.Problem(u.T * (Q.I + sp.DiagMatrix(u)) * u, data={Q: matrix})
+    assert problem.value(point) == pytest.approx(point @ np.linalg.solve(matrix, point) + (point**3).sum())
+    with pytest.raises(dy.FormulaError, match="singular"):
+        dy.Problem(u.T * Q.I * u, data={Q: 0 * matrix})
+    with pytest.raises(dy.FormulaError, match="of data alone"):
+        dy.Problem(u.T * Q.I * u)
+
+
 @pytest.mark.parametrize("size", [3, 60])
 def test_flows_and_maps(size):
     from scipy.linalg import expm

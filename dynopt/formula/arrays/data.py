@@ -52,8 +52,12 @@ class Data:
         return f"{'sparse data' if self.is_sparse else 'data'} of the shape {self.shape}"
 
 
-def dense(values: Any) -> Array:
-    """A sparse matrix with its zeros filled in, if that is within the limit."""
+def check_density(shape: Shape) -> None:
+    """Refuse to fill in the zeros of a sparse matrix that is too large for that."""
     what = "Entries of a sparse matrix that is used other than in a product"
-    limits.enforce(what, values.shape[0] * values.shape[1], limits.ARRAY_ENTRIES)
+    limits.enforce(what, shape[0] * shape[1], limits.ARRAY_ENTRIES)
+
+
+def dense(values: Any) -> Array:
+    check_density(values.shape)
     return np.asarray(values.toarray())

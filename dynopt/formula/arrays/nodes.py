@@ -1,10 +1,11 @@
 """The constructors of arrays. Like those of `graph`, they simplify only where nothing is lost."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from dynopt.formula import graph
 from dynopt.formula.arrays.data import Data
@@ -196,16 +197,35 @@ def _is_made_of_sparse(matrix: Node) -> bool:
     return is_sparse(matrix)
 
 
-def moved(array: Node, sources: Sequence[int], targets: Sequence[int], size: int) -> Node:
+def moved(array: Node, sources: ArrayLike, targets: ArrayLike, size: int) -> Node:
     """The vector of `size` numbers to whose `targets` the entries at `sources` are added."""
     length = size_of(array)
     flat = reshape(array, (length,))
-    if size == length == len(sources) and list(sources) == list(targets) == list(range(size)):
+    rows, columns = np.asarray(targets, dtype=np.intp), np.asarray(sources, dtype=np.intp)
+    if size == length == len(rows) and ((rows == columns) & (rows == np.arange(size))).all():
         return flat
     from scipy.sparse import coo_array
 
-    rows, columns = np.asarray(targets, dtype=np.intp), np.asarray(sources, dtype=np.intp)
     return matmul(data(coo_array((np.ones(len(rows)), (rows, columns)), shape=(size, length))), flat)
+
+
+def taken(array: Node, places: NDArray[np.integer[Any]]) -> Node:
+    """The vector of the entries at these places, which are counted row by row from 0."""
+    inner = _unshaped(array)
+    if inner.op == "data":
+        return data(np.asarray(inner.value.values[np.unravel_index(places, inner.shape)]).ravel())
+    return moved(array, places, np.arange(len(places)), len(places))
+
+
+def pairwise(combine: Callable[[Node, Node], Node], array: Node) -> Node:
+    """All the entries combined into one number, half of them with the other half in each round."""
+    left_over = []
+    while (size := size_of(array)) > 1:
+        if size % 2:
+            left_over.append(entry(array, size - 1))
+        half = np.arange(size // 2)
+        array = combine(taken(array, half), taken(array, half + size // 2))
+    return graph.balanced(combine, [entry(array, 0), *left_over])
 
 
 def summed_to(array: Node, shape: Shape) -> Node:

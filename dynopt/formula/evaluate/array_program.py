@@ -19,7 +19,7 @@ from dynopt.core import limits
 from dynopt.core.checks import Array
 from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
-from dynopt.formula.arrays.data import dense
+from dynopt.formula.arrays.data import check_density, dense
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.evaluate.tape import Rows, as_rows
 from dynopt.formula.graph import Node
@@ -138,6 +138,8 @@ class ArrayProgram:
             return self._addresses[node][0]
         if node not in self._gathered:
             register, row = self._address(node)
+            if node.shape:
+                check_density(node.shape)
             function = _densified if node.shape else partial(_row, row)
             self._gathered[node] = self._step(function, [register], None, nodes.size_of(node))
         return self._gathered[node]

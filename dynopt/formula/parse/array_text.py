@@ -1,27 +1,29 @@
 """Read text whose names may be arrays, and keep a long indexed sum as one array of its terms."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from dynopt.core import limits
-from dynopt.core.errors import FormulaError
+from dynopt.core.errors import FormulaError, suggestion
 from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
-from dynopt.formula.evaluate.array_program import constant_values
 from dynopt.formula.graph import Node
-from dynopt.formula.parse.from_text import Indices, NotWholeError, TextReader, is_series
+from dynopt.formula.parse.from_text import Indices, TextReader, is_series
 from dynopt.formula.parse.grammar import Tree
-from dynopt.formula.parse.vocabulary import Condition
+from dynopt.formula.parse.terms import (
+    Integers,
+    IrregularError,
+    Terms,
+    applied_to_each,
+    is_long,
+    parts_at,
+    variables_at,
+)
+from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition
 from dynopt.formula.shapes import Shape, ShapeError, common_shape, reduced_shape
-
-# From this many terms on, a sum is kept whole. A shorter one is written out in a fraction of a second.
-LONG_SUM = 500
 
 _REDUCTIONS: dict[str, Callable[[Node, Shape | None], Node]] = {
     "total": partial(nodes.reduce, "total"),
@@ -31,29 +33,40 @@ _REDUCTIONS: dict[str, Callable[[Node, Shape | None], Node]] = {
 }
 
 
-class SumReader(TextReader):
-    """Keeps each long sum as an array, where all its terms have one form."""
+_COMBINATIONS: dict[str, Callable[[Node, Node], Node]] = {
+    "max": FUNCTIONS["max"].build,
+    "min": FUNCTIONS["min"].build,
+    "product": partial(graph.mul, keep_domain=True),
+}
 
-    def long_sum(self, tree: Tree, indices: Indices) -> bool:
-        if not (self.scope.keeps_sums and is_series(tree) and tree.value == "sum"):
+
+class SumReader(TextReader):
+    """Keeps each long sum or product as an array, where all its terms have one form."""
+
+    def is_long(self, tree: Tree, indices: Indices) -> bool:
+        if indices or not (self.scope.keeps_sums and is_series(tree)):
             return False
         _, _, first, last = self.series(tree, indices)
-        return last - first + 1 >= LONG_SUM
+        return is_long(last - first + 1, self.count_terms(tree, indices))
+
+    def count_terms(self, tree: Tree, indices: Indices) -> int:
+        """About as many as its innermost sums have, judged by the middle term of each."""
+        if not is_series(tree):
+            return max((self.count_terms(child, indices) for child in tree.children), default=1)
+        body, index, first, last = self.series(tree, indices)
+        return (
+            0
+            if last < first
+            else (last - first + 1) * self.count_terms(body, indices | {index: (first + last) // 2})
+        )
 
     def count_operations(self, tree: Tree, indices: Indices) -> int:
-        if indices or not self.long_sum(tree, indices):
-            return super().count_operations(tree, indices)
-        body, index, first, last = self.series(tree, indices)
-        if any(map(is_series, _subtrees(body))):
-            return super().count_operations(tree, indices)
-        limits.enforce("Terms of a sum", last - first + 1, limits.OPERATIONS)
-        return last - first + self.count_operations(body, {index: first})
+        return 1 if self.is_long(tree, indices) else super().count_operations(tree, indices)
 
     def call(self, tree: Tree, indices: Indices) -> Node:
-        if not indices and self.long_sum(tree, indices):
-            body, index, first, last = self.series(tree, indices)
+        if self.is_long(tree, indices):
             with suppress(FormulaError):  # written out, the sum is either read after all or gets its message
-                return _TermReader(self, index, np.arange(first, last + 1)).total(body)
+                return _TermReader(self, Terms()).whole_series(tree, indices)
             super().count_operations(tree, indices)
         return super().call(tree, indices)
 
@@ -73,12 +86,23 @@ class ArrayReader(SumReader):
             if tree.kind == "transpose":
                 return nodes.transpose(self.value(tree.children[0], indices))
             if tree.kind == "apply" and tree.value == "@":
-                return nodes.matmul(*(self.value(child, indices) for child in tree.children))
+                return self.product(tree, indices)
             return super().value(tree, indices)
         except ShapeError as error:
             if error.position is not None:
                 raise
             raise ShapeError(error.cause, self.text, tree.offset) from None
+
+    def product(self, tree: Tree, indices: Indices) -> Node:
+        sides = [self.value(child, indices) for child in tree.children]
+        for side, child in zip(sides, tree.children, strict=True):
+            if side.op == "symbol" and child.kind == "name" and child.value not in self.arguments:
+                hint = suggestion(child.value, filter(self.array_named, self.scope.definitions))
+                raise ShapeError(
+                    f"'@' takes vectors and matrices, and {child.value} is a number, "
+                    f"since it is in neither shapes nor data.{hint}"
+                )
+        return nodes.matmul(*sides)
 
     def combined(self, tree: Tree, args: list[Node]) -> Node:
         shape = self.common(tree.children, args)
@@ -113,6 +137,8 @@ class ArrayReader(SumReader):
                 raise self.error(f"dot takes 2, not {len(tree.children)} arguments", tree)
             left, right = (self.value(child, indices) for child in tree.children)
             return nodes.matmul(left, right) if left.shape and right.shape else left * right
+        if _combines_entries(tree):
+            return nodes.pairwise(_COMBINATIONS[tree.value], self.value(tree.children[0], indices))
         if tree.value in _REDUCTIONS:
             array = self.value(tree.children[0], indices)
             return _REDUCTIONS[tree.value](array, self.axes(tree, array.shape, indices))
@@ -147,95 +173,110 @@ class ArrayReader(SumReader):
             return super().indexed(tree, indices)
         places = [self.whole_number(child, indices, "An index") for child in tree.children]
         rest = array.shape[len(places) :]
-        first = int(self.flat_index(tree, array.shape, places)) * math.prod(rest)
+        first = self.flat_index(tree, array.shape, places) * math.prod(rest)
         part = nodes.stack([nodes.entry(array, first + k) for k in range(math.prod(rest))], rest)
         self.names |= graph.free_names([part])
         return part
 
-    def flat_index(self, tree: Tree, shape: Shape, places: Sequence[Any]) -> Any:
+    def flat_index(self, tree: Tree, shape: Shape, places: Sequence[int]) -> int:
         """Indices count from 1, as the names of the entries do."""
         if len(places) > len(shape):
             raise self.error(f"{tree.value} has the shape {shape}, and so no {len(places)} indices", tree)
         for place, length in zip(places, shape, strict=False):
-            if np.min(place) < 1 or np.max(place) > length:
+            if not 1 <= place <= length:
                 message = f"An index of {tree.value} runs from 1 to {length}, and cannot be {place}"
                 raise self.error(message, tree)
-        return np.ravel_multi_index([place - 1 for place in places], shape[: len(places)])
+        return int(np.ravel_multi_index([place - 1 for place in places], shape[: len(places)]))
 
 
 class _TermReader(ArrayReader):
-    """Reads all the terms of a sum at once: its index is the vector of the values that it takes."""
+    """Reads all the `terms` of a sum at once. The `plain` reader takes what uses none of their indices."""
 
-    def __init__(self, reader: TextReader, index: str, values: Any) -> None:
-        vars(self).update(vars(reader))
-        self.scope = copy.copy(reader.scope)
-        self.scope.keeps_sums = False
-        self.index, self.shape = index, values.shape
-        self.index_values = nodes.data(values)
+    def __init__(self, plain: TextReader, terms: Terms) -> None:
+        vars(self).update(vars(plain))
+        self.plain, self.terms = plain, terms
+        self.vectors = {index: nodes.data(values) for index, values in terms.indices.items()}
 
-    def total(self, body: Tree) -> Node:
-        terms = graph.broadcast(self.value(body, {}), self.shape)
-        self.check_regular(terms)
-        return nodes.reduce("total", terms)
+    def varies(self, tree: Tree, indices: Indices) -> bool:
+        names = {part.value for part in _subtrees(tree) if part.kind == "name"}
+        return not names.isdisjoint(self.vectors.keys() - indices.keys())
 
-    def check_regular(self, terms: Node) -> None:
-        """Written out, a power whose exponent is the index is a polynomial, and 1/0 is refused."""
-        order, constant = graph.walk([terms], into_variables=False), {self.index_values}
-        for node in order:
-            if node.shape and all(arg in constant or arg.number is not None for arg in node.args):
-                constant.add(node)
-            elif node.op == "pow" and node.args[1] in constant:
-                raise FormulaError("The terms differ in form.")
-        if not np.isfinite(constant_values(list(constant))).all():
-            raise FormulaError("A term has no value.")
-
-    def refuse(self, tree: Tree) -> FormulaError:
-        return self.error("The terms of this sum are not one array", tree)
-
-    def named(self, tree: Tree, indices: Indices) -> Node:
-        if tree.value == self.index and tree.value not in indices:
-            return self.index_values
-        node = super().named(tree, indices | {self.index: 0} if tree.value != self.index else indices)
-        if node.shape:
-            raise self.refuse(tree)
-        return node
-
-    def call(self, tree: Tree, indices: Indices) -> Node:
-        if tree.value in (*_REDUCTIONS, "dot"):
-            raise self.refuse(tree)
-        return super().call(tree, indices)
-
-    def apply(self, tree: Tree, indices: Indices) -> Node:
-        definition = self.scope.definitions.get(tree.value.rstrip("'"))
-        if definition is None or definition.formula.holds_arrays or self.scope.arrays:
-            raise self.refuse(tree)
-        return super().apply(tree, indices)
+    def shared(self, tree: Tree, indices: Indices) -> Node:
+        """What is the same in every term. No definition in it may take an index for a name of its own."""
+        return self.plain.value(tree, dict.fromkeys(map(str, self.vectors), 0) | indices)
 
     def value(self, tree: Tree, indices: Indices) -> Node:
-        if tree.kind == "transpose" or (tree.kind == "apply" and tree.value == "@"):
-            raise self.refuse(tree)
+        if not self.varies(tree, indices):
+            node = self.shared(tree, indices)
+            return nodes.reshape(node, (*node.shape, 1)) if node.shape else node
+        if tree.kind == "name":
+            return self.vectors[tree.value]
+        if tree.kind == "transpose":
+            raise IrregularError
+        if tree.kind in ("apply", "call") and tree.value in ("@", "dot"):
+            return self.dot(tree, indices)
         return super().value(tree, indices)
 
-    def indexed(self, tree: Tree, indices: Indices) -> Node:
-        places = [self.whole_numbers(child, indices) for child in tree.children]
-        array = self.array_named(tree.value)
-        if array is None:
-            if min(place.min() for place in places) < 0 or tree.value.startswith("."):
-                raise self.refuse(tree)
-            limits.enforce("Variables", len(np.unique(places[0])), limits.VARIABLES)
-            rows = zip(*(map(str, place.tolist()) for place in places), strict=True)
-            return nodes.stack([self.scope.value(tree.value + "_".join(row), self.names) for row in rows])
-        if len(places) != len(array.shape):
-            raise self.refuse(tree)
-        flat = self.flat_index(tree, array.shape, places)
-        self.names |= graph.free_names([array])
-        if array.op == "data":
-            return nodes.data(array.value.values[np.unravel_index(flat, array.shape)])
-        return nodes.stack([nodes.entry(array, index) for index in flat.tolist()])
+    def whole_series(self, tree: Tree, indices: Indices) -> Node:
+        body, index, *ends = self.parts_of_series(tree)
+        inner = self.terms.inner(index, *(self.value(end, indices) for end in ends))
+        outside = {name: value for name, value in indices.items() if name != index}
+        values = _TermReader(self.plain, inner).value(body, outside)
+        if tree.value == "sum":
+            return self.terms.sums(inner, values)
+        return nodes.pairwise(_COMBINATIONS["product"], inner.checked(values))
 
-    def whole_numbers(self, tree: Tree, indices: Indices) -> Any:
-        node = graph.broadcast(self.value(tree, indices), self.shape)
-        values = None if graph.free_names([node]) else constant_values([node])
-        if values is None or not np.array_equal(values, values.astype(np.int64)):
-            raise NotWholeError("An index must be a whole number.")
-        return values.astype(np.int64)
+    def call(self, tree: Tree, indices: Indices) -> Node:
+        if is_series(tree) and tree.value == "sum":
+            return self.whole_series(tree, indices)
+        if tree.value in _REDUCTIONS and len(tree.children) == 1:
+            rows = self.value(tree.children[0], indices)
+            if len(rows.shape) > 1:
+                return _REDUCTIONS[tree.value](rows, tuple(range(len(rows.shape) - 1)))
+        if tree.value in _REDUCTIONS or _combines_entries(tree):
+            raise IrregularError
+        if tree.value == "piecewise" and any(map(_adds_up, _subtrees(tree))):
+            raise IrregularError  # a slope runs backward through a sum, even where its branch is not taken
+        return super().call(tree, indices)
+
+    def dot(self, tree: Tree, indices: Indices) -> Node:
+        """Of two rows. That of a matrix's row with a shared vector is an entry of their product."""
+        for row, other in (tree.children[:2], tree.children[1::-1]) if len(tree.children) == 2 else ():
+            matrix = self.array_named(row.value) if row.kind == "indexed" else None
+            if matrix and len(matrix.shape) == 2 and len(row.children) == 1:
+                vector = None if self.varies(other, indices) else self.shared(other, indices)
+                if vector and len(vector.shape) == 1:
+                    return self.picked(nodes.matmul(matrix, vector), row, indices)
+        sides = [self.value(child, indices) for child in tree.children]
+        if [len(side.shape) for side in sides] != [2, 2] or sides[0].shape[0] != sides[1].shape[0]:
+            raise IrregularError
+        return nodes.reduce("total", sides[0] * sides[1], (0,))
+
+    def apply(self, tree: Tree, indices: Indices) -> Node:
+        args = [self.value(child, indices) for child in tree.children]
+        return applied_to_each(self.scope.definitions.get(tree.value), args, self.names)
+
+    def indexed(self, tree: Tree, indices: Indices) -> Node:
+        if array := self.array_named(tree.value):
+            return self.picked(array, tree, indices)
+        places = self.places(tree, indices)
+        if min(place.min() for place in places) < 0 or tree.value[0] == "." or tree.value in self.arguments:
+            raise IrregularError
+        return variables_at(
+            places, lambda at: self.scope.value(tree.value + "_".join(map(str, at)), self.names)
+        )
+
+    def picked(self, array: Node, tree: Tree, indices: Indices) -> Node:
+        self.names |= graph.free_names([array])
+        return parts_at(array, [place - 1 for place in self.places(tree, indices)])
+
+    def places(self, tree: Tree, indices: Indices) -> list[Integers]:
+        return [self.terms.whole_numbers(self.value(child, indices)) for child in tree.children]
+
+
+def _combines_entries(tree: Tree) -> bool:
+    return tree.kind == "call" and tree.value in _COMBINATIONS and len(tree.children) == 1
+
+
+def _adds_up(tree: Tree) -> bool:
+    return is_series(tree) or (tree.kind in ("call", "apply") and tree.value in (*_REDUCTIONS, "dot", "@"))

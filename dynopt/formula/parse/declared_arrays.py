@@ -49,15 +49,34 @@ def read_shapes(
         raise InputError(f'shapes must be a dictionary such as {{"w": 50, "X": (4, 2)}}, not {shapes!r:.60}.')
     found = {scope.name(key): value for key, value in (shapes or {}).items()}
     matrices = {part.name: part for part in sympy_parts(sources) if type(part).__name__ == "MatrixSymbol"}
+    checked = {name: _shape(name, value, scope) for name, value in found.items()}
+    if matrices:
+        given = {name: definition.formula.shape for name, definition in scope.definitions.items()} | checked
+        scope.lengths = _lengths(matrices, given)
+        matrices = {name: matrix.xreplace(scope.lengths) for name, matrix in matrices.items()}
     for name in natural_order(matrices.keys() - {*found, *known, *scope.definitions}):
         rows, columns = matrices[name].shape
-        found[name] = (rows,) if columns == 1 else (rows, columns)
-    checked = {name: _shape(name, value, scope) for name, value in found.items()}
+        checked[name] = _shape(name, (rows,) if columns == 1 else (rows, columns), scope)
     limits.enforce("Variables", sum(map(math.prod, checked.values())), limits.VARIABLES)
     for name, matrix in matrices.items():
         if name in checked and math.prod(matrix.shape) == math.prod(checked[name]) <= _MOST_ELEMENTS:
             scope.symbols.update(zip(entry_names(name, checked[name]), matrix.as_explicit(), strict=True))
     return checked
+
+
+def _lengths(matrices: Mapping[str, Any], given: Mapping[str, Shape]) -> dict[Any, Any]:
+    """The value of each symbol such as n in `MatrixSymbol("A", m, n)`, from the arrays that are given."""
+    from sympy import Integer
+
+    lengths: dict[Any, Any] = {}
+    for name, matrix in matrices.items():
+        shape = given.get(name, ())
+        if len(shape) == 1:
+            shape = (1, *shape) if matrix.rows == 1 else (*shape, 1)
+        for symbol, length in zip(matrix.shape, shape, strict=False):
+            if symbol.is_Symbol:
+                lengths.setdefault(symbol, Integer(length))
+    return lengths
 
 
 def _shape(name: str, value: Any, scope: Scope) -> Shape:

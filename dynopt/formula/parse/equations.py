@@ -275,9 +275,10 @@ def _by_entry(left: Node, right: Node, *, is_explicit: bool) -> Iterable[tuple[N
         return [(left, right)]
     if [k for k in left.shape if k > 1] == [k for k in right.shape if k > 1]:
         right = nodes.reshape(right, left.shape)  # SymPy's column for a vector
-    shape = common_shape((left.shape, right.shape))
-    if is_explicit and shape != left.shape:
+    fits = all(k in (1, own) for k, own in zip(right.shape[::-1], left.shape[::-1], strict=False))
+    if is_explicit and not (fits and len(right.shape) <= len(left.shape)):
         raise ShapeError(f"The formula has the shape {right.shape}, and the state has {left.shape}.")
+    shape = common_shape((left.shape, right.shape))
     return zip(*(nodes.entries(graph.broadcast(side, shape)) for side in (left, right)), strict=True)
 
 

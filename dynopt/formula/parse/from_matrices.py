@@ -1,5 +1,6 @@
 """Read SymPy's matrix expressions. There a vector is a matrix of one column, and indices count from 0."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -14,6 +15,7 @@ from dynopt.core import limits
 from dynopt.core.errors import FormulaError
 from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
+from dynopt.formula.evaluate.array_program import constant_values
 from dynopt.formula.graph import Node
 from dynopt.formula.parse import vocabulary
 from dynopt.formula.parse.from_sympy import Indices, SympyReader
@@ -26,6 +28,7 @@ class MatrixReader(SympyReader):
         super().__init__(sympy.S.Zero if is_matrix else source, scope, arguments)
         if is_matrix:
             self.root = sympy.ImmutableMatrix(source)
+        self.root = self.root.xreplace(scope.lengths)
 
     def expression(self) -> Node:
         return _plain(super().expression())
@@ -77,6 +80,11 @@ class MatrixReader(SympyReader):
             return self.value(
                 expr.function.expr, indices | {variable: self.value(expr.expr, indices, depth)}, depth
             )
+        if isinstance(expr, matrices.DiagMatrix):
+            diagonal = nodes.reshape(self.value(expr.args[0], indices, depth), shape[:1])
+            return diagonal * self.value(matrices.Identity(shape[0]), indices, depth)
+        if isinstance(expr, matrices.Inverse) and math.prod(shape) > limits.SYMBOLIC_STATES:
+            return _inverse(expr, self.value(expr.arg, indices, depth))
         is_power = isinstance(expr, matrices.MatPow) and expr.exp.is_Integer and expr.exp > 0
         if type(expr) not in _OPERATIONS and not is_power:
             return self.value(self.explicit(expr), indices, depth)
@@ -111,6 +119,18 @@ def _plain(node: Node) -> Node:
     if len(node.shape) == 2 and node.shape[1] == 1:
         return nodes.reshape(node, node.shape[:1] if node.shape[0] > 1 else ())
     return node
+
+
+def _inverse(expr: Any, matrix: Node) -> Node:
+    """A matrix that is too large for SymPy to invert must be a constant."""
+    if graph.free_names([matrix]):
+        raise FormulaError(
+            f"{expr} has the shape {matrix.shape}, and so large an inverse must be of data alone."
+        )
+    try:
+        return nodes.data(np.linalg.inv(constant_values([matrix]).reshape(matrix.shape)))
+    except np.linalg.LinAlgError:
+        raise FormulaError(f"{expr} does not exist, since the matrix is singular.") from None
 
 
 def _product(*factors: Node) -> Node:

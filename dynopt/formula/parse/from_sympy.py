@@ -70,10 +70,7 @@ class SympyReader:
             return self.named(self.scope.name(expr))
         if isinstance(expr, sympy.Indexed):
             places = [self.whole_number(index, indices, depth) for index in expr.indices]
-            name = str(expr.base) + "_".join(map(str, places))
-            if name not in self.scope.symbols:
-                self.scope.symbols[name] = expr.base[places]
-            return self.named(name)
+            return self.indexed(expr.base, places)
         if isinstance(expr, sympy.Atom):
             return _constant(expr)
         if isinstance(expr, sympy.Sum | sympy.Product):
@@ -173,6 +170,12 @@ class SympyReader:
 
     def named(self, name: str) -> Node:
         return self.arguments.get(name) or self.scope.value(name, self.names)
+
+    def indexed(self, base: Any, places: list[int]) -> Node:
+        name = base.name + "_".join(map(str, places))
+        if name not in self.scope.symbols:
+            self.scope.symbols[name] = base[places]
+        return self.named(name)
 
     def whole_number(self, expr: Any, indices: Indices, depth: int) -> int:
         number = self.value(expr, indices, depth).number

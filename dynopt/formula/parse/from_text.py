@@ -145,6 +145,12 @@ class TextReader:
         return int(number)
 
     def series(self, tree: Tree, indices: Indices) -> tuple[Tree, str, int, int]:
+        body, index, *ends = self.parts_of_series(tree)
+        first, last = (self.whole_number(end, indices, f"A limit of {tree.value}") for end in ends)
+        return body, index, first, last
+
+    def parts_of_series(self, tree: Tree) -> tuple[Tree, str, Tree, Tree]:
+        """The term, the index and the two limits."""
         args = tree.children
         if len(args) == 2 and args[1].kind == "pair":
             args = (args[0], *args[1].children)
@@ -152,8 +158,7 @@ class TextReader:
             raise self.error(
                 f"Write {tree.value}(term, index, first, last), as in sum(x[i]^2, i, 1, 9)", tree
             )
-        first, last = (self.whole_number(arg, indices, f"A limit of {tree.value}") for arg in args[2:])
-        return args[0], args[1].value, first, last
+        return args[0], args[1].value, args[2], args[3]
 
     def call(self, tree: Tree, indices: Indices) -> Node:
         if is_series(tree):

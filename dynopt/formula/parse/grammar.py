@@ -226,6 +226,8 @@ class _Parser:
         items = self.items(self.take(), ")")
         if function == "sum" and self.scope.arrays and (len(items) == 1 or items[1].kind == "compare"):
             function = "total"
+        elif function == "prod" and self.scope.arrays and len(items) == 1:
+            function = "product"
         return Tree("call", token.offset, items, function)
 
     def function(self, token: Token) -> str | None:

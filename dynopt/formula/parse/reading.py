@@ -83,10 +83,9 @@ def reader_for(source: Any, declared: Collection[str], arguments: Mapping[str, N
         return kind(source, scope, arguments or {})
     if isinstance(source, Real) and not hasattr(source, "free_symbols"):
         return TextReader(str(source), scope, {})
-    from dynopt.formula.parse.from_matrices import MatrixReader
-    from dynopt.formula.parse.from_sympy import SympyReader
+    from dynopt.formula.parse.sympy_sums import MatrixSumReader, SympySumReader
 
-    return (MatrixReader if scope.arrays else SympyReader)(source, scope, arguments or {})
+    return (MatrixSumReader if scope.arrays else SympySumReader)(source, scope, arguments or {})
 
 
 def finished(formula: Node) -> Node:

@@ -62,6 +62,7 @@ class Scope(Collection[str]):
         vectors: whether names stand for whole vectors, so that `@` has a meaning.
         arrays: whether some names are arrays of known shapes. Those are among the `definitions`.
         keeps_sums: whether a long indexed sum may become an array, in place of being written out.
+        lengths: the value of each SymPy symbol that is a length of a MatrixSymbol.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Scope(Collection[str]):
         self.vectors = False
         self.arrays = any(definition.formula.shape for definition in self.definitions.values())
         self.keeps_sums = False
+        self.lengths: dict[Any, Any] = {}
         self._calls: dict[tuple[str, tuple[Node, ...], int], tuple[Node, Collection[str]]] = {}
         self._operations = 0
 

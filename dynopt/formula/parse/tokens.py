@@ -86,6 +86,8 @@ def _complaint(character: str) -> str:
         return "Unexpected '.': a formula cannot use Python attributes"
     if character == "_":
         return "A name must start with a letter; Python's own names are not allowed"
+    if character == ":":
+        return "Unexpected ':'. In place of a slice, write a sum such as sum((x[i+1] - x[i])^2, i, 1, 9)"
     if character == "%":
         return "Unexpected '%': write mod(a, b) for a remainder"
     return f"Unexpected character {character!r}"
