@@ -2,10 +2,15 @@ site_name: dynopt
 site_description: Optimisation methods as dynamical systems
 theme:
   name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
 extra_css:
   - extra.css
 markdown_extensions:
   - md_in_html
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
   - tables
   - toc:
       permalink: true
@@ -15,8 +20,12 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [.ci/fence_examples.py]
+            extensions: [.ci/docstrings.py]
             members: false
+            inherited_members: true
+            show_labels: false
+            separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
@@ -61,7 +70,7 @@ nav:
       - files.md
       - performance.md
   - Reference:
-      - api.md
+      - Overview: api.md
       - reference/problems.md
       - reference/methods.md
       - reference/runs.md

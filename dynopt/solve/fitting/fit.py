@@ -54,7 +54,7 @@ def fit(
     guess leads to. From bounds, it searches the whole box. With both it does both, and says if they differ.
 
     Args:
-        model: an equation such as "y = a*exp(-b*x)" or "log(y) = a - b*x", or a flow or a map.
+        model: an equation such as `"y = a*exp(-b*x)"` or `"log(y) = a - b*x"`, or a flow or a map.
         data: a dictionary of columns, a data frame, or the path of a CSV file. NaN or an empty cell is a gap.
             For a flow or map the columns are `t`, and any of its states and defined names.
         guess: a first value for each unknown.
