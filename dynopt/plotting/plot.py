@@ -111,6 +111,11 @@ def plot(result: object, ax: Axes | Sequence[Axes] | None = None) -> Axes:
         - Large results are thinned evenly, to 200 curves of a run, 5,000 runs of an ensemble and 150
           simplices.
 
+    Runs:
+        In one variable a run is drawn against time, with the objective on its side. In two it is a path over
+        the contours, and in more the objective is drawn against time. The firings of an event are a Poincaré
+        section in the first two states that its condition leaves free, or a return map if there is only one.
+
     Systems:
         A flow of two states gives a phase portrait, a flow of one its phase line, and a map of one a cobweb.
         Any other, up to 50 states, shows its equilibria and attractors in the first two. The view is the

@@ -41,7 +41,8 @@ def simulate(
 
     Args:
         system: a flow, a map or a search.
-        start: positions `(points, n)`, or an earlier run to go on from. A search over a box needs none.
+        start: positions `(points, n)`, a dictionary by name, or an earlier run to go on from. A search over
+            a box needs none.
         until: how long to run, in time or steps. A negative time runs a flow backward. A condition such as
             "x < 0" stops the run there. None runs until the system settles, within a budget.
         rtol, atol: the error allowed in each step of a flow. They also set how near to rest "converged" is.

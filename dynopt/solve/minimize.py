@@ -88,6 +88,9 @@ def minimize(
         calls. If it raises an exception or returns NaN, the run fails and keeps its best point. It may return
         `inf` to bar a point.
 
+        The constraints of a black box are still formulas, in x1, x2 and so on unless `variables` names them.
+        A noisy search without bounds stays within 10·max(1, |start|) of the start.
+
     Constraints:
         `x` keeps to its bounds exactly, and to each constraint within the absolute `feasibility_tol`. A
         constraint is read as g ≤ 0 or g = 0, where g is the smaller side less the larger, or the left less
@@ -100,6 +103,9 @@ def minimize(
         constraints are met through a sequence of penalties. A search takes `max_nfev` and `max_steps`. Only
         "piyavskii" gives a `lower_bound`, and only when it derives its own constant. With your own
         `lipschitz` or with `candidates`, the figure is called `envelope_bound` and certifies nothing.
+
+        A constructor of your own is passed the options that it names, and a penalised landscape where there
+        are constraints. A run that comes to rest where the objective still has a slope is not a success.
 
     Time:
         Reading the formula, evaluating the result and a call of a black box count towards `time_limit`, but

@@ -64,6 +64,10 @@ def attractors(
         torus very near a resonance stays unclassified. Two sets that are everywhere within 0.3% of their
         extent count as one.
 
+        A run gets its label when it enters a region in which intervals show that it converges to a point, or
+        when it stays near another set for eight looks in a row. By default it has 20,000 steps of a flow or
+        200,000 of a map, and more while late runs keep arriving.
+
         A state in which a flow's equations are periodic is taken as an angle, so a pendulum that goes round
         is on a cycle. Points that are whole turns apart stay separate.
 

@@ -40,6 +40,14 @@ class Bifurcation(Result):
         orbit: the cycle, if it is one that bifurcates.
         criticality: at a Hopf point, "supercritical" or "subcritical". None if it is degenerate.
 
+    The kinds:
+        - At a fold an eigenvalue is 0, or a multiplier is 1, and the branch turns back. At a branch point the
+          same holds, and another branch crosses.
+        - At a Hopf point or a torus a complex pair crosses the edge of stability. At a period doubling a
+          multiplier crosses −1.
+        - At a cusp two folds meet and vanish. At a Bogdanov–Takens point the critical eigenvalue is double,
+          and at a generalized Hopf point the criticality changes.
+
     >>> import dynopt as dy
     >>> flow = dy.Flow({"x": "a*x - y - x^3", "y": "x"}, params={"a": -1})
     >>> (point,) = dy.continuation(flow, [0, 0], over={"a": (-1, 1)}).bifurcations

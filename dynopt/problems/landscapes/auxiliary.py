@@ -43,6 +43,10 @@ def auxiliary(
         A landscape that any flow or map can descend. Where the formula is symmetric in its points, their
         motion has the modes that it has on `symmetric`.
 
+    Notes:
+        The barriers of the inner landscape hold at every point where the formula evaluates it. A landscape
+        does not change with time, so its parameters cannot be schedules.
+
     >>> import dynopt as dy
     >>> quartic = "(f(y) + f(z))/2 + q*dot(y - z, y - z)^2"
     >>> landscape = dy.auxiliary("x^2", quartic, points=["y", "z"], params={"q": 1})

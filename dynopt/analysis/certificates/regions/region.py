@@ -51,6 +51,12 @@ def region_of_attraction(
     Returns:
         The region. Where the equilibrium is not shown to be stable, `proved` is False and `note` says why.
 
+    What is proved:
+        The result's `domain` is cut into boxes. On each, V is above the level, or it decreases and no run
+        leaves the domain, or the box lies in an ellipsoid about the equilibrium on which the system
+        contracts. The lowest boxes come first, so a time limit leaves a smaller region that is still true.
+        Only `share` rests on simulation. There may be up to 200 states.
+
     >>> import dynopt as dy
     >>> ball = dy.heavy_ball("-cos(x)", mass=1, friction=1)
     >>> region = dy.region_of_attraction(ball, [0], {"x": (-4, 4), "v_x": (-3, 3)})
