@@ -30,3 +30,12 @@ def test_every_kind_is_listed():
     assert {*landscapes(), *methods()} <= set(
         re.findall(r"`(\w+)`", (DOCS / "model-files.md").read_text("utf-8"))
     )
+
+
+def test_the_commands_on_an_ode_file_work(dynopt, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = blocks("how-to/ode-file.md", "python")
+    Path("neuron.ode").write_text(code.split('"""')[1])
+    for line in "".join(blocks("how-to/ode-file.md", "sh")).splitlines():
+        assert dynopt("", *shlex.split(line)[1:]).status == 0
+    assert Path("spikes.png").exists() and dynopt("run neuron.toml").status == 0
