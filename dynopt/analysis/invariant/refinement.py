@@ -60,12 +60,14 @@ def refined(family: Family, guess: Loop, *, stable: bool = False) -> Cycle | Non
     if abs(tests.values[FOLD]) > _MAYBE_NEUTRAL or (cycle and abs(cycle.tests.values[FOLD]) > _NEUTRAL):
         return cycle
     # Without friction cycles form families, and the one through the start is meant.
-    return _converged(curve, place, Steps.HOLDING_START) or cycle or _converged(curve, place, Steps.SHORTEST)
+    return _converged(curve, place, Steps.HOLDING_START) or cycle
 
 
 def _converged(curve: CycleCurve, place: Array, steps: Steps) -> Cycle | None:
     family = curve.family
-    for _ in range(_MESHES if steps is Steps.PLAIN else _NEUTRAL_MESHES):
+    for mesh in range(_MESHES if steps is Steps.PLAIN else 2 * _NEUTRAL_MESHES):
+        if steps is Steps.HOLDING_START and mesh == _NEUTRAL_MESHES:
+            steps = Steps.SHORTEST  # no cycle passes through the start, so the nearest is meant
         root = _solved(curve, place, steps)
         # A coarse mesh has a friction of its own, and so lacks the cycles of a family.
         if not root.converged and steps is Steps.PLAIN:
@@ -80,7 +82,7 @@ def _converged(curve: CycleCurve, place: Array, steps: Steps) -> Cycle | None:
             if len(demand) >= MOST_PIECES:
                 return None
             loop = Loop.through(loop.at, loop.mesh_for(demand))
-        else:
+        elif root.converged or steps is not Steps.HOLDING_START:
             linear = curve.linearized(root.x, _NO_PARAMETERS)
             if not (root.converged and np.isfinite(linear.transitions).all()):
                 return None

@@ -105,6 +105,15 @@ def test_an_orbit_through_kinks():
     assert orbit.rate == pytest.approx(1 - 2 * inside, abs=2e-4)
 
 
+def test_arenstorfs_orbit_among_its_family():
+    define = {"earth": "(1 - m)/((x + m)^2 + y^2)^1.5", "moon": "m/((x + m - 1)^2 + y^2)^1.5"}
+    equations = {"x''": "x + 2*y' - earth*(x + m) - moon*(x + m - 1)", "y''": "y - 2*x' - (earth + moon)*y"}
+    flow = dy.Flow(equations, params={"m": 0.012277471}, define=define)
+    start = {"x": 0.994, "y": 0, "v_x": 0, "v_y": -2.00158510637908}
+    orbit = dy.periodic_orbit(flow, [start[name] for name in flow.state_names], 17)
+    assert orbit.period == pytest.approx(17.06521656, rel=1e-6) and not orbit.stable
+
+
 def test_without_friction_the_orbit_is_the_one_through_the_start():
     from scipy.special import ellipk
 
