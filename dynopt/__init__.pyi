@@ -33,6 +33,8 @@ from dynopt.analysis.local.symbolic import characteristic_polynomial as characte
 from dynopt.analysis.local.symbolic import closed_form_eigenvalues as closed_form_eigenvalues
 from dynopt.analysis.local.symbolic import mode_matrices as mode_matrices
 from dynopt.analysis.local.symbolic import stability_conditions as stability_conditions
+from dynopt.analysis.noise.fluctuations import Fluctuations as Fluctuations
+from dynopt.analysis.noise.fluctuations import fluctuations as fluctuations
 from dynopt.analysis.studies.compare import Comparison as Comparison
 from dynopt.analysis.studies.compare import compare as compare
 from dynopt.analysis.studies.sweep import Sweep as Sweep

@@ -14,6 +14,7 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
     "until": ("TIME", "how long to run, in time or steps; or 'settled'; or a condition such as 'x < 0'"),
     "t0": ("TIME", "the first time"),
     "max-dt": ("TIME", "the longest step"),
+    "dt": ("TIME", "the step of a flow with noise; by default, one from its own time scales"),
     "transient": ("TIME", "how long to run before the measurement begins"),
     "at": ("POINTS", "an equilibrium, written like a start; by default, where the model's run rests"),
     "box": ("NAME=LOW:HIGH", "the range of a variable or state, in place of its bounds"),
@@ -60,7 +61,7 @@ _STEPPING, _SPREADING, _OUTPUT = "max-steps seed rtol atol engine", "threads sch
 _COMMANDS = {
     "run": (
         "run a model, and give the stability at its end",
-        f"set start until t0 max-dt time-limit max-nfev {_STEPPING} {_OUTPUT}",
+        f"set start until t0 max-dt dt time-limit max-nfev {_STEPPING} {_OUTPUT}",
     ),
     "derive": (
         "print the equations of a model, and its eigenvalues as formulas",
@@ -70,6 +71,10 @@ _COMMANDS = {
         "give the eigenvalues at an equilibrium, and what they mean",
         f"set at start until {_OUTPUT}",
     ),
+    "fluctuations": (
+        "predict the stationary covariance under noise, and the stability in mean square",
+        f"set at start until {_OUTPUT}",
+    ),
     "equilibria": ("find and classify every equilibrium in a box", f"set box time-limit {_OUTPUT}"),
     "basins": (
         "map which start reaches which attractor",
@@ -77,7 +82,7 @@ _COMMANDS = {
     ),
     "sweep": (
         "run a model over a grid of parameter values",
-        f"set over start until time-limit max-nfev {_STEPPING} {_SPREADING} {_OUTPUT}",
+        f"set over start until dt time-limit max-nfev {_STEPPING} {_SPREADING} {_OUTPUT}",
     ),
     "tune": (
         "find the parameters that converge fastest, or most often",

@@ -22,13 +22,14 @@ from dynopt.io.model_files.loading import Model, function_of, load_model
 from dynopt.io.model_files.tables import keywords
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names, coordinates
+from dynopt.systems.dynamics.base import has_equations
 
 Options = dict[str, Any]
 
 _STEPPING = ("seed", "rtol", "atol", "engine")
 _FROM_RUN = {  # the options of [run] that an analysis takes unless it has its own
     "basins": _STEPPING,
-    "sweep": ("start", "until", "velocity", *_STEPPING, "max_steps", "max_nfev"),
+    "sweep": ("start", "until", "velocity", *_STEPPING, "max_steps", "max_nfev", "dt"),
     "lyapunov": ("start", "velocity", *_STEPPING),
     "orbit_diagram": ("start", *_STEPPING),
     "attractors": ("seed",),
@@ -137,7 +138,7 @@ def _run(system: System, arguments: Options, options: Options) -> bool:
     run = dynopt.simulate(system, **arguments)
     sound, stability = run.status in SOUND, None
     try:
-        if sound and run.reason != Reason.INTERRUPTED:
+        if sound and run.reason != Reason.INTERRUPTED and not system.is_noisy:
             stability = dynopt.stability(system, run)
     except InputError as error:
         print(f"dynopt: no stability at the end: {error}", file=sys.stderr)
@@ -177,6 +178,8 @@ def _aim(model: Model, system: System, options: Options, arguments: Options) -> 
         return True
     arguments.pop("until", None)
     to_rest: Options = {**model.run, "until": None, "t_eval": None, **_only(options, ("start", "until"))}
+    if has_equations(system) and system.noise:  # only its mean field comes to rest
+        system, to_rest["dt"] = system.mean_field, None
     arguments["at"] = run = dynopt.simulate(system, **to_rest)
     if run.reason == Reason.INTERRUPTED:
         raise KeyboardInterrupt

@@ -10,6 +10,7 @@ from dynopt.cli.json_form import names_of, to_json
 from dynopt.core.errors import InputError
 from dynopt.core.report import describe
 from dynopt.formula.symbolic import printing
+from dynopt.formula.symbolic.to_sympy import to_sympy
 from dynopt.systems.base import System
 from dynopt.systems.dynamics.base import Dynamics, has_equations
 
@@ -40,10 +41,19 @@ def print_derivation(system: System, options: dict[str, Any]) -> None:
 def _derivation(system: Dynamics, options: dict[str, Any], as_latex: bool) -> dict[str, Any]:
     show = printing.latex if as_latex else printing.text
     parts: dict[str, Any] = {"landscape": show(system.landscape.expr)} if system.landscape else {}
-    parts["equations"] = [
+    parts["equations_of_the_mean_field" if system.is_noisy else "equations"] = [
         f"{_left(system, name, as_latex)} = {show(rhs)}"
         for name, rhs in zip(system.state_names, system.rhs, strict=True)
     ]
+    if system.noise and system.noise.amplitudes:
+        amplitudes = to_sympy(
+            [amplitude for _, _, amplitude in system.noise.amplitudes], system.sympy_symbols
+        )
+        parts["amplitudes_of_the_noise"] = [
+            f"{_left(system, system.state_names[row], as_latex)}: {show(amplitude)}"
+            for (_, row, _), amplitude in zip(system.noise.amplitudes, amplitudes, strict=True)
+        ]
+    system = system.mean_field
     if "jacobian" in options:
         parts["jacobian"] = (
             show(system.jacobian) if as_latex else [show(row) for row in system.jacobian.tolist()]

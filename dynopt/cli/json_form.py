@@ -14,7 +14,7 @@ from dynopt.systems.search.state import SearchState
 
 NO_DATA = ("system", "problem")
 # Attributes that repeat what others say, or that serve the library.
-_REPEATS = ("starts", "path", "ending", "predictor", "measurements", "known_covariance", "formula")
+_REPEATS = ("starts", "path", "ending", "predictor", "measurements", "known_covariance", "formula", "stream")
 
 
 def names_of(system: System) -> dict[str, Any]:
@@ -48,7 +48,7 @@ def to_json(value: Any) -> Any:
 
 def _attributes(result: Any) -> dict[str, Any]:
     """The fields and the properties. A result that is a sequence lists its items under its own name too."""
-    members = vars(type(result))
+    members = {name: member for kind in type(result).__mro__[::-1] for name, member in vars(kind).items()}
     derived = [name for name, member in members.items() if isinstance(member, property | cached_property)]
     names = [*(field.name for field in dataclasses.fields(result)), *derived]
     data = {

@@ -95,7 +95,8 @@ def _as_asked(run: Trajectory, stability: Stability | None) -> dict[str, str]:
     if stability is not None and stability.stable and stability.points is not None:
         distance = np.abs(run.points - stability.points).max()
         outlook = f"It is {distance:.2g} from a {stability.kind}; --until settled runs on."
-    return {"status": f"ran to {when}, as asked", "message": " ".join([outlook, *run.ending.notes])}
+    sentences = run.ending.notes if run.system.is_noisy else (outlook, *run.ending.notes)
+    return {"status": f"ran to {when}, as asked", "message": " ".join(sentences)}
 
 
 def _text(result: Any, stability: Stability | None = None) -> str:

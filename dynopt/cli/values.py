@@ -122,4 +122,4 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "resolution": _resolution,
 }
 _READERS |= dict.fromkeys(("time_limit", "max_steps", "max_nfev", "rtol", "atol", "tol", "threads"), constant)
-_READERS |= dict.fromkeys(("t0", "max_dt", "transient", "samples", "mu", "L", "period"), constant)
+_READERS |= dict.fromkeys(("t0", "max_dt", "dt", "transient", "samples", "mu", "L", "period"), constant)

@@ -23,7 +23,7 @@ from dynopt.plotting import style
 from dynopt.plotting.landscape import draw_landscape
 from dynopt.plotting.paths import curve_of, path_in, thinned, view_of
 from dynopt.simulation.simulate import simulate
-from dynopt.systems.base import System, as_system
+from dynopt.systems.base import System, as_system, refuse_noise
 from dynopt.systems.results import Trajectory
 
 _MOST_STEPS = 4000  # of one run, so that a run which never settles does not hold up the hand on the slider
@@ -69,6 +69,7 @@ def explore(
         system.params.resolve(key): checks.interval(f"over: {key}", pair)
         for key, pair in (over or {}).items()
     }
+    refuse_noise(system, ranges)
     for name, (low, high) in ranges.items():
         if low == high:
             raise InputError(f"over: the range of {name} has no width.")

@@ -40,7 +40,8 @@ class Curve(NamedTuple):
 def curve_of(run: Trajectory) -> Curve:
     """What the run did, also between the states that it recorded."""
     system = run.system
-    if not (has_equations(system) and system.continuous and len(run.t) > 1 and np.isfinite(run.states).all()):
+    is_smooth = system.continuous and not system.is_noisy
+    if not (has_equations(system) and is_smooth and len(run.t) > 1 and np.isfinite(run.states).all()):
         return Curve(run.t, run.states)
     steps = _Steps(system, run.t, run.states)
     doubtful = np.flatnonzero(~steps.faithful & ~steps.resets)

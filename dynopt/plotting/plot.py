@@ -20,6 +20,7 @@ from dynopt.analysis.invariant.results import Continuation
 from dynopt.analysis.local.equilibria import Equilibria, Equilibrium
 from dynopt.analysis.local.sharpness import Sharpness
 from dynopt.analysis.local.stability import Stability
+from dynopt.analysis.noise.fluctuations import Fluctuations
 from dynopt.analysis.studies.compare import Comparison
 from dynopt.analysis.studies.sweep import Sweep
 from dynopt.analysis.studies.tune import Tuning
@@ -29,6 +30,7 @@ from dynopt.plotting import (
     equilibria,
     fits,
     functions,
+    noise,
     outcomes,
     parameters,
     portraits,
@@ -48,6 +50,7 @@ from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.problem import Problem
 from dynopt.solve.fitting.result import Fit
 from dynopt.systems.base import System
+from dynopt.systems.dynamics.noise.results import NoisyEnsemble, NoisyTrajectory
 from dynopt.systems.results import Ensemble, Occurrences, Trajectory
 from dynopt.systems.search.state import SearchState
 
@@ -65,6 +68,8 @@ _PANELS: dict[type, Panels] = {
     WorstCase: worst_case.worst_case_panels,
     RegionOfAttraction: regions.region_panels,
     Fit: fits.fit_panels,
+    NoisyEnsemble: noise.ensemble_panels,
+    Fluctuations: noise.fluctuations_panels,
     Ensemble: _one(outcomes.draw_ensemble),
     Basins: _one(outcomes.draw_basins),
     Stability: _one(spectrum.draw_spectrum),
@@ -122,6 +127,11 @@ def plot(result: object, ax: Axes | Sequence[Axes] | None = None) -> Axes:
         bounds, or the limits that `ax` already has, or else it holds the five equilibria nearest the origin.
         A portrait comes from Newton's method and a few dozen runs, so it may miss something small.
 
+    Noise:
+        An ensemble gives the times of arrival if events stopped its runs. Otherwise it gives bands of
+        quantiles, and the histogram of its first state. The curve over that is the stationary law for a flow
+        with one position, and else the normal law from `fluctuations`. A portrait shows the mean field.
+
     Notes:
         On 3-D axes an objective is a surface, and a run or an attractor is drawn in three states. Where
         `t_eval` leaves wide gaps in a run, up to 40 of them are run again. A black box is evaluated at up to
@@ -152,6 +162,8 @@ def axes_for(ax: Any, count: int) -> list[Axes]:
 
 
 def _panels(result: Any) -> list[Panel]:
+    if isinstance(result, NoisyTrajectory):
+        return noise.run_panels(result)
     if isinstance(result, Trajectory):
         if isinstance(result.state, SearchState):
             return [partial(searches.draw_search, result), partial(searches.draw_gap, result)]

@@ -42,6 +42,8 @@ _LEAP = 0.1  # of the view: a graph that rises more between two samples jumps
 
 def system_panels(system: System) -> list[style.Panel]:
     dynamics = with_equations(system, "A phase portrait")
+    if dynamics.is_noisy:
+        dynamics = dynamics.mean_field.replaced(name=f"mean field of {system.name}")
     if dynamics.size > _LARGEST:
         raise InputError(
             f"A phase portrait shows up to {_LARGEST} states, not {dynamics.size:,}. Plot a run."

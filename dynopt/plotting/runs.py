@@ -46,7 +46,7 @@ def run_panels(run: Trajectory) -> list[style.Panel]:
         panels[0] = partial(_flat_or_in_space, panels[0], plane)
     turns = max((turning_points(values) for values in path.reshape(len(path), -1).T[:8]), key=len)
     sections = section_panels(run)
-    if curve.joined and len(turns) > _MOST_TURNS and not sections:
+    if curve.joined and len(turns) > _MOST_TURNS and not (sections or run.system.is_noisy):
         panels.append(partial(_draw_close_up, run, curve, int(turns[-_CLOSE_UP])))
     return panels + sections
 
@@ -139,7 +139,9 @@ def _draw_positions(ax: Axes, system: System, curve: Curve, path: Array) -> None
 
 def _draw_series(ax: Axes, system: System, t: Array, values: Array, marks: style.Marks) -> None:
     """One that turns too often for a line is drawn as dots: a flow's extremes, or a map's iterates."""
-    if marks.get("ls") != "none" and len(turns := turning_points(values)) > _MOST_TURNS:
+    if system.is_noisy:
+        marks = marks | {"lw": 0.5}
+    elif marks.get("ls") != "none" and len(turns := turning_points(values)) > _MOST_TURNS:
         marks = marks | style.dots(len(turns))
         if system.continuous:
             # Before the first turn and after the last it is an ordinary line.

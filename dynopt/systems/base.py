@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
@@ -145,6 +145,10 @@ class System(ABC):
     @property
     def is_noisy(self) -> bool:
         """Whether random draws move this flow or map, at its present parameters."""
+        return self.is_noisy_over(())
+
+    def is_noisy_over(self, varied: Iterable[str]) -> bool:
+        """Whether they may, as these parameters take other values."""
         return False
 
     def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> Self:
@@ -228,12 +232,17 @@ def as_system(system: Any, params: ParameterValues | None = None, *, noisy: bool
         found = f"the class {system.__name__}" if isinstance(system, type) else f"a {type(system).__name__}"
         raise InputError(f"system must be a System such as gradient_flow(problem), not {found}.")
     chosen: System = system if params is None else system.with_params(params)
-    if chosen.is_noisy and not noisy:
+    if not noisy:
+        refuse_noise(chosen)
+    return chosen
+
+
+def refuse_noise(system: System, varied: Iterable[str] = ()) -> None:
+    if system.is_noisy_over(varied):
         raise InputError(
             f"{system.name} has noise, and this analysis has a meaning only without it.",
             advice="Pass system.mean_field for the mean field. For the noise, use ensemble or fluctuations.",
         )
-    return chosen
 
 
 def positions_in(system: System, states: Array) -> Array:

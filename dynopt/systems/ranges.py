@@ -11,7 +11,7 @@ import numpy as np
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
-from dynopt.systems.base import System
+from dynopt.systems.base import System, refuse_noise
 
 _OPEN_END = 1e-9  # the share of a range by which an end that is not allowed, such as mass 0, moves inward
 
@@ -26,10 +26,10 @@ def with_settings(system: System, over: Any) -> System:
     return system
 
 
-def value_lists(system: System, over: Any) -> dict[str, Array]:
+def value_lists(system: System, over: Any, *, noisy: bool = False) -> dict[str, Array]:
     """The values of each parameter of a grid. Every combination keeps the parameters' rules."""
     grid = {}
-    for name, given in _by_parameter(system, over, "[1, 2, 3]").items():
+    for name, given in _by_parameter(system, over, "[1, 2, 3]", noisy).items():
         values = checks.array(f"over: {name}", given)
         if values.ndim > 1 or not values.size:
             raise InputError(f"over: {name} must be a flat list of at least one value.")
@@ -42,10 +42,10 @@ def value_lists(system: System, over: Any) -> dict[str, Array]:
     return grid
 
 
-def intervals(system: System, over: Any) -> dict[str, tuple[float, float]]:
+def intervals(system: System, over: Any, *, noisy: bool = False) -> dict[str, tuple[float, float]]:
     """The range of each parameter. It may end at a value that is itself not allowed, and then stops short."""
     found = {}
-    for name, given in _by_parameter(system, over, "(0.1, 10)").items():
+    for name, given in _by_parameter(system, over, "(0.1, 10)", noisy).items():
         low, high = checks.interval(f"over: {name}", given)
         if low == high:
             raise InputError(f"over: {name} needs a range, but both ends are {low:g}.")
@@ -75,13 +75,16 @@ def parameter_rows(system: System, names: Any, values: Array) -> Array:
     return rows
 
 
-def _by_parameter(system: System, over: Any, example: str) -> dict[str, Any]:
+def _by_parameter(system: System, over: Any, example: str, noisy: bool) -> dict[str, Any]:
+    """Unless `noisy`, parameters that would switch noise on are refused."""
     if not isinstance(over, Mapping) or not over:
         name = next(iter(system.params), "name")
         raise InputError(f"over must name at least one parameter, as in over={{{name!r}: {example}}}.")
     named = {system.params.resolve(name): value for name, value in over.items()}
     if len(named) < len(over):
         raise InputError("over names one parameter twice.")
+    if not noisy:
+        refuse_noise(system, named)
     return named
 
 

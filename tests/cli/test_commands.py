@@ -44,7 +44,7 @@ ENDS = {
     "two-balls-trapped": ([[5.94224511], [4.95210882]], 1e-5),
 }
 # They never rest, or are slow, so only their beginnings are run.
-BEGINNINGS = {"brusselator": 1, "lorenz": 1, "tunneling-bukin": 3}
+BEGINNINGS = {"brusselator": 1, "lorenz": 1, "noisy-double-well": 1, "tunneling-bukin": 3}
 
 
 @pytest.mark.parametrize("name", ENDS)
@@ -237,3 +237,20 @@ def test_a_scheduler_does_the_work_and_gives_the_serial_result(dynopt):
             done = cluster.workers[0].state.executed_count
             assert dynopt(command, "--scheduler", cluster.scheduler_address).json == dynopt(command).json
             assert cluster.workers[0].state.executed_count > done
+
+
+def test_noise_has_its_step_and_its_prediction(dynopt, write):
+    run = dynopt("run noisy-double-well --until 2 --dt 0.01 --json").json
+    assert (run["dt"], run["status"], len(run["t"])) == (0.01, "unsettled", 201)
+    assert "settled runs on" not in dynopt("run noisy-double-well --until 2").out
+    local = dynopt("fluctuations noisy-double-well --json").json
+    assert local["covariance"][0][0] == pytest.approx(0.4 / (12 * local["state"][0] ** 2 - 4))
+    assert "amplitudes of the noise" in dynopt("derive noisy-double-well").out
+    sampled = """
+        problem = { objective = "h*x^2/2", random = { h = { kind = "normal", loc = 2 } } }
+        landscape = { kind = "sampled", batch = 4 }
+        method = { kind = "gradient_descent", step = 0.1 }
+        fluctuations.at = [0]"""
+    assert dynopt("fluctuations --json", write(sampled)).json["max_step"] == pytest.approx(4 / 4.25)
+    own = 'method = { kind = "flow", equations = { x = "-x" }, noise = { x = "x + 1" } }\nrun.start = [1]'
+    assert dynopt("fluctuations --json", write(own)).json["deviations"] == pytest.approx([1])

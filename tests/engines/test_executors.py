@@ -16,6 +16,8 @@ WAVY = dy.Problem("0.2*(x-4)^2 + 3 - 2*cos(2*pi*x)", bounds={"x": (-2, 10)})
 BALLS = dy.heavy_ball(dy.symmetric(WAVY), mass=1, friction=2)
 STARTS = np.random.default_rng(0).uniform(-2, 10, (1100, 2, 1))
 MASSES = {"mass": np.linspace(0.5, 2, 24)}
+LINE = dy.Problem("mean((A @ w - 1)^2)", shapes={"w": 2}, data={"A": STARTS[:40, :, 0]})
+MINIBATCHES = dy.gradient_descent(dy.sampled(LINE, 8), 0.001)
 
 JOBS = {
     "ensemble": lambda **on: dy.ensemble(BALLS, STARTS, 2, **on),
@@ -24,6 +26,8 @@ JOBS = {
         dy.gradient_flow(dy.symmetric(WAVY)), resolution=8, engine="numpy", **on
     ),
     "sweep": lambda **on: dy.sweep(BALLS, [[0], [10]], {"mass": [0.5, 1]}, 6, engine="numpy", **on),
+    "noise": lambda **on: dy.ensemble(dy.langevin(WAVY, 1), STARTS[:, 0], 2, seed=3, **on),
+    "minibatches": lambda **on: dy.ensemble(MINIBATCHES, np.zeros((4500, 2)), 5, seed=3, **on),
     "searches": lambda **on: dy.ensemble(dy.random_search(WAVY), 6, 20, seed=3, **on),
     "search sweep": lambda **on: dy.sweep(dy.nelder_mead(WAVY), [0], {"size": [0.1, 1, 4]}, **on),
     "many pieces": lambda **on: dy.sweep(BALLS, [[0], [10]], MASSES, 0.1, engine="scipy", band=None, **on),

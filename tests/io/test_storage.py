@@ -62,11 +62,19 @@ MAKERS = {
     "relaxed-partition": lambda: searched(dy.piyavskii(BOWL, lipschitz=7, t=0.5)),
     "finite-envelope": lambda: searched(dy.piyavskii(WELLS, candidates=np.linspace(-2, 2, 40)[:, None])),
 }
+LINE = dy.Problem("mean((A @ w - 1)^2)", shapes={"w": 2}, data={"A": [[1, 2], [3, 1], [0, 1]]})
+WITH_NOISE = {  # which version 1 did not have
+    "langevin-run": lambda: dy.simulate(dy.langevin(WELLS, 0.5), [1], 2, seed=0, **FEW),
+    "minibatch-run": lambda: dy.simulate(dy.momentum(dy.sampled(LINE, 2), 0.01, 0.5), [0, 0], 5, seed=0),
+    "noisy-ensemble": lambda: dy.ensemble(dy.langevin(WELLS, 0.5, 1), [1] * 9, 1, events="x < 1", **FEW),
+    "fluctuations": lambda: dy.fluctuations(dy.gradient_descent(dy.sampled(NOISY, 3), 0.1), [0.5]),
+    "noisy-tuning": lambda: dy.tune(dy.langevin(BOWL, 1, 1), [1.17, 0], {"friction": (1, 9)}, samples=8),
+}
 
 
 @cache
 def made(name):
-    return MAKERS[name]()
+    return (MAKERS | WITH_NOISE)[name]()
 
 
 def assert_same(first, second):
@@ -105,7 +113,7 @@ def rewritten(path, change, **arrays):
     return path
 
 
-@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("name", MAKERS | WITH_NOISE)
 def test_every_result_comes_back_whole(name, tmp_path):
     loaded = reloaded(made(name), tmp_path)
     assert_same(made(name), loaded)
@@ -140,7 +148,8 @@ def test_files_of_version_1_keep_their_meaning():
 
 @pytest.mark.parametrize(
     "name",
-    ["flow-run", "barrier-run", "map-run", "random-search", "nelder-mead", "tunneling", *list(MAKERS)[-7:]],
+    ["flow-run", "barrier-run", "map-run", "random-search", "nelder-mead", "tunneling", *list(MAKERS)[-7:]]
+    + ["langevin-run", "minibatch-run"],
 )
 def test_a_loaded_run_goes_on_as_the_original_does(name, tmp_path):
     runs = [dy.simulate(run.system, run, until=4) for run in (made(name), reloaded(made(name), tmp_path))]
@@ -276,7 +285,7 @@ def rows_of(result, folder):
         return list(csv.reader(file))
 
 
-@pytest.mark.parametrize("name", [name for name in MAKERS if name != "equilibrium"])
+@pytest.mark.parametrize("name", [name for name in MAKERS | WITH_NOISE if name != "equilibrium"])
 def test_every_table_is_rectangular(name, tmp_path):
     rows = rows_of(made(name), tmp_path)
     assert len(rows) > 1 and len({len(row) for row in rows}) == 1

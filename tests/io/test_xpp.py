@@ -198,3 +198,17 @@ def test_no_damage_to_a_file_is_a_crash(load):
         except dy.InputError:
             pass
     assert 30 < loaded < 270
+
+
+def test_wiener_is_the_white_noise_of_a_flow(load):
+    model = load("wiener w\npar s=3\nkick=s*w\nx'=-2*x+kick\ny'=-y-w\n@ dt=0.01, total=4, seed=7")
+    np.testing.assert_allclose(dy.fluctuations(model.system, [0, 0]).covariance, [[9 / 4, -1], [-1, 1 / 2]])
+    run = dy.simulate(model.system, **model.run)
+    assert (run.dt, run.t[-1], model.run["seed"]) == (0.01, 4, 7) and run["x"].std() > 0.3
+    with pytest.raises(dy.InputError, match="linearly"):
+        load("wiener w\nx'=w^2")
+
+
+def test_a_map_draws_from_ran_and_normal(load):
+    local = dy.fluctuations(load("x(t+1)=ran(6)+normal(1,2)").system, [4])
+    assert local.covariance[0, 0] == pytest.approx(6**2 / 12 + 2**2)

@@ -22,7 +22,7 @@ from dynopt.engines.dispatch import Workers
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import ATOL, RTOL, RunOptions, Settings, settings_for
 from dynopt.systems import boxes
-from dynopt.systems.base import System
+from dynopt.systems.base import System, refuse_noise
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.results import Trajectory
 
@@ -181,6 +181,7 @@ def _one_parameter(system: Dynamics, over: Mapping[Any, ArrayLike]) -> tuple[str
         raise InputError('over must map one parameter to its values, as in {"step": np.linspace(1, 2, 500)}.')
     ((key, given),) = over.items()
     name, values = system.params.resolve(key), checks.array(f"over: {key}", given)
+    refuse_noise(system, [name])
     if values.ndim != 1 or not len(values):
         raise InputError(f"over must give {name} a list of values, not an array of the shape {values.shape}.")
     limits.enforce("Values in an orbit diagram", len(values), _MOST_VALUES)

@@ -34,7 +34,8 @@ class Comparison(Result):
     Attributes:
         names, runs: the label and the run of each system.
         rates, measured_rates: the predicted rate of convergence and the one seen on the run, as in
-            `stability`: for each unit of a flow's time, and for each step otherwise. NaN where there is none.
+            `stability`: for each unit of a flow's time, and for each step otherwise. NaN where there is none,
+            as under noise.
         curves: for each run, rows of (time or step, the objective at the best point then).
 
     >>> import dynopt as dy
@@ -142,10 +143,10 @@ def compare(
 def _labelled(systems: Any) -> dict[str, System]:
     named: dict[str, System] = {}
     if isinstance(systems, Mapping):
-        named = {str(name): as_system(system) for name, system in systems.items()}
+        named = {str(name): as_system(system, noisy=True) for name, system in systems.items()}
     elif isinstance(systems, Iterable):
-        for system in map(as_system, systems):
-            named[fresh_name(system.name, named)] = system
+        for system in systems:
+            named[fresh_name(as_system(system, noisy=True).name, named)] = system
     if not named:
         raise InputError("systems must be a list of systems, or a dictionary from labels to systems.")
     first = next(iter(named))
@@ -190,7 +191,7 @@ def _fitted(system: System, start: Any) -> Any:
 
 
 def _rates(run: Trajectory) -> tuple[float | None, float | None]:
-    if run.status not in SOUND:
+    if run.status not in SOUND or run.system.is_noisy:
         return None, None
     local = stability(run)
     undecided = has_equations(run.system) and local.stable is None

@@ -65,7 +65,7 @@ def of_single_runs(runs: Sequence[Trajectory | None], shape: tuple[int, int], ba
             found.settling_time[row] = run.t[outside[-1] + 1 if len(outside) else 0]
     with suppress(KeyboardInterrupt):
         for row, run in done.items():
-            if run.status in SOUND:
+            if run.status in SOUND and not run.system.is_noisy:
                 found.rate[row] = stability(run).rate  # None becomes NaN
     return found
 

@@ -40,7 +40,7 @@ class Sweep(Result):
         system: what was run.
         names, grid: the parameters that vary, and their values.
         points: the final positions, `(*status.shape, points, n)`. A run with fewer points is padded with NaN.
-        states: the whole final states of a flow or map. None for any other system.
+        states: the whole final states of a flow or map without noise. None for any other system.
         status, reason, t, nfev: how each run ended and why, at which time or step, and at what cost.
         x, fun: the best final point, and the problem's objective there. `fun` is None without a problem.
         settling_time: from when on the positions stay in the band round their rest. NaN if they do not, or if
@@ -140,11 +140,12 @@ def sweep(
     executor: Pool | None = None,
     progress: bool | None = None,
     max_dt: float | None = None,
+    dt: float | None = None,
 ) -> Sweep:
     """Run from `start` at every combination of the values in `over`. Ctrl-C keeps the runs that are finished.
 
     Args:
-        system: any system.
+        system: any system. One with noise gets one run at each point, with draws of its own, and no rate.
         start: as in `simulate`, the same for every run.
         over: name to values, for any parameters of the problem, the landscape or the method.
         until: a duration, or a condition such as "x < 0". `t` is then each run's time of arrival.
@@ -152,7 +153,7 @@ def sweep(
             the start. Timing that takes a second pass over the runs, which None leaves out.
         params: values for the parameters that do not vary.
         velocity, rtol, atol, engine, max_steps, max_nfev, time_limit, seed: as in `ensemble`.
-        threads, executor, progress, max_dt: likewise.
+        threads, executor, progress, max_dt, dt: likewise.
 
     Returns:
         The end, the rate of convergence and the settling time of each run, with an axis for each parameter.
@@ -167,10 +168,10 @@ def sweep(
     >>> swept.status.tolist(), swept.rate.round(3).tolist()
     (['converged', 'diverged'], [0.693, nan])
     """
-    system = as_system(system, params)
+    system = as_system(system, params, noisy=True)
     band = None if band is None else checks.positive("band", band)
     system = with_settings(system, over)
-    grid = value_lists(system, over)
+    grid = value_lists(system, over, noisy=True)
     shape = tuple(map(len, grid.values()))
     limits.enforce("Entries of the states", math.prod(shape + system.shape), limits.ARRAY_ENTRIES)
     if any(math.isnan(system.params[name]) for name in grid):
@@ -187,17 +188,19 @@ def sweep(
         max_nfev=max_nfev,
         time_limit=time_limit,
         max_dt=max_dt,
+        dt=dt,
     )
     workers = Workers(threads, executor, progress)
 
-    if has_equations(system):
+    if has_equations(system) and not system.is_noisy_over(grid):
         found, engine = _in_lanes(system, start, parameter_rows(system, grid, values), options, band, workers)
     else:
         systems = [system.with_params(dict(zip(grid, row, strict=True))) for row in values]
         widest = max(systems, key=lambda other: other.shape)  # a parameter may set the number of points
         system = system if widest.shape == system.shape else widest
         runs = run_each([(other, start) for other in systems], options, workers)
-        found, engine = outcomes.of_single_runs(runs, system.shape, band), "search"
+        found = outcomes.of_single_runs(runs, system.shape, band)
+        engine = next((run.engine for run in runs if run and has_equations(system)), "search")
     figures: dict[str, Any] = {
         name: flat.reshape(shape + flat.shape[1:]) for name, flat in vars(found).items() if flat is not None
     }

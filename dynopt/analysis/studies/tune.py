@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from dynopt.analysis.local.stability import Place, Stability, stability
+from dynopt.analysis.noise.fluctuations import Fluctuations, fluctuations
 from dynopt.analysis.studies.goals.rate import best_rate
 from dynopt.analysis.studies.goals.share import best_share
 from dynopt.analysis.studies.goals.space import Best, Request, Space
@@ -17,7 +18,7 @@ from dynopt.core.records import stored
 from dynopt.core.report import Result
 from dynopt.core.types import ParameterValues, Pool, Range, Seed
 from dynopt.engines.dispatch import Workers
-from dynopt.systems.base import System, as_system
+from dynopt.systems.base import System, as_system, refuse_noise
 
 GOALS: dict[str, Callable[[Request], Best]] = {
     "rate": best_rate,
@@ -40,6 +41,7 @@ class Tuning(Result):
         tried, scores: the values in the first scan of the ranges, `(M, len(params))`, and the rate or share
             at each. A score is NaN where the values are not allowed, or the equilibrium is lost.
         score: the rate or share with the best values.
+        fluctuations: for a system with noise, those of the equilibrium. `stability` is then the mean field's.
         message: what else there is to know, such as that the best value is at an end of its range.
 
     >>> import dynopt as dy
@@ -57,6 +59,7 @@ class Tuning(Result):
     scores: Array
     message: str
     score: float | None = None
+    fluctuations: Fluctuations | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -67,13 +70,12 @@ class Tuning(Result):
         """The rate of local convergence with these parameters, or for the worst case the proved rate."""
         if self.goal == "worst_case":
             return self.score if self.score is not None and self.score > 0 else None
-        return self.stability.rate if self.stability else None
+        local = self.fluctuations or self.stability
+        return local.rate if local else None
 
     @property
     def spectral_radius(self) -> float | None:
-        if self.goal == "worst_case" and self.rate is not None and not self.system.continuous:
-            return math.exp(-self.rate)
-        return self.stability.spectral_radius if self.stability else None
+        return None if self.rate is None or self.system.continuous else math.exp(-self.rate)
 
     def summary(self) -> dict[str, Any]:
         rows = {name: getattr(self, name) for name in ("params", "rate", "spectral_radius", "share")}
@@ -108,9 +110,9 @@ def tune(
         at: for the rate, an equilibrium: a run, or positions. It is followed as the parameters move it.
             For the share, one start or many. By default 128 are spread over the bounds, or 16 for a search.
         over: name to `(low, high)`.
-        goal: "rate" for the fastest local convergence. "share" for the most starts from which every point
-            reaches the lowest minimum that any run finds. "worst_case" for the best rate that
-            `worst_case` proves, which needs no `at`.
+        goal: "rate" for the fastest local convergence, which under noise is the rate of `fluctuations`.
+            "share" for the most starts from which every point reaches the lowest minimum that any run finds.
+            "worst_case" for the best rate that `worst_case` proves, which needs no `at`.
         samples: how many values the first scan tries. By default 256 for each parameter, or 16 for the
             share of a search, or 64 for the worst case.
         params: values for the parameters that do not vary.
@@ -131,11 +133,13 @@ def tune(
     >>> round(tuned.params["friction"], 4), round(tuned.rate, 4)
     (2.0, 1.0)
     """
-    system = as_system(system, params)
+    system = as_system(system, params, noisy=True)
     search = GOALS[checks.choice("goal", goal, GOALS)]
     if search is not best_worst_case and (mu is not None or L is not None):
         raise InputError('mu and L go with goal="worst_case".')
     space = Space(system, over)
+    if search is not best_rate:
+        refuse_noise(space.system, space.names)
     best = search(Request(space, at, samples, until, seed, Workers(threads, executor, progress), mu, L))
     values = space.named(best.place)
     tuned = space.system.with_params(values)
@@ -147,6 +151,7 @@ def tune(
         params=values,
         goal=goal,
         stability=None if best.at is None else stability(tuned, best.at),
+        fluctuations=fluctuations(tuned, best.at) if space.has_noise else None,
         score=best.score,
         share=best.score if goal == "share" else None,
         tried=space.values(best.scan),

@@ -12,7 +12,7 @@ from dynopt.engines.equations import Equations
 from dynopt.engines.noise.equations import Noise
 from dynopt.engines.noise.events import EventStep, after_reset
 from dynopt.engines.noise.schemes import DT, scheme_for
-from dynopt.engines.noise.streams import NORMAL, UNIFORM
+from dynopt.engines.noise.streams import NORMAL, UNIFORM, distinct
 from dynopt.engines.steppers.segment import Flags
 from dynopt.engines.triggers import Trigger
 from dynopt.formula import graph
@@ -20,6 +20,9 @@ from dynopt.formula.collector import collector_paused
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.rewrite.distributions import Law, outcomes
+from dynopt.problems.landscapes.sampled import Batch
+
+Conversion = tuple[slice, Callable[[Array], Array]]
 
 _COUNT, _BEGAN = graph.symbols(("steps so far", "time of the first step"))
 _MOST_OUTCOMES = 1 << 16  # of a discrete law that is looked up in a table, far quicker than SciPy's search
@@ -49,7 +52,7 @@ class Step:
     places: tuple[VectorFunction, ...]
     stops: Flags
     kinds: NDArray[np.int8]
-    conversions: tuple[tuple[slice, Callable[[Array], Array]], ...]
+    conversions: tuple[Conversion, ...]
 
 
 @lru_cache(maxsize=32)
@@ -62,9 +65,15 @@ def step_of(core: Equations, noise: Noise, events: tuple[Trigger, ...]) -> Step:
 
     meanings = {core.time: _BEGAN + _COUNT * DT}  # a sum of steps would gather rounding errors
     kinds: dict[Node, int] = {}
-    conversions = []
+    conversions: list[Conversion] = []
     for draw in noise.draws:
         symbol, law = draw.symbols[0], draw.law
+        if isinstance(law, Batch):
+            conversions.append(
+                (slice(len(kinds), len(kinds) + len(draw.symbols)), partial(distinct, law.rows))
+            )
+            kinds |= dict.fromkeys(draw.symbols, UNIFORM)
+            continue
         kinds[symbol] = NORMAL if law is None or _is(law, "norm") else UNIFORM
         if law is None:
             continue

@@ -19,6 +19,7 @@ UNUSED, UNIFORM, NORMAL = range(3)  # what a row of draws is filled with
 
 _GOLDEN, _SILVER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0x6A09E667F3BCC909)  # odd, with no pattern
 _MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_TABLE_BYTES = 1 << 22  # for the rows that batches have taken so far
 _LAYERS = 1024  # so many that 99.6% of the tries need no exponential
 _TAIL = 4.039644109486293  # where the tail begins, if layers of equal area are to end at the very top
 
@@ -87,6 +88,26 @@ def fill(draws: Array, kinds: NDArray[np.int8], keys: Words, first: np.uint64) -
         if len(rows := np.flatnonzero(kinds == kind)):
             words = mixed(salt(steps[:, None], rows.astype(np.uint64))[:, :, None] ^ keys)
             draws[:, rows] = law(words.ravel()).reshape(words.shape)
+
+
+def distinct(rows: int, levels: Array) -> Array:
+    """Numbers below `rows` that differ along the middle axis, from uniform `levels` `(steps, batch, runs)`.
+
+    This is Floyd's algorithm: see Bentley and Floyd, "A sample of brilliance".
+    """
+    size = levels.shape[1]
+    highest = np.arange(rows - size, rows)
+    picks = (levels * (highest[:, None] + 1)).astype(np.intp).transpose(1, 0, 2).reshape(size, -1)
+    width = min(max(_TABLE_BYTES // rows, 1), picks.shape[1])
+    taken = np.zeros(width * rows, dtype=bool)
+    for first in range(0, picks.shape[1], width):
+        part = picks[:, first : first + width]
+        origins = rows * np.arange(part.shape[1])
+        for pick, fresh in zip(part, highest, strict=True):
+            pick[taken[origins + pick]] = fresh
+            taken[origins + pick] = True
+        taken[origins + part] = False
+    return np.asarray(picks.reshape(size, len(levels), -1).transpose(1, 0, 2), dtype=float)
 
 
 def _normals(words: Words) -> Array:

@@ -228,6 +228,22 @@ def pairwise(combine: Callable[[Node, Node], Node], array: Node) -> Node:
     return graph.balanced(combine, [entry(array, 0), *left_over])
 
 
+def rows(array: Node, indices: Node) -> Node:
+    """The rows whose numbers, counted from 0, a vector holds. The operation itself only ever reads data."""
+    if array.op == "transpose" and array.args[0].op == "data":
+        array = data(array.args[0].value.values.T)
+    if array.op == "data":
+        return make("rows", (array, indices))
+    from scipy.sparse import identity
+
+    chosen = matmul(rows(data(identity(array.shape[0])), indices), reshape(array, _as_matrix(array.shape)))
+    return reshape(chosen, (*indices.shape, *array.shape[1:]))
+
+
+def _as_matrix(shape: Shape) -> Shape:
+    return shape[0], math.prod(shape[1:])
+
+
 def summed_to(array: Node, shape: Shape) -> Node:
     """The adjoint of broadcasting: the sum along each axis that `shape` lacks."""
     padded = (1,) * (len(array.shape) - len(shape)) + shape

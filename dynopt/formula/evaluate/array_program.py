@@ -124,7 +124,7 @@ class ArrayProgram:
             return self._step(lambda: values if node.value.is_sparse else values[..., None], (), node, 0)
         if node.op == "stack":
             return self._gather(node.args)
-        stays_sparse = nodes.is_sparse(node) or node.op == "matmul"
+        stays_sparse = nodes.is_sparse(node) or node.op in ("matmul", "rows")
         args = [self._operand(arg, stays_sparse and place == 0) for place, arg in enumerate(node.args)]
         register = self._step(
             self._function(node), args, node, 0 if nodes.is_sparse(node) else nodes.size_of(node)

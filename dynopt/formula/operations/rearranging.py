@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,32 @@ def _broadcasting(node: Node) -> Callable[[Array], Array]:
     return filled
 
 
+def _rows_shape(_: None, data: Shape, indices: Shape) -> Shape:
+    if not data or len(indices) != 1:
+        raise ShapeError(f"Rows need an array and a vector, not the shapes {data} and {indices}")
+    return indices + data[1:]
+
+
+def _choosing(node: Node) -> Callable[[Any, Array], Array]:
+    def chosen(data: Any, indices: Array) -> Array:
+        numbers = indices.astype(np.intp)
+        rows = data[numbers.ravel()].toarray() if hasattr(data, "tocsr") else data[numbers]
+        return np.moveaxis(np.reshape(rows, (*numbers.shape, *node.shape[1:])), 1, -1)
+
+    return chosen
+
+
+def _written_rows(node: Node, data: Any, indices: Any) -> Any:
+    def chosen(index: Node, low: int, high: int) -> Any:
+        if high - low == 1:
+            return data[low]
+        middle = (low + high) // 2
+        select = np.frompyfunc(partial(graph.select, middle - index), 2, 1)
+        return select(chosen(index, low, middle), chosen(index, middle, high))
+
+    return np.array([chosen(index, 0, len(data)) for index in indices], dtype=object)
+
+
 def _written_data(node: Node) -> Any:
     values = node.value.values
     return values if node.value.is_sparse else np.frompyfunc(graph.const, 1, 1)(values)
@@ -89,6 +116,15 @@ declare(
         build=nodes.entry,
         written=lambda node, array: array.flat[node.value],
         work=lambda node: 0,
+    ),
+    ArrayOperation(
+        name="rows",
+        arity=2,
+        shape=_rows_shape,
+        build=nodes.rows,
+        on_batch=_choosing,
+        written=_written_rows,
+        work=lambda node: nodes.size_of(node) * node.args[0].shape[0],
     ),
     ArrayOperation(
         name="reshape",

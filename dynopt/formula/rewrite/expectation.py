@@ -46,7 +46,7 @@ def expectation(formula: Node, random: Mapping[str, Law]) -> tuple[Node, bool]:
 def _by_moments(formula: Node, laws: Mapping[Node, Law]) -> tuple[Node, bool] | None:
     """The expectation of a polynomial in the random names, and None for any other formula."""
     # With no shift yet, this only finds the degrees.
-    unshifted = as_polynomial(formula, dict.fromkeys(laws, 0.0))
+    unshifted = _as_polynomial(formula, dict.fromkeys(laws, 0.0))
     if unshifted is None:
         return None
     means: dict[Node, float] = {}
@@ -59,7 +59,7 @@ def _by_moments(formula: Node, laws: Mapping[Node, Law]) -> tuple[Node, bool] | 
             )
         moments.append(found)
     terms, exact = [], True
-    for powers, coefficient in (as_polynomial(formula, means) or {}).items():
+    for powers, coefficient in (_as_polynomial(formula, means) or {}).items():
         used = [found[power] for found, power in zip(moments, powers, strict=True)]
         weight = graph.const(math.prod(moment.value for moment in used))
         terms.append(graph.mul(coefficient, weight, keep_domain=True))
@@ -67,7 +67,7 @@ def _by_moments(formula: Node, laws: Mapping[Node, Law]) -> tuple[Node, bool] | 
     return graph.add(terms), exact
 
 
-def as_polynomial(formula: Node, means: Mapping[Node, float]) -> Polynomial | None:
+def _as_polynomial(formula: Node, means: Mapping[Node, float]) -> Polynomial | None:
     """In powers of each name's distance from its mean. About 0, those of a large name would cancel."""
     constant = (0,) * len(means)
     known: dict[Node, Polynomial] = {

@@ -46,6 +46,7 @@ class Model:
     tune: Mapping[str, Any] = field(default_factory=dict)
     minimize: Mapping[str, Any] = field(default_factory=dict)
     stability: Mapping[str, Any] = field(default_factory=dict)
+    fluctuations: Mapping[str, Any] = field(default_factory=dict)
     continuation: Mapping[str, Any] = field(default_factory=dict)
     lyapunov: Mapping[str, Any] = field(default_factory=dict)
     compare: Mapping[str, Any] = field(default_factory=dict)

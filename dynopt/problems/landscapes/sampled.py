@@ -6,11 +6,22 @@ from dataclasses import dataclass
 
 from dynopt.core import checks, limits
 from dynopt.core.errors import InputError
+from dynopt.core.records import stored
 from dynopt.formula import graph
+from dynopt.formula.arrays import nodes
 from dynopt.formula.graph import Node
+from dynopt.formula.rewrite.batches import DataMeans
 from dynopt.formula.rewrite.distributions import Law
 from dynopt.problems.landscapes.base import Landscape, LandscapeLike, as_landscape
 from dynopt.problems.landscapes.vectors import Vector, function_of, on_landscape, vector_symbols
+
+
+@stored("batch")
+@dataclass(frozen=True)
+class Batch:
+    """The law of the numbers of some distinct rows, out of so many `rows`."""
+
+    rows: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +29,12 @@ class Draw:
     """Symbols that take new values at each step, independently of every other Draw.
 
     Attributes:
-        symbols: one, unless the law gives several numbers together.
-        law: a frozen SciPy distribution, or None for the white noise of a flow.
+        symbols: one, or one for each row of a Batch.
+        law: a frozen SciPy distribution, a Batch, or None for the white noise of a flow.
     """
 
     symbols: tuple[Node, ...]
-    law: Law | None
+    law: Law
 
 
 def sampled(problem: LandscapeLike, batch: int = 1) -> Landscape:
@@ -32,9 +43,12 @@ def sampled(problem: LandscapeLike, batch: int = 1) -> Landscape:
     Each step takes one new sample, which all its evaluations share. Each point of `symmetric`, `coupled` or
     `auxiliary` has a sample of its own. `value`, `gradient` and `hessian` remain those of the mean.
 
+    A minibatch holds no row twice, and is independent of earlier ones. It replaces each `mean` over the rows
+    of the data that the objective is linear in, so the slope has no bias. Other terms stay whole.
+
     Args:
-        problem: a Problem with `random` names.
-        batch: the number of draws that are averaged.
+        problem: a Problem with `random` names, or with `data` under a `mean`.
+        batch: the number of draws that are averaged, or of rows. With all the rows there is no noise.
 
     Returns:
         The landscape, over the same variables.
@@ -53,13 +67,29 @@ def sampled(problem: LandscapeLike, batch: int = 1) -> Landscape:
             f"sampled takes a Problem, and not what {inner.name} has made of one.",
             advice="Apply sampled first, as in symmetric(sampled(problem)).",
         )
+    means = DataMeans(problem.in_arrays or problem.integrand, problem.symbols)
     used = graph.free_names([problem.integrand])
     draws = tuple(Draw((graph.symbol(name),), law) for name, law in problem.random.items() if name in used)
-    if not draws:
-        raise InputError("sampled needs something to draw, and the objective has no random names.")
-    limits.enforce("Operations in a batch", batch * len(graph.walk([problem.integrand])), limits.OPERATIONS)
-    terms, draws = independent([problem.integrand] * batch, draws)
-    sample = dataclasses.replace(inner, formula=graph.add(terms) / batch, draws=draws)
+    if not (draws or means.rows):
+        raise InputError(
+            "sampled has nothing to draw: the objective has no random names, and no mean over rows of data.",
+            advice="That mean must be a term of it, as in mean((A @ w - y)^2) + c*dot(w, w).",
+        )
+    if batch > means.rows > 0:
+        raise InputError(f"batch is {batch:,}, which is more than the {means.rows:,} rows of the data.")
+    formula, indices = (
+        problem.integrand,
+        graph.symbols(f"row {k}" for k in range(batch * (batch < means.rows))),
+    )
+    if indices:
+        formula = means.on_batch(nodes.stack(indices))
+    if draws:
+        limits.enforce("Operations in a batch", batch * len(graph.walk([formula])), limits.OPERATIONS)
+        terms, draws = independent([formula] * batch, draws)
+        formula = graph.add(terms) / batch
+    if indices:
+        draws += (Draw(indices, Batch(means.rows)),)
+    sample = dataclasses.replace(inner, formula=formula, draws=draws) if draws else None
     return dataclasses.replace(inner, name="sampled", sample=sample)
 
 

@@ -167,7 +167,7 @@ class Dynamics(System):
     def _repr_latex_(self) -> str | None:
         from dynopt.formula.symbolic.printing import latex
 
-        if self.size > 40 or graph.holds_arrays(self.core.outputs):
+        if self.size > 40 or self.noise or graph.holds_arrays(self.core.outputs):
             return None
         rows = r" \\ ".join(f"{latex(equation.lhs)} &= {latex(equation.rhs)}" for equation in self.equations)
         return rf"$$\begin{{aligned}} {rows} \end{{aligned}}$$"
@@ -258,14 +258,15 @@ class Dynamics(System):
             return NoisyStepper(self, self.noise, options)
         return EquationStepper(self, options)
 
-    @property
-    def is_noisy(self) -> bool:
-        return self.noise is not None and not self.noise.is_silent(self.params)
+    def is_noisy_over(self, varied: Iterable[str]) -> bool:
+        return self.noise is not None and not self.noise.is_silent(
+            {name: self.params[name] for name in self.params.keys() - set(varied)}
+        )
 
     @property
     def mean_field(self) -> Self:
         """Without the noise: a flow's drift, a map's expectation, or a method on the true slope."""
-        return self.replaced(noise=None)
+        return self.replaced(noise=None) if self.noise else self
 
     # The rest serves the other parts of dynopt.
 
@@ -329,17 +330,32 @@ class Dynamics(System):
 
     def limit(self) -> Self | None:
         """The autonomous system that this one tends to as time grows, or None if none can be shown."""
-        if self.core.autonomous:
+        time, noise = self.core.time, self.noise
+        if self.core.autonomous and not (noise and time in graph.walk(noise.outputs)):
             return self
-        time = self.core.time
         outputs = limits_in_time(self.core.outputs, time, self.params)
         if outputs is None:
             return None
+        if noise:
+            drawn = limits_in_time(
+                [*noise.outputs, *(entry[2] for entry in noise.amplitudes)], time, self.params
+            )
+            if drawn is None:
+                return None
+            amplitudes = zip(noise.amplitudes, drawn[self.size :], strict=True)
+            noise = Noise(
+                tuple(drawn[: self.size]),
+                noise.draws,
+                noise.events,
+                tuple((*a[:2], b) for a, b in amplitudes),
+            )
         recipe = self.recipe
         if recipe:
             final = limits_in_time(recipe.outputs, time, self.params)
             recipe = dataclasses.replace(recipe, outputs=tuple(final), defined={}) if final else None
-        return self.replaced(core=dataclasses.replace(self.core, outputs=tuple(outputs)), recipe=recipe)
+        return self.replaced(
+            core=dataclasses.replace(self.core, outputs=tuple(outputs)), recipe=recipe, noise=noise
+        )
 
     def with_clock(self, states: Array, t: Any) -> Array:
         """States `(N, size)` as `function` takes them."""

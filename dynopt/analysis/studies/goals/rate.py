@@ -1,5 +1,7 @@
 """The goal of the fastest local convergence to one equilibrium."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from dynopt.analysis.local.resting import (
 )
 from dynopt.analysis.local.stability import stability
 from dynopt.analysis.local.stand_ins import long_run, without_roots
+from dynopt.analysis.noise.fluctuations import at_rest, fluctuations
+from dynopt.analysis.noise.linearization import NoisyStep
 from dynopt.analysis.studies.goals.space import Best, Request, Space
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
@@ -22,11 +26,14 @@ from dynopt.systems.dynamics.base import Dynamics, has_equations
 from dynopt.systems.dynamics.linearize import given_state
 
 _SAMPLES = 256  # for each parameter
+# Each candidate is linearised by itself, so the search is a smaller one.
+_EFFORT_UNDER_NOISE: dict[str, Any] = {"population": 10, "agreed": 1e-9}
+_MEAN_SQUARE = "The rate is that in mean square."
 _NOT_STABLE = "No values were found that make it stable."
 
 
 def best_rate(request: Request) -> Best:
-    """No run is made: the rate comes from the eigenvalues."""
+    """No run is made: the rate comes from the eigenvalues, which under noise are those of the mean square."""
     space = request.space
     if request.until is not None or request.workers.executor is not None:
         raise InputError('until and executor go with goal="share". Tuning the rate makes no runs.')
@@ -43,9 +50,11 @@ def _from_equations(space: Space, system: Dynamics, at: Any, scan: Array) -> Bes
     from scipy.spatial import cKDTree
 
     rows = space.rows(scan)
-    system, state = _to_linearize(system, at, rows)
+    noisy = system if space.has_noise else None
+    system, state = _to_linearize(system.mean_field, at_rest(system, at), rows)
     states = carried(system, state, rows)
-    scores = rates_at(system, states, rows)
+    rates = _in_mean_square(noisy, state, rows) if noisy else partial(rates_at, system)
+    scores = rates(states, rows)
     alive = np.flatnonzero(~np.isnan(scores))
     if not len(alive):
         raise InputError("over: the equilibrium at `at` does not exist anywhere in these ranges.")
@@ -57,12 +66,31 @@ def _from_equations(space: Space, system: Dynamics, at: Any, scan: Array) -> Bes
         rows = space.rows(places)
         return rest_near(system, states[alive[scanned.query(places)[1]]], rows, scale=scale), rows
 
-    best = space.fastest(lambda places: rates_at(system, *rests(places)), scan, scores)
+    effort = _EFFORT_UNDER_NOISE if noisy else {}
+    best = space.fastest(lambda places: rates(*rests(places)), scan, scores, **effort)
     states, rows = rests(best[None])
+    if noisy:
+        (rate,) = rates(states, rows).tolist()
+        return Best(best, rate, scan, scores, states[0], _MEAN_SQUARE if rate > 0 else _NOT_STABLE)
     verdict = verdicts_at(system, states, rows)
     return Best(
         best, float(verdict.rate[0]), scan, scores, states[0], "" if verdict.stable[0] else _NOT_STABLE
     )
+
+
+def _in_mean_square(system: Dynamics, state: Array, params: Array) -> Callable[[Array, Array], Array]:
+    """The rates of `fluctuations`, from equilibria of the mean field and their parameters."""
+    limit = long_run(system, params)
+    local = fluctuations(system, state)
+    if limit is None or local.rate is None:
+        raise InputError(f"There is no rate to tune at this state. {local.reason}")
+    step = NoisyStep(limit, local.state)
+
+    def rates(states: Array, rows: Array) -> Array:
+        found = map(step.about, states, rows)
+        return np.array([linear.moments.rate() if linear else np.nan for linear in found])
+
+    return rates
 
 
 def _to_linearize(system: Dynamics, at: Any, params: Array) -> tuple[Dynamics, Array]:

@@ -30,11 +30,13 @@ class Space:
     Attributes:
         system: the one to tune, with a value for each parameter.
         names: the parameters that vary.
+        has_noise: whether random draws move it anywhere in the ranges.
     """
 
     def __init__(self, system: System, over: Any) -> None:
         system = with_settings(system, over)
-        ranges = intervals(system, over)
+        ranges = intervals(system, over, noisy=True)
+        self.has_noise = system.is_noisy_over(ranges)
         self.names = tuple(ranges)
         self._low, self._high = np.array(list(ranges.values())).T
         fewest, most = 10.0 ** np.array(_DECADES)

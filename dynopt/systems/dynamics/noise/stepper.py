@@ -40,11 +40,7 @@ class NoisyStepper(EquationStepper):
     def __init__(self, system: Dynamics, noise: Noise, options: RunOptions) -> None:
         super().__init__(system, options)
         self.noise = noise
-        if system.continuous and any(draw.law is not None for draw in noise.draws):
-            raise InputError(
-                f"{system.name} is a flow, so it has no steps at which to sample its landscape.",
-                advice='Use a map such as gradient_descent, or discretize(flow, "euler", step).',
-            )
+        refuse_sampled_flow(system)
         if options.method is not None or options.engine in ("scipy", "solve_ivp"):
             raise InputError(
                 f"{system.name} has noise, which no solver of solve_ivp takes.",
@@ -136,9 +132,9 @@ class NoisyStepper(EquationStepper):
         if options.max_steps is None:
             budget = _STEPS_TO_ARRIVE if duration == math.inf else math.inf
             settings = dataclasses.replace(settings, max_steps=budget)
-        if settings.engine == "scipy":  # where it is the choice for one run
-            settings = dataclasses.replace(settings, engine="numpy")
         step = step_of(system.core, self.noise, core.events[len(system.core.events) :])
+        if settings.engine == "scipy" or (options.engine == "auto" and step.function.holds_arrays):
+            settings = dataclasses.replace(settings, engine="numpy")
         stream, ending = Stream(checks.entropy(options.seed)), self._first_endings(plan, states, t)
         job = Job(step, settings, (), states, system.params.vector, stream, ending, 1)
 
@@ -195,6 +191,14 @@ class NoisyStepper(EquationStepper):
             return ending.noting(f"It has not reached {events[-1].when!r}.")
         return ending.noting(
             "A run with noise is never taken to be at rest." if code == Reason.UNTIL.code else ""
+        )
+
+
+def refuse_sampled_flow(system: Dynamics) -> None:
+    if system.continuous and system.noise and any(draw.law is not None for draw in system.noise.draws):
+        raise InputError(
+            f"{system.name} is a flow, so it has no steps at which to sample its landscape.",
+            advice='Use a map such as gradient_descent, or discretize(flow, "euler", step).',
         )
 
 
