@@ -46,7 +46,8 @@ class Problem:
             None in place of a function's formula leaves it unspecified.
         shapes: the variables that are arrays, as in `{"w": 50, "X": (4, 2)}`. Their entries are the first
             variables, in that order and row by row: w1, ..., X1_1, X1_2, ...
-        data: constant arrays, dense or sparse, by name; or a data frame, whose columns have theirs.
+        data: constant arrays, dense or sparse, by name; or a data frame or CSV file, whose columns
+            have theirs.
 
     Attributes:
         variables: the names of the variables.

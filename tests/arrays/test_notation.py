@@ -133,7 +133,7 @@ def test_a_squared_norm_has_a_slope_at_zero():
         ("sum(max(w, y))", ["(3,)", "(5,)"], 12),
         ("sum(A*X)", ["(5, 3)", "(3, 2)", "'@'"], 7),
         ("dot(w, y)", ["(3,)", "(5,)"], 1),
-        ("b @ w", ["()", "(3,)"], 3),
+        ("b @ w", ["b is a number", "neither shapes nor data"], 3),
         ("sum(sum(X, axis=2))", ["(3, 2)", "axis 2"], 5),
         ("w[0]", ["from 1 to 3"], 1),
         ("norm(w, 1)", ["sum(abs(x))"], 9),
@@ -239,7 +239,7 @@ def test_sympy_matrices_of_symbolic_sizes():
     expected = ((A @ point - y) ** 2).mean()
     for expr in ((M * w - v).T * (M * w - v) / m, sp.Sum((M * w - v)[k, 0] ** 2, (k, 0, m - 1)) / m):
         assert dy.Problem(expr, data={M: A, v: y}).value(point) == pytest.approx(expected)
-    with pytest.raises(dy.FormulaError, match=r"y has the shape \(5, 1\) in SymPy, but is given as \(4,\)"):
+    with pytest.raises(dy.FormulaError, match=r"y has the shape \(4,\) and A has \(5, 3\), but .* length m"):
         dy.Problem(v.T * M * w, data={M: A, v: y[:4]}, shapes={w: 3})
 
 

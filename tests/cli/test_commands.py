@@ -20,6 +20,7 @@ ENDS = {
     "double-penalty-barrier": ([0.708387, 0.769383], 1e-5),
     "drug-levels": ([0, 1.14099], 1e-4),
     "heavy-ball": ([9.969573], 1e-5),
+    "logistic-regression": ([1.085215, 0.3516025, -0.4809868], 1e-5),
     "noisy-wells": ([1, 1], 0.15),
     "own-method": ([1, -2], 1e-6),
     "parallel-space": ([10.8 / 5.6, 14.8 / 5.6], 1e-5),

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -9,18 +10,19 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dynopt.core import checks, limits
-from dynopt.core.data.columns import Frame
-from dynopt.core.errors import InputError
+from dynopt.core.data.columns import Columns, Frame
+from dynopt.core.errors import InputError, listing
 from dynopt.core.parameters import natural_order
+from dynopt.core.types import FilePath
 from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.parse.scope import Definition, Scope, sympy_parts
 from dynopt.formula.parse.tokens import is_name
-from dynopt.formula.shapes import Shape
+from dynopt.formula.shapes import Shape, ShapeError
 
 Shapes: TypeAlias = Mapping[Any, int | Sequence[int]]
-Tables: TypeAlias = Mapping[Any, object] | Frame
+Tables: TypeAlias = Mapping[Any, object] | Frame | FilePath
 
 _MOST_AXES = 8
 _MOST_ELEMENTS = 2000  # of a MatrixSymbol, for which SymPy's own elements stand in symbolic results
@@ -68,15 +70,19 @@ def _lengths(matrices: Mapping[str, Any], given: Mapping[str, Shape]) -> dict[An
     """The value of each symbol such as n in `MatrixSymbol("A", m, n)`, from the arrays that are given."""
     from sympy import Integer
 
-    lengths: dict[Any, Any] = {}
+    lengths: dict[Any, tuple[int, str]] = {}
     for name, matrix in matrices.items():
         shape = given.get(name, ())
         if len(shape) == 1:
             shape = (1, *shape) if matrix.rows == 1 else (*shape, 1)
         for symbol, length in zip(matrix.shape, shape, strict=False):
-            if symbol.is_Symbol:
-                lengths.setdefault(symbol, Integer(length))
-    return lengths
+            if symbol.is_Symbol and lengths.setdefault(symbol, (length, name))[0] != length:
+                other = lengths[symbol][1]
+                raise ShapeError(
+                    f"{other} has the shape {given[other]} and {name} has {given[name]}, "
+                    f"but in SymPy they share the length {symbol}."
+                )
+    return {symbol: Integer(length) for symbol, (length, _) in lengths.items()}
 
 
 def _shape(name: str, value: Any, scope: Scope) -> Shape:
@@ -114,28 +120,39 @@ def define_array(name: str, shape: Shape, entries: Sequence[str], scope: Scope) 
 
 
 def read_data(data: Any, sources: Sequence[object], scope: Scope) -> None:
-    """Of a data frame, only the columns that the `sources` mention are read."""
+    """Of a data frame or a CSV file, only the columns that the `sources` mention are read."""
     if data is None:
         return
     if not isinstance(data, Mapping):
-        headers = getattr(data, "columns", getattr(getattr(data, "dtype", None), "names", None))
-        if headers is None:
-            raise InputError(
-                f'data must be a dictionary such as {{"A": A}}, or a data frame, not a {type(data).__name__}.'
-            )
-        words = {
-            word
-            for source in sources
-            if isinstance(source, str)
-            for word in re.findall(r"[^\W\d]\w*", source)
-        }
-        words |= {str(part) for part in sympy_parts(sources) if part.is_symbol}
-        data = {header: data[header] for header in headers if header in words}
+        texts = " ".join(source for source in sources if isinstance(source, str))
+        words = set(re.findall(r"[^\W\d]\w*", texts))
+        data = _columns(data, words | {str(part) for part in sympy_parts(sources) if part.is_symbol})
     for key, value in data.items():
         name = scope.name(key)
         _check_name("data", name, scope)
         scope.definitions[name] = Definition(nodes.data(_numbers(name, value)))
     scope.arrays = True
+
+
+def _columns(table: Any, wanted: Collection[str]) -> dict[str, Any]:
+    if isinstance(table, str | os.PathLike):
+        columns = Columns(table, wanted)
+        headers: Any = columns.headers
+        column = columns.numbers
+    else:
+        headers = getattr(table, "columns", getattr(getattr(table, "dtype", None), "names", None))
+        if headers is None:
+            raise InputError(
+                f'data must be a dictionary such as {{"A": A}}, a data frame or a CSV file, '
+                f"not a {type(table).__name__}."
+            )
+        column = table.__getitem__
+    found = {header: column(header) for header in headers if header in wanted}
+    if not found:
+        raise InputError(
+            f"The formulas use none of the columns of data, which are: {listing(map(str, headers))}."
+        )
+    return found
 
 
 def _numbers(name: str, value: Any) -> Any:

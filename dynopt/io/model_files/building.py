@@ -43,7 +43,7 @@ def arguments_of(table: Any, keys: list[str], formulas: tuple[str, ...] = ()) ->
 
 def problem_of(table: Any) -> Problem:
     arguments = arguments_of(table, [key for key in tables.keywords(Problem) if key != "noisy"])
-    for key in arguments.keys() & _FORMULAS:
+    for key in (arguments.keys() & _FORMULAS) - {"data"}:
         value = arguments[key]
         items = value if isinstance(value, list) and key != "objective" else [value]
         if not all(isinstance(item, str) for item in items):

@@ -10,6 +10,7 @@ import dynopt
 from dynopt.core.errors import InputError, within
 from dynopt.core.types import FilePath
 from dynopt.io.model_files import building, tables
+from dynopt.io.model_files.data_files import with_data
 from dynopt.io.model_files.documents import locate, read_document
 from dynopt.io.model_files.tables import as_table, spelled
 from dynopt.problems.problem import Problem
@@ -82,6 +83,8 @@ def load_model(source: FilePath) -> Model:
         - No-break spaces, the minus sign − and a Markdown code fence are accepted.
         - Keys and kinds may be in any letter case, with spaces or hyphens for underscores. Names in formulas
           keep their case.
+        - The `data` of a problem, flow or map is a CSV file of named columns, or a table of arrays. Each
+          array is a list, or a CSV file that holds it alone. Paths start at the model file's folder.
         - An unknown key or kind is refused with the nearest known one, and a newer `format` with advice to
           upgrade.
 
@@ -120,12 +123,12 @@ def model_from(document: Mapping[str, Any], path: Path) -> Model:
     problem, system = None, None
     if "problem" in document:
         with within("[problem]"):
-            problem = building.problem_of(document["problem"])
+            problem = building.problem_of(with_data(document["problem"], path.parent))
     with within("[landscape]"):
         landscape = building.landscape_of(document.get("landscape", []), problem)
     if document.get("method", []) != []:
         with within("[method]"):
-            system = building.system_of(document["method"], landscape)
+            system = building.system_of(with_data(document["method"], path.parent), landscape)
     options = {}
     for name in (name for name in ANALYSES if name in document):
         with within(f"[{name}]"):
