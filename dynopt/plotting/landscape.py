@@ -20,6 +20,7 @@ _ENTRIES = 2e7
 _FACETS = 80  # along each side of a surface
 _HUGE = 1e150  # Matplotlib squares coordinates
 _SHADES = LinearSegmentedColormap.from_list("dynopt", ["#A9C4D9", "#DCE7EF", "#FFFFFF"])
+_SURFACE = LinearSegmentedColormap.from_list("surface", ["#8F9DA8", "#CBD3D9", "#F1EBDD"])  # paths stand out
 _FORBIDDEN = "#B2182B"
 
 
@@ -120,9 +121,7 @@ def _draw_surface(ax: Any, grid: Sequence[Array], heights: Array) -> None:
         heights = np.where((readable[0] <= heights) & (heights <= readable[1]), heights, np.nan)
     ax.computed_zorder = False  # so that the surface hides no path that lies on it
     mesh = np.meshgrid(*grid, indexing="ij")
-    ax.plot_surface(
-        *mesh, heights, cmap=style.DEPTHS, rcount=_FACETS, ccount=_FACETS, lw=0, alpha=0.85, zorder=0
-    )
+    ax.plot_surface(*mesh, heights, cmap=_SURFACE, rcount=_FACETS, ccount=_FACETS, lw=0, alpha=0.85, zorder=0)
     style.label_height(ax, "objective")
 
 

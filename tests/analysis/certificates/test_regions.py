@@ -134,10 +134,38 @@ def test_units_and_origin_do_not_matter(unit, origin, pace):
 
 
 def test_many_states_get_a_quadratic():
-    system = dy.gradient_flow(" + ".join(f"(x{i}^2 - 1)^2" for i in range(10)))
+    system = dy.Flow({f"x{i}": f"x{i} - x{i}^3" for i in range(10)})
     region = dy.region_of_attraction(system, np.ones(10), [(-2, 2)] * 10)
     assert sympy.Poly(region.function).total_degree() == 2
     assert region.contains([np.full(10, 1.01), np.append(-0.01, np.ones(9))]).tolist() == [True, False]
+
+
+BOWL = "sum(x[i]^4/4 + x[i]^2/2, i, 1, 9) + sum((x[i] - x[i+1])^2, i, 1, 8)"
+WELLS = "sum((x[i]^2 - 1)^2/4, i, 1, 9) + sum((x[i] - x[i+1])^2, i, 1, 8)/20"
+
+
+def test_a_ball_in_a_convex_bowl_converges_from_the_whole_box():
+    region = dy.region_of_attraction(dy.heavy_ball(BOWL, mass=3, friction=1), np.zeros(9), [(-2, 2)] * 18)
+    assert region.share == 1 and region.contains(np.tile([2, -2], 9))
+
+
+@pytest.mark.parametrize(
+    ("system", "bottom", "reach"),
+    [
+        (dy.gradient_descent(BOWL, 0.1), 0, 0.8),
+        (dy.gradient_flow(WELLS), 1, 0.4),
+        (dy.heavy_ball(WELLS, mass=0.5, friction=0.3), 1, 0.4),
+    ],
+)
+def test_the_energy_serves_in_many_states(system, bottom, reach, tmp_path):
+    dy.save(dy.region_of_attraction(system, np.full(9, bottom), [(-2, 2)] * system.size), tmp_path / "r.npz")
+    region = dy.load(tmp_path / "r.npz")
+    start = region.state - reach * np.eye(system.size)[4]
+    assert region.contains(start)
+    edge = edge_of(region, 10)
+    heights = sympy.lambdify(system.symbols, region.function)(*edge.T)
+    assert (heights <= region.level).all() and heights.max() == pytest.approx(region.level, rel=1e-4)
+    assert_all_converge(region, edge)
 
 
 @pytest.mark.parametrize(("rate", "words"), [("x - x^3", "unstable"), ("-x^3", "linearisation")])

@@ -70,22 +70,22 @@ def contracting_ellipsoid(motion: ScaledMotion) -> Ellipsoid | None:
 def _proved(motion: ScaledMotion, metric: Array) -> Ellipsoid | None:
     size, roundoff = motion.size, _roundoff(motion.size)
     inverse = np.linalg.inv(metric)
-    defect = _norm(np.abs(metric @ inverse - np.eye(size)) + roundoff * np.abs(metric) @ np.abs(inverse))
+    defect = norm_bound(np.abs(metric @ inverse - np.eye(size)) + roundoff * np.abs(metric) @ np.abs(inverse))
     extents = _ROUNDED_UP * np.linalg.norm(inverse, axis=1)
     middle, spread = middle_and_radius(motion.slopes(ia.pair(-extents, extents)))
     if not (defect < _WORST_INVERSE and np.isfinite(spread).all()):
         return None
     # In the coordinates w = Mz, every Jacobian on the ellipsoid is within `slack` of `matrix`.
     matrix = metric @ middle @ inverse
-    slack = _norm(np.abs(metric) @ (spread + roundoff * np.abs(middle)) @ np.abs(inverse))
-    slack = _ROUNDED_UP * (slack + defect * _norm(np.abs(matrix)))
+    slack = norm_bound(np.abs(metric) @ (spread + roundoff * np.abs(middle)) @ np.abs(inverse))
+    slack = _ROUNDED_UP * (slack + defect * norm_bound(np.abs(matrix)))
     drift = np.abs(metric) @ ia.magnitude(motion.values(np.zeros((2, size, 1))))
-    if _contraction_rate(matrix, motion.continuous) > _ROUNDED_UP * (slack + drift.sum()) + TINY:
+    if contraction_rate(matrix, motion.continuous) > _ROUNDED_UP * (slack + drift.sum()) + TINY:
         return Ellipsoid(metric, extents)
     return None
 
 
-def _contraction_rate(matrix: Array, continuous: bool) -> float:
+def contraction_rate(matrix: Array, continuous: bool) -> float:
     """A lower bound on how fast w′ = Aw, or w⁺ = w + Aw, shrinks |w|. It is 0 if none is proved."""
     form, sizes = -(matrix + matrix.T) / 2, (np.abs(matrix) + np.abs(matrix.T)) / 2
     if not continuous:  # |w⁺|² = |w|² − 2·wᵀ·form·w, and √(1 − 2μ) ≤ 1 − μ
@@ -96,7 +96,7 @@ def _contraction_rate(matrix: Array, continuous: bool) -> float:
     if rate <= 0:
         return 0.0
     # Where Cholesky's method ends, it has factored a matrix within (n + 1)ε times the trace of the given one.
-    error = 2 * _roundoff(len(form)) * (_norm(sizes) + np.trace(sizes))
+    error = 2 * _roundoff(len(form)) * (norm_bound(sizes) + np.trace(sizes))
     try:
         np.linalg.cholesky(form - (rate + error) * np.eye(len(form)))
     except np.linalg.LinAlgError:
@@ -104,7 +104,7 @@ def _contraction_rate(matrix: Array, continuous: bool) -> float:
     return rate
 
 
-def _norm(sizes: Array) -> float:
+def norm_bound(sizes: Array) -> float:
     """A bound on the spectral norm of any matrix whose entries are no larger than these."""
     return float(_ROUNDED_UP * np.sqrt(sizes.sum(axis=0).max()) * np.sqrt(sizes.sum(axis=1).max()))
 

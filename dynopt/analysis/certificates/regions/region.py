@@ -39,6 +39,9 @@ def region_of_attraction(
     """Prove from which starts in a box a flow or map converges to an equilibrium.
 
     A polynomial Lyapunov function is fitted to the simulated basin, and then proved with outward rounding.
+    Its degree falls as the states grow in number, and beyond eight there is only a small ellipsoid. But
+    a gradient flow, a heavy ball or plain descent also has its energy, which serves in any dimension, as far
+    as the landscape is proved convex around the minimum.
 
     Args:
         system: a flow or map with continuous equations, and with no events, noise or dependence on time.

@@ -1,13 +1,13 @@
 """The result of `region_of_attraction`."""
 
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dynopt.analysis.certificates.regions.energy import EnergyWell
 from dynopt.analysis.certificates.regions.sublevel import SublevelSet
 from dynopt.core import checks
 from dynopt.core.checks import Array
@@ -29,7 +29,7 @@ class RegionOfAttraction(Result):
         share: how much of the basin in the box the region holds, as estimated by simulation. None if
             that could not be measured.
         note: why nothing is proved, or what cut the search short.
-        sublevel: the proved set in scaled coordinates, which `function`, `level` and `domain` read.
+        sublevel: the proved set, which `function`, `level` and `domain` read.
 
     >>> import dynopt as dy
     >>> region = dy.region_of_attraction(dy.Flow({"x": "x^3 - x"}), [0], {"x": (-2, 2)})
@@ -40,7 +40,7 @@ class RegionOfAttraction(Result):
     system: Dynamics
     state: Array
     box: Array
-    sublevel: SublevelSet | None = None
+    sublevel: SublevelSet | EnergyWell | None = None
     share: float | None = None
     note: str = ""
 
@@ -51,7 +51,7 @@ class RegionOfAttraction(Result):
 
     @cached_property
     def function(self) -> Any:
-        """The Lyapunov function V, a SymPy polynomial in `system.symbols`. None if nothing is proved."""
+        """The Lyapunov function V, a SymPy expression in `system.symbols`. None if nothing is proved."""
         return None if self.sublevel is None else self.sublevel.in_sympy(self.system.symbols)
 
     @property
@@ -62,9 +62,7 @@ class RegionOfAttraction(Result):
     @property
     def domain(self) -> Array | None:
         """The ranges `(size, 2)` in which V ≤ `level` is proved to converge. Outside them V says nothing."""
-        if self.sublevel is None:
-            return None
-        return np.array((self.sublevel.centre + self.sublevel.scale * self.sublevel.domain).T)
+        return None if self.sublevel is None else self.sublevel.ranges
 
     def contains(self, states: ArrayLike) -> NDArray[np.bool_]:
         """Which states are in the box and proved to converge. False says nothing about a state.
@@ -94,28 +92,12 @@ class RegionOfAttraction(Result):
     def summary(self) -> dict[str, Any]:
         rows: dict[str, Any] = {"equilibrium": self.state, "proved": self.proved}
         if self.sublevel is not None:
-            function = self.sublevel.function
-            terms = int(np.count_nonzero(function.coefficients))
-            rows["function"] = (
-                f"a polynomial of degree {function.degree}, with {terms} term{'s' * (terms != 1)}"
-            )
-            rows |= {"level": self.level, "domain": self.domain}
+            rows |= {"function": self.sublevel.description, "level": self.level, "domain": self.domain}
         if self.share is not None:
             rows["share"] = f"about {self.share:.1%} of the simulated basin in the box"
         return rows | {"note": self.note or None}
 
     def table(self) -> dict[str, Any]:
-        """The terms of V: each is a coefficient times powers of the states' offsets from the equilibrium."""
-        terms = {} if self.sublevel is None else self.sublevel.terms()
-        powers = {
-            f"power of {name}": np.array([factors.count(index) for factors in terms], dtype=int)
-            for index, name in enumerate(self.system.state_names)
-        }
-        return powers | {"coefficient": np.array(list(map(_rounded, terms.values())), dtype=float)}
-
-
-def _rounded(number: Fraction) -> float:
-    try:
-        return float(number)
-    except OverflowError:  # a high power of a very small unit
-        return np.inf if number > 0 else -np.inf
+        """A row for each state: its value at the equilibrium, and its range in the `domain`."""
+        low, high = np.full((2, self.system.size), np.nan) if self.domain is None else self.domain.T
+        return {"state": list(self.system.state_names), "equilibrium": self.state, "low": low, "high": high}

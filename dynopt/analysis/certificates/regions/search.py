@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynopt.analysis.certificates.regions.ellipsoid import Ellipsoid, contracting_ellipsoid
+from dynopt.analysis.certificates.regions.energy import EnergyWell, energy_well
 from dynopt.analysis.certificates.regions.fitting import Fitter, within
 from dynopt.analysis.certificates.regions.motion import ScaledMotion
 from dynopt.analysis.certificates.regions.proof import Proof
@@ -43,6 +44,7 @@ _PLANS = {
 _ELLIPSOID_ONLY = Plan(500)  # the runs only measure the share
 _ENOUGH = 0.96  # of the basin: a higher degree would gain little, and be harder to read
 _PART = 0.5  # the share of the time left that one simulation or fit may take
+_PROBES, _NEAREST = 500, 1e-4  # of the starts that compare two small regions, and their least distance
 _ZOOMS = 8
 _FEW = 0.15  # if fewer of the starts converge, they are drawn again from a smaller window
 _ZOOM_PADDING = 0.25  # of the width of what is known of the basin, on each side
@@ -55,7 +57,7 @@ _RIM = 1e-7  # of the width, so that rounding does not put the box's own faces o
 class Found(NamedTuple):
     """The proved set, and the share of the simulated basin that it holds, if that could be measured."""
 
-    region: SublevelSet
+    region: SublevelSet | EnergyWell
     share: float | None
 
 
@@ -66,7 +68,12 @@ def search(system: Dynamics, centre: Array, box: Array, deadline: float) -> Foun
     if ellipsoid is None:
         return None
     hull = ia.pair(-ellipsoid.extents, ellipsoid.extents)
-    best = SublevelSet(centre, motion.scale, hull, *ellipsoid.as_sublevel_set())
+    best: SublevelSet | EnergyWell = SublevelSet(centre, motion.scale, hull, *ellipsoid.as_sublevel_set())
+    if well := energy_well(system, centre, box, _part_of(deadline)):
+        # In many states neither holds any of the box's own samples, so they are drawn toward the centre.
+        probes = centre + (spread_over(box, _PROBES) - centre) * np.geomspace(_NEAREST, 1, _PROBES)[:, None]
+        if well.contains(probes).sum() > best.contains(probes).sum():
+            best = well
     plan = _PLANS.get(system.size, _ELLIPSOID_ONLY)
     window, runs = _zoomed(motion, ellipsoid, box, plan.runs, deadline)
     basin = runs.starts[runs.converges]

@@ -26,6 +26,16 @@ class SublevelSet(NamedTuple):
     function: Polynomial
     level: float
 
+    @property
+    def description(self) -> str:
+        terms = int(np.count_nonzero(self.function.coefficients))
+        return f"a polynomial of degree {self.function.degree}, with {terms} term{'s' * (terms != 1)}"
+
+    @property
+    def ranges(self) -> Array:
+        """The domain in the system's own coordinates, `(size, 2)`."""
+        return np.array((self.centre + self.scale * self.domain).T)
+
     def contains(self, states: Array) -> Mask:
         """Whether each row is proved to be in the set."""
         with np.errstate(all="ignore"):
@@ -46,11 +56,11 @@ class SublevelSet(NamedTuple):
         offsets = [x - sympy_number(float(c)) for x, c in zip(symbols, self.centre, strict=True)]
         products = (
             sympy.Mul(sympy.Float(sympy.Rational(number), _DIGITS), *(offsets[i] for i in factors))
-            for factors, number in self.terms().items()
+            for factors, number in self._terms().items()
         )
         return sympy.Add(*products)
 
-    def terms(self) -> dict[tuple[int, ...], Fraction]:
+    def _terms(self) -> dict[tuple[int, ...], Fraction]:
         """The exact coefficient of each product of offsets x − centre, by the indices of its factors."""
         scales = list(map(Fraction, self.scale.tolist()))
         pairs = zip(self.function.terms.factors, self.function.coefficients.tolist(), strict=True)
