@@ -61,6 +61,5 @@ if __name__ == "__main__":
         ours()  # compiles
         (our_seconds, found), (their_seconds, expected) = timed(ours), timed(theirs)
         difference = np.abs(found - expected).max()
-        print(
-            f"{name}: {len(found)} events within {difference:.0e}, {their_seconds / our_seconds:.2g} times as fast"
-        )
+        ratio = their_seconds / our_seconds
+        print(f"{name}: {len(found)} events within {difference:.0e}, {ratio:.2g} times as fast")

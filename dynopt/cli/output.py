@@ -68,8 +68,9 @@ def deliver(result: Any, options: Mapping[str, Any], **more: Any) -> None:
             texts = [_text(result, **more), *(_text(part) for part in more.values() if part is not None)]
             print(*texts, sep="\n", file=sys.stderr if is_taken else sys.stdout, flush=True)
     finally:
-        for name, write in {"save": dynopt.save, "csv": dynopt.to_csv, "plot": _write_plot}.items():
+        for name, writer in {"save": "save", "csv": "to_csv", "plot": None}.items():
             if name in options:
+                write = getattr(dynopt, writer) if writer else _write_plot  # which imports it only now
                 with destination(options[name]) as path:
                     write(result, path)
 

@@ -195,6 +195,7 @@ class Integrator:
                 params=params,
                 size=self.size,
                 scheme=scheme,
+                rtol=settings.rtol,
                 ramp_state=len(core.function.variables) if core.slides else -1,
                 method=settings.method,
                 records=records,

@@ -1,12 +1,13 @@
 """The checked options of a run, and the choice of its engine."""
 
 import math
-import sys
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -31,8 +32,6 @@ _STEPS_TO_ARRIVE = 2_000_000
 _LARGEST_COMPILED_ALONE = 300  # one run of a larger system fills NumPy's arrays, and only one SIMD lane
 
 _LEAST_ATOL = 1e-140  # SciPy squares an error over its tolerance
-# A time limit, in seconds, that the compiled engine might spend on loading its loop, or on compiling it.
-_LOADING, _COMPILING = 3.0, 60.0
 
 _MODULES = {"compiled": "compiled.engine", "numpy": "numpy_lanes", "scipy": "scipy_steps"}
 _ALIASES = {"numba": "compiled", "solve_ivp": "scipy"}
@@ -111,12 +110,12 @@ def settings_for(core: Equations, options: RunOptions, *, alone: bool = False) -
     if duration < math.inf and core.continuous:
         steps += duration / max_dt
     seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
-    deadline = time.time() + seconds  # before the choice of an engine, which may import Numba
+    deadline = time.time() + seconds
     return Settings(
         until=duration,
         rtol=max(float(rtol), TIGHTEST_RTOL),
         atol=max(checks.nonnegative("atol", options.atol), _LEAST_ATOL),
-        engine=_engine_name(core, options.engine, options.method, alone, seconds),
+        engine=_engine_name(core, options.engine, options.method, alone),
         method=_solver(core, options.method),
         max_steps=steps if max_steps is None else checks.count("max_steps", max_steps),
         max_nfev=math.inf if max_nfev is None else checks.count("max_nfev", max_nfev),
@@ -137,13 +136,15 @@ def _module(name: str) -> Any:
 
 @cache
 def has_numba() -> bool:
+    """Whether it is installed and switched on. Only noise imports it: other runs need just its llvmlite."""
     try:
-        return not import_module("numba").config.DISABLE_JIT
-    except ImportError:
+        found = find_spec("numba") and import_module("llvmlite.binding")
+    except (ImportError, OSError):
         return False
+    return bool(found) and os.environ.get("NUMBA_DISABLE_JIT", "0") == "0"
 
 
-def _engine_name(core: Equations, engine: Any, method: Any, alone: bool, seconds: float) -> str:
+def _engine_name(core: Equations, engine: Any, method: Any, alone: bool) -> str:
     name = checks.choice("engine", engine, ("auto", *_MODULES, *_ALIASES))
     name = _ALIASES.get(name, name)
     if method is not None and name not in ("auto", "scipy"):
@@ -154,16 +155,9 @@ def _engine_name(core: Equations, engine: Any, method: Any, alone: bool, seconds
         return name
     if method is not None or (alone and (len(core.states) > _LARGEST_COMPILED_ALONE or core.slides)):
         return "scipy"
-    if not core.function.holds_arrays and _compiles_within(seconds):
+    if not core.function.holds_arrays and has_numba():
         return "compiled"
     return "scipy" if alone else "numpy"
-
-
-def _compiles_within(seconds: float) -> bool:
-    """Whether the compiled engine is installed, and can begin to step well inside a time limit."""
-    if seconds < _LOADING and f"dynopt.engines.steppers.{_MODULES['compiled']}" not in sys.modules:
-        return False
-    return has_numba() and (seconds > _COMPILING or bool(_module("compiled").is_quick_to_load()))
 
 
 def _solver(core: Equations, method: Any) -> Any:

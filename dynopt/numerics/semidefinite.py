@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_matrix
 
 from dynopt.core.checks import Array
 
@@ -39,6 +38,7 @@ def widest_margin(matrices: Sequence[Array], vectors: Array, nonnegative: int) -
     The margin that is returned is measured on z, and owes nothing to the solver's own report.
     """
     import clarabel
+    from scipy.sparse import csc_matrix
 
     count = len(vectors)
     signs = np.eye(count)[:, count - nonnegative :]

@@ -1,6 +1,8 @@
 """What is particular to the compiled engine: its functions, its loops, its threads and Ctrl-C."""
 
 import _thread
+import subprocess
+import sys
 import threading
 
 import mpmath
@@ -81,7 +83,7 @@ def test_changing_a_parameter_compiles_nothing(two_balls, monkeypatch):
     from dynopt.engines.steppers.compiled import program
 
     before = dy.simulate(two_balls, [0, 10], 1)
-    monkeypatch.setattr(program, "_machine_code", None)
+    monkeypatch.setattr(program, "machine_code", None)
     after = dy.simulate(two_balls, [0, 10], 1, params={"mass": 1, "c": 0.3})
     assert not np.allclose(before.points, after.points)
 
@@ -95,3 +97,11 @@ def test_ctrl_c_stops_an_ensemble_and_its_threads():
         dy.ensemble(circle, np.ones((100_000, 2)), 1e9, max_steps=10**12)
     timer.join()
     assert threading.active_count() <= threads
+
+
+def test_a_run_imports_neither_numba_nor_scipy():
+    code = (
+        "import sys, dynopt; run = dynopt.simulate(dynopt.gradient_flow('x^2'), [1], 1); "
+        "print(run.engine, *{'numba', 'scipy', 'sympy'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["compiled"]

@@ -93,7 +93,7 @@ def test_no_bar_goes_to_a_pipe(monkeypatch, capsys):
 @pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc", "the disk"])
 def test_a_damaged_cache_is_rebuilt(damaged, tmp_path, monkeypatch):
     numba = pytest.importorskip("numba")
-    from dynopt.engines.steppers.compiled.engine import cached
+    from dynopt.engines.steppers.compiled.pack_type import cached
 
     def doubled(x):
         return 2 * x

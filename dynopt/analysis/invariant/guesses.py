@@ -138,7 +138,9 @@ class Runner:
         if not self.forcing:
             steps = path.t[np.abs(path.t) >= (1 - PERIOD_ERROR) * abs(period)]
             times = np.concatenate([steps, period * np.linspace(1 - PERIOD_ERROR, reached, 400)])
-            gaps = np.linalg.norm((path.curve()(times) - state) / path.extents, axis=1)
+            offsets = np.abs(path.curve()(times) - state) / path.extents
+            # A state that only decays is far off at all these times, and must not drown the others.
+            gaps = np.linalg.norm(offsets - offsets.min(axis=0), axis=1)
             # Of returns that are about as close, the one nearest to the guess is meant.
             period = times[np.argmin(gaps * (1 + _TRUST * np.abs(times / period - 1)))]
         loop = self.loop(path, *sorted((0, period)))

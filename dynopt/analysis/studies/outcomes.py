@@ -32,6 +32,7 @@ _FOR_GOOD = 1e-2  # with every state within this share of its band, a run is tak
 _TOLERANCES = 100  # the narrowest band, beside the tolerance to which runs come to rest
 ONWARD = 64  # the positions that show a cycle: enough for five doublings of a map's period
 _EVALUATIONS_APART = 60  # a few steps of a flow lie between two of those positions
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _STEADY = 0.5  # the share of its range that both halves of a motion cover, if that motion recurs
 
 
@@ -182,8 +183,9 @@ def onward_positions(
     system: Dynamics, states: Array, params: Array, t: Array, nfev: Any, engine: str
 ) -> Array:
     """The positions `(N, ONWARD, points, n)` by which runs go on from their ends, if that motion recurs."""
-    gaps = np.ones(len(t))
+    gaps, offsets = np.ones(len(t)), np.arange(ONWARD + 1.0)
     if system.continuous:
+        offsets += offsets**2 * _GOLDEN % 1  # even gaps could be in step with the cycle
         gaps = np.abs(t) * np.minimum(_EVALUATIONS_APART / nfev, 1 / ONWARD)
     settings = settings_for(system.core, RunOptions(engine=engine))
     settings = dataclasses.replace(settings, until=HORIZON)
@@ -192,8 +194,8 @@ def onward_positions(
     for index in range(ONWARD):
         if not len(rows):
             break
-        now = t[rows] + index * gaps[rows]
-        ends = drive(Job(system.core, settings, states, params[rows], now, now + gaps[rows]))
+        now, later = (t[rows] + offsets[k] * gaps[rows] for k in (index, index + 1))
+        ends = drive(Job(system.core, settings, states, params[rows], now, later))
         going = ends.ending == Reason.UNTIL.code
         rows, states = rows[going], ends.states[going]
         visited[rows, index] = states

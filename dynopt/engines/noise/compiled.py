@@ -10,9 +10,8 @@ from dynopt.engines.noise import streams
 from dynopt.engines.noise.interpreted import Interpreted
 from dynopt.engines.noise.step import Step
 from dynopt.engines.noise.streams import NORMAL, UNIFORM, WIDTHS, Words
-from dynopt.engines.steppers.compiled.attempts import inlined
-from dynopt.engines.steppers.compiled.engine import aligned_rows, cached
-from dynopt.engines.steppers.compiled.pack_type import pack_of, packs_at, run_routine
+from dynopt.engines.steppers.compiled.engine import aligned_rows
+from dynopt.engines.steppers.compiled.pack_type import cached, inlined, pack_of, packs_at, run_routine
 from dynopt.engines.steppers.compiled.packs import WIDTH
 from dynopt.engines.steppers.compiled.program import program_for
 

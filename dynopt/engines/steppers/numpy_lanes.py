@@ -38,7 +38,7 @@ def _advance_together(segment: Segment, runs: Runs, rows: Rows, steps: list[Arra
     limits = np.array(
         [a[rows] for a in (runs.stop, runs.shortest, runs.longest, runs.allowance, runs.escape)]
     )
-    ceiling, attempts = np.full(len(rows), 10.0), 0
+    ceiling, attempts = np.full(len(rows), schemes.MOST_GROWTH), 0
     while len(rows):
         stop, shortest, longest, allowance, escape = limits
         h = np.minimum(h, longest)
@@ -58,7 +58,7 @@ def _advance_together(segment: Segment, runs: Runs, rows: Rows, steps: list[Arra
         if segment.scheme != Scheme.MAP:
             error[~good & (error <= 1)] = np.nan
             h = np.where(arrives, h, schemes.next_step(tried, error, ceiling, segment.scheme == Scheme.STIFF))
-            ceiling, stalled = np.where(good, 10.0, 1.0), schemes.too_small(h, t, shortest)
+            ceiling, stalled = np.where(good, schemes.MOST_GROWTH, 1.0), schemes.too_small(h, t, shortest)
         if segment.records:
             steps.append(np.concatenate([rows[None], t[None], y]).T[good])
 

@@ -20,6 +20,7 @@ class Scheme(IntEnum):
     EXPLICIT = 0
     STIFF = 1
     MAP = 2
+    TAYLOR = 3  # what the compiled engine takes for EXPLICIT, where that is quicker
 
 
 class StepResult(IntEnum):
@@ -84,6 +85,7 @@ class Segment:
     Attributes:
         params: `(P,)` for all runs, or `(N, P)`.
         size: how many states are the system's own. The others, such as a clock, cannot escape.
+        rtol: that of the settings, from which an engine may choose its order.
         ramp_state: the state whose rate changes at the edge of a ramp, or -1. The stiff scheme's own estimate
             is blind to what happens late in a step, so a change of this rate counts as an error too.
         method: the solve_ivp method that the user chose, if any.
@@ -94,6 +96,7 @@ class Segment:
     params: Array
     size: int
     scheme: Scheme
+    rtol: float
     ramp_state: int
     method: Any
     records: bool

@@ -20,15 +20,16 @@ _SAFE_FACTOR = 1e100
 
 @collector_paused()
 def gather_factors(
-    outputs: Sequence[Node], variables: Sequence[Node]
+    outputs: Sequence[Node], variables: Sequence[Node], name: str = "factor"
 ) -> tuple[tuple[Node, ...], dict[Node, Node]]:
     """The outputs in `variables` and new symbols alone, and each new symbol's formula in the parameters."""
-    gathering = _Gathering(outputs, variables)
-    return tuple(map(gathering.whole, outputs)), {name: part for part, name in gathering.names.items()}
+    gathering = _Gathering(outputs, variables, name)
+    return tuple(map(gathering.whole, outputs)), {symbol: part for part, symbol in gathering.names.items()}
 
 
 class _Gathering:
-    def __init__(self, outputs: Sequence[Node], variables: Sequence[Node]) -> None:
+    def __init__(self, outputs: Sequence[Node], variables: Sequence[Node], name: str) -> None:
+        self.name = name
         self.names: dict[Node, Node] = {}
         self.terms: dict[Node, Terms] = {variable: ((ONE, variable),) for variable in variables}
         self.wholes: dict[Node, Node] = {}
@@ -82,7 +83,7 @@ class _Gathering:
     def _named(self, factor: Node) -> Node:
         if factor.number is not None:
             return graph.const(factor.number) if _is_safe(factor) else factor
-        return self.names.setdefault(factor, graph.symbol(f"factor {len(self.names)}"))
+        return self.names.setdefault(factor, graph.symbol(f"{self.name} {len(self.names)}"))
 
 
 def _is_safe(factor: Node) -> bool:

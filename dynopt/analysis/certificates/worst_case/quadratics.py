@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from dynopt.analysis.certificates.worst_case.linear_form import LinearForm, Springs
 from dynopt.core.checks import Array
@@ -48,6 +47,8 @@ def sampled_curvatures(mu: float, big: float) -> Array:
 
 def worst_quadratic(form: LinearForm, springs: Springs, mu: float, big: float) -> tuple[float, float]:
     """The slowest rate that was found on a quadratic of the class, and that quadratic's curvature."""
+    from scipy.optimize import minimize_scalar
+
     curvatures = sampled_curvatures(mu, big)
     rates = quadratic_rates(form, springs, curvatures)
     worst = int(rates.argmin())

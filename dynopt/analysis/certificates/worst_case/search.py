@@ -5,8 +5,6 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
-from scipy.optimize import brentq
 
 from dynopt.analysis.certificates.worst_case.conditions import Conditions, Scaling, Setting
 from dynopt.analysis.certificates.worst_case.linear_form import Springs
@@ -73,6 +71,8 @@ class RateSearch:
 
     def fastest(self, floor: float = 0.0) -> float | None:
         """The best rate above `floor` for which the solver finds unknowns. It is not yet proved."""
+        from scipy.optimize import brentq
+
         slowest, fastest = max(floor, _SLOWEST * self._ceiling), (1 - _PRECISION / 2) * self._ceiling
         if slowest >= fastest or self._margin(slowest) <= 0:
             return None
@@ -112,6 +112,8 @@ class RateSearch:
 
 def _scaling(setting: Setting, rate: float) -> Scaling:
     """The state is whitened by its observability Gramian on the flattest quadratic, in any units alike."""
+    from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
+
     form, weight = setting.form, float(setting.springs.weight)
     (matrix,) = closed_loop(form, np.array([weight * float(setting.mu)]))
     matrix, (units, _) = matrix_balance(matrix, permute=False, separate=True)

@@ -1,17 +1,15 @@
-"""One attempted step of each scheme, for a pack of runs.
+"""One attempted step of each scheme but Taylor's, for a pack of runs.
 
-`work` is all the memory, and a Layout says which rows hold what. An attempt starts from the state at
-`y` and its rate at `k`, leaves the new state at `y_new` and its rate at `k_new`, and returns the error.
+An attempt starts from the state at `y` and its rate at `k`, leaves the new state at `y_new` and its rate at
+`k_new`, and returns the error.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
 
-from dynopt.engines.steppers import schemes
-from dynopt.engines.steppers.compiled.pack_type import pack_of, run_routine
+from dynopt.core.checks import Array
+from dynopt.engines.steppers.compiled.code import INTEGER, Integer, Packs, Whole
+from dynopt.engines.steppers.compiled.packs import Pack
+from dynopt.engines.steppers.compiled.workspace import Workspace
 from dynopt.engines.steppers.schemes import (
     EXPLICIT,
     EXPLICIT_ERRORS,
@@ -20,181 +18,144 @@ from dynopt.engines.steppers.schemes import (
     STIFF_MEMORY,
     explicit_error,
 )
+from dynopt.engines.steppers.segment import Scheme
 
 MOST_INVERTED = 12  # states. For more, an inverse costs far more than the eight solves of a step.
 
-for _shared in (schemes.explicit_error, schemes.next_step, schemes.too_small):
-    register_jitable(_nrt=False, forceinline=True)(_shared)
 
-inlined = njit(
-    _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
-)
-
-
-class Layout(NamedTuple):
-    """The sizes of a system, the addresses of its routines, and the first row of each block of memory."""
-
-    width: int
-    size: int
-    ramp_state: int
-    rates: int
-    slopes: int
-    y: int
-    y_new: int
-    atol: int
-    rtol: int
-    origin: int
-    travel: int
-    k: int  # the stages follow it, `width` rows each
-    k_new: int
-    scratch: int
-    entries: int
-    matrix: int
+def _weighted(stages: Packs, stride: Integer, weights: Array) -> Pack:
+    """The weights are constants of the code, so their zeros cost nothing."""
+    terms: list[Pack] = [stages[stride * j] * weights[j] for j in np.flatnonzero(weights).tolist()]
+    return sum(terms[1:], terms[0])
 
 
-@inlined
-def _weighted(work: Any, first: int, stride: int, table: Any, row: int, count: int) -> Any:
-    total = pack_of(0.0)
-    for j in range(count):
-        if table[row, j] != 0.0:
-            total += table[row, j] * work[first + j * stride]
-    return total
+def explicit_attempt(at: Workspace, h: Pack) -> Pack:
+    """`k` is the first of the stages, and `k_new` the last."""
+    code, n = at.code, at.width
+    for s in range(1, len(EXPLICIT)):
+        for i in at.states():
+            at.y_new[i] = at.y[i] + h * _weighted(at.k + i, n, EXPLICIT[s])
+        at.evaluate(at.y_new, at.k + n * s)
+    with code.variables(code.pack(), code.pack()) as sums:
+        for i in at.states():
+            weight = 1.0 / at.tolerance(i)
+            for total, weights in zip(sums, EXPLICIT_ERRORS, strict=True):
+                error = weight * _weighted(at.k + i, n, weights)
+                total.now += error * error
+    found: Pack = explicit_error(h, sums[0].now, sums[1].now, n.as_pack())
+    return found
 
 
-@inlined
-def _tolerance(work: Any, at: Layout, i: int) -> Any:
-    old, new = abs(work[at.y + i]), abs(work[at.y_new + i])
-    return work[at.atol + i] + work[at.rtol + i] * np.where(old > new, old, new)
-
-
-@inlined
-def _explicit_stage(work: Any, at: Layout, h: Any, s: int) -> None:
-    for i in range(at.width):
-        work[at.y_new + i] = work[at.y + i] + h * _weighted(work, at.k + i, at.width, EXPLICIT, s, s)
-    run_routine(at.rates, work, at.y_new, at.k + s * at.width, at.scratch)
-
-
-@inlined
-def _four_explicit_stages(work: Any, at: Layout, h: Any, first: int) -> None:
-    # Written out, so that each stage's weights are constants and its zeros cost nothing.
-    _explicit_stage(work, at, h, first)
-    _explicit_stage(work, at, h, first + 1)
-    _explicit_stage(work, at, h, first + 2)
-    _explicit_stage(work, at, h, first + 3)
-
-
-@inlined
-def explicit_attempt(work: Any, at: Layout, h: Any) -> Any:
-    _four_explicit_stages(work, at, h, 1)
-    _four_explicit_stages(work, at, h, 5)
-    _four_explicit_stages(work, at, h, 9)
-    fifth = third = pack_of(0.0)
-    for i in range(at.width):
-        weight = 1.0 / _tolerance(work, at, i)
-        high = weight * _weighted(work, at.k + i, at.width, EXPLICIT_ERRORS, 0, 12)
-        low = weight * _weighted(work, at.k + i, at.width, EXPLICIT_ERRORS, 1, 12)
-        fifth, third = fifth + high * high, third + low * low
-    return explicit_error(h, fifth, third, at.width)
-
-
-@inlined
-def _factorise(work: Any, at: Layout, h: Any, cells: Any) -> None:
+def _factorise(at: Workspace, h: Pack, a: Packs) -> None:
     """I/(γh) − J as L and U in place, with the reciprocals of U's diagonal.
 
     Lanes cannot each pivot. A poor factorisation fails the error test, and a smaller step mends it.
     """
-    n, a = at.width, at.matrix
-    run_routine(at.slopes, work, at.y, at.entries, at.scratch)
-    for i in range(n * n):
-        work[a + i] = pack_of(0.0)
-    for entry in range(len(cells)):
-        work[a + cells[entry]] = 0.0 - work[at.entries + entry]
+    code, n, entries = at.code, at.width, at.extra
+    code.call(at.orders.second_routine, at.y, entries, at.scratch)
+    for i in code.range(0, n * n):
+        a[i] = 0.0
+    cells = code.memory(at.orders.table, INTEGER)
+    for entry in code.range(0, at.orders.entries):
+        a[cells.integer(entry)] = -entries[entry]
     shift = 1.0 / (GAMMA * h)
-    for k in range(n):
-        work[a + k * n + k] = reciprocal = 1.0 / (work[a + k * n + k] + shift)
-        for i in range(k + 1, n):
-            work[a + i * n + k] = factor = work[a + i * n + k] * reciprocal
-            if np.any(abs(factor) > 0.0):
-                for j in range(k + 1, n):
-                    work[a + i * n + j] -= factor * work[a + k * n + j]
+    for k in at.states():
+        a[k * n + k] = reciprocal = 1.0 / (a[k * n + k] + shift)
+        for i in code.range(k + 1, n):
+            a[i * n + k] = factor = a[i * n + k] * reciprocal
+            with code.when((abs(factor) > 0.0).any()):
+                for j in code.range(k + 1, n):
+                    a[i * n + j] -= factor * a[k * n + j]
 
 
-@inlined
-def _solve(work: Any, at: Layout, x: int) -> None:
-    n, a = at.width, at.matrix
-    for i in range(n):
-        total = work[x + i]
-        for j in range(i):
-            total -= work[a + i * n + j] * work[x + j]
-        work[x + i] = total
-    for i in range(n - 1, -1, -1):
-        total = work[x + i]
-        for j in range(i + 1, n):
-            total -= work[a + i * n + j] * work[x + j]
-        work[x + i] = total * work[a + i * n + i]
+def _less_products(at: Workspace, row: Packs, x: Packs, i: Integer, first: Whole, end: Whole) -> Pack:
+    with at.code.variables(x[i]) as (total,):
+        for j in at.code.range(first, end):
+            total.now -= row[j] * x[j]
+    left: Pack = total.now
+    return left
 
 
-@inlined
-def _invert(work: Any, at: Layout) -> None:
-    """The columns of the inverse, which follow the factors in memory.
+def _solve(at: Workspace, a: Packs, x: Packs) -> None:
+    n = at.width
+    for i in at.states():
+        x[i] = _less_products(at, a + i * n, x, i, 0, i)
+    for turn in at.states():
+        i = n - 1 - turn
+        x[i] = _less_products(at, a + i * n, x, i, i + 1, n) * a[i * n + i]
+
+
+def _invert(at: Workspace, a: Packs, inverse: Packs) -> None:
+    """The columns of the inverse.
 
     Each solve with the factors has a rounding error of its own, which is large beside a small state that a
     conservation law ties to large ones. The inverse has one error for all stages, which then cancels.
     """
-    n = at.width
-    for j in range(n):
-        column = at.matrix + (n + j) * n
-        for i in range(n):
-            work[column + i] = pack_of(1.0 if i == j else 0.0)
-        _solve(work, at, column)
+    for j in at.states():
+        column = inverse + j * at.width
+        for i in at.states():
+            column[i] = 0.0
+        column[j] = 1.0
+        _solve(at, a, column)
 
 
-@inlined
-def _multiply(work: Any, at: Layout, x: int) -> None:
+def _multiply(at: Workspace, inverse: Packs, x: Packs) -> None:
     """As `_solve`, with the inverse. It uses the rows of the new state, which the stage then sets."""
+    for i in at.states():
+        at.y_new[i] = x[i]
+    for i in at.states():
+        with at.code.variables(at.code.pack()) as (total,):
+            for j in at.states():
+                total.now += inverse[j * at.width + i] * at.y_new[j]
+        x[i] = total.now
+
+
+def stiff_attempt(at: Workspace, h: Pack) -> Pack:
+    """The stages follow `k`. The extra rows hold the Jacobian's entries, its factors and their inverse."""
+    code, n, frequency = at.code, at.width, 1.0 / h
+    stages, factors = at.k + n, at.extra + at.orders.entries
+    inverse, is_small = factors + n * n, n < MOST_INVERTED + 1
+    _factorise(at, h, factors)
+    with code.when(is_small):
+        _invert(at, factors, inverse)
+    for i in at.states():
+        stages[i] = at.k[i]
+    for s in code.range(0, len(STIFF_MEMORY)):
+        stage = stages + s * n
+        with code.when(is_small):
+            _multiply(at, inverse, stage)
+        with code.when(n >= MOST_INVERTED + 1):
+            _solve(at, factors, stage)
+        for number in range(1, len(STIFF)):
+            with code.when(s.equals(number - 1)):
+                _next_stiff_stage(at, stages, frequency, number)
+    with code.variables(code.pack()) as (total,):
+        for i in at.states():
+            scaled = stages[n * (len(STIFF_MEMORY) - 1) + i] / at.tolerance(i)
+            total.now += scaled * scaled
+    with code.variables((total.now / n.as_pack()).sqrt()) as (error,), code.when(at.orders.ramp_state >= 0):
+        i = at.orders.ramp_state
+        error.now += h * abs(at.k_new[i] - at.k[i]) / at.tolerance(i)
+    found: Pack = error.now
+    return found
+
+
+def _next_stiff_stage(at: Workspace, stages: Packs, frequency: Pack, s: int) -> None:
+    """The state at which stage s is evaluated, and the right-hand side of its solve."""
     n = at.width
-    for i in range(n):
-        work[at.y_new + i] = work[x + i]
-    for i in range(n):
-        total = pack_of(0.0)
-        for j in range(n):
-            total += work[at.matrix + (n + j) * n + i] * work[at.y_new + j]
-        work[x + i] = total
+    for i in at.states():
+        at.y_new[i] = at.y[i] + _weighted(stages + i, n, STIFF[s])
+    at.evaluate(at.y_new, at.k_new)
+    if s < len(STIFF_MEMORY):
+        for i in at.states():
+            stages[n * s + i] = at.k_new[i] + frequency * _weighted(stages + i, n, STIFF_MEMORY[s])
 
 
-@inlined
-def stiff_attempt(work: Any, at: Layout, h: Any, cells: Any) -> Any:
-    n, stages, frequency = at.width, at.k + at.width, 1.0 / h
-    _factorise(work, at, h, cells)
-    if n <= MOST_INVERTED:
-        _invert(work, at)
-    for s in range(8):
-        rate = at.k_new if s else at.k
-        for i in range(n):
-            work[stages + s * n + i] = work[rate + i] + frequency * _weighted(
-                work, stages + i, n, STIFF_MEMORY, s, s
-            )
-        if n <= MOST_INVERTED:
-            _multiply(work, at, stages + s * n)
-        else:
-            _solve(work, at, stages + s * n)
-        for i in range(n):
-            work[at.y_new + i] = work[at.y + i] + _weighted(work, stages + i, n, STIFF, s + 1, s + 1)
-        run_routine(at.rates, work, at.y_new, at.k_new, at.scratch)
-    total = pack_of(0.0)
-    for i in range(n):
-        error = work[stages + 7 * n + i] / _tolerance(work, at, i)
-        total += error * error
-    error = np.sqrt(total / n)
-    if at.ramp_state >= 0:
-        change = abs(work[at.k_new + at.ramp_state] - work[at.k + at.ramp_state])
-        error += h * change / _tolerance(work, at, at.ramp_state)
-    return error
+def map_attempt(at: Workspace, h: Pack) -> Pack:
+    for i in at.states():
+        at.y_new[i] = at.k[i]
+    at.evaluate(at.y_new, at.k_new)
+    return at.code.pack()
 
 
-@inlined
-def map_attempt(work: Any, at: Layout) -> Any:
-    for i in range(at.width):
-        work[at.y_new + i] = work[at.k + i]
-    run_routine(at.rates, work, at.y_new, at.k_new, at.scratch)
-    return pack_of(0.0)
+ATTEMPTS = {Scheme.EXPLICIT: explicit_attempt, Scheme.STIFF: stiff_attempt, Scheme.MAP: map_attempt}

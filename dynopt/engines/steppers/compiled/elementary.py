@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
-from dynopt.engines.steppers.compiled.packs import DOUBLES, WIDTH, Pack, any_lane, declared
+from dynopt.engines.steppers.compiled.packs import BITS_OF_ONE, Pack, any_lane, declared, lanes_of, vector
 from dynopt.formula.table import OPERATIONS
 
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, and leaves that number in the lowest bits
@@ -17,7 +17,7 @@ _LARGEST_ANGLE = 1e9  # up to here three parts of π reduce an angle to full pre
 _LARGEST_EXPONENT = 750  # beyond it exp is 0 or infinite
 _UNREDUCED_EXPONENT = 0.346  # just below ½ ln 2
 _SMALLEST_NORMAL = 2.0**-1022
-_BITS_OF_ONE, _BITS_OF_ROOT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
 def _economised(taylor: list[float], low: float, high: float, count: int) -> list[float]:
@@ -41,11 +41,12 @@ def library(name: str, *args: Pack) -> Pack:
 
 
 def _lane_by_lane(caller: Any, name: str, arity: int) -> Any:
-    wrapper = declared(caller, f"lanes.{name}", DOUBLES, arity)
+    kind = vector(lanes_of(caller))
+    wrapper = declared(caller, f"lanes.{name}", kind, arity)
     wrapper.linkage = "internal"
     builder = ir.IRBuilder(wrapper.append_basic_block())
-    scalar, result = declared(builder, name, ir.DoubleType(), arity), ir.Constant(DOUBLES, None)
-    for lane in map(ir.IntType(32), range(WIDTH)):
+    scalar, result = declared(builder, name, ir.DoubleType(), arity), ir.Constant(kind, None)
+    for lane in map(ir.IntType(32), range(kind.count)):
         value = builder.call(scalar, [builder.extract_element(arg, lane) for arg in wrapper.args])
         result = builder.insert_element(result, value, lane)
     builder.ret(result)
@@ -58,7 +59,7 @@ def _unless(unusual: Any, fast: Pack, name: str, x: Pack) -> Pack:
     usual_block = builder.block
     with builder.if_then(any_lane(builder, unusual), likely=False):
         mended, mending_block = library(name, x).where(unusual, fast), builder.block
-    result = builder.phi(DOUBLES)
+    result = builder.phi(fast.value.type)
     result.add_incoming(fast.value, usual_block)
     result.add_incoming(mended.value, mending_block)
     return Pack(builder, result)
@@ -90,7 +91,7 @@ def _exp_parts(x: Pack) -> tuple[Pack, Pack, Pack]:
     # 2ⁿ comes in two halves, so that overflow and gradual underflow happen in the last product.
     half = whole * 0.5 + _ROUNDER
     first, second = (
-        n.bitwise("shl", 52).bitwise("add", _BITS_OF_ONE) for n in (half, shifted.bitwise("sub", half))
+        n.bitwise("shl", 52).bitwise("add", BITS_OF_ONE) for n in (half, shifted.bitwise("sub", half))
     )
     return r * r * r.polynomial(_EXPONENTIAL) + r, first, second
 

@@ -1,118 +1,65 @@
-"""The compiled engine's entry: lay out the memory for a segment, and hand it to the cached stepping loop."""
-
-import hashlib
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
-from typing import Any
+"""The compiled engine's entry: lay out the memory for a segment, and hand it to the stepping loop."""
 
 import numpy as np
-from numba import njit
-from numba.core.caching import FunctionCache
 
 from dynopt.core.checks import Array
-from dynopt.engines.steppers.compiled.attempts import MOST_INVERTED, Layout
-from dynopt.engines.steppers.compiled.lanes import CONTROL_ROWS, step_all
+from dynopt.engines.steppers.compiled.code import compiling
+from dynopt.engines.steppers.compiled.lanes import loop_for
 from dynopt.engines.steppers.compiled.packs import ALIGNMENT, WIDTH
-from dynopt.engines.steppers.compiled.program import program_for
-from dynopt.engines.steppers.segment import Rows, Runs, Scheme, Segment, rows_of
-
-_NO_CELLS = np.empty(0, dtype=np.intp)
-_STAGES = 13
+from dynopt.engines.steppers.compiled.plans import Plan, plan_for
+from dynopt.engines.steppers.compiled.workspace import BLOCKS, CONTROL_ROWS, Orders
+from dynopt.engines.steppers.segment import Rows, Runs, Scheme, Segment, StepResult, rows_of
 
 
 def advance(segment: Segment, runs: Runs, rows: Rows) -> Array:
-    function, width, stiff = segment.function, runs.states.shape[1], segment.scheme == Scheme.STIFF
-    program = program_for(function, with_jacobian=stiff)
-    matrix_cells = function.pattern.rows * width + function.pattern.columns if stiff else _NO_CELLS
-    k = CONTROL_ROWS + 6 * width
-    scratch = k + _STAGES * width
-    entries = scratch + program.rows
-    at = Layout(
-        width=width,
-        size=segment.size,
-        ramp_state=segment.ramp_state,
-        rates=program.addresses[0],
-        slopes=program.addresses[-1],
-        y=CONTROL_ROWS,
-        y_new=CONTROL_ROWS + width,
-        atol=CONTROL_ROWS + 2 * width,
-        rtol=CONTROL_ROWS + 3 * width,
-        origin=CONTROL_ROWS + 4 * width,
-        travel=CONTROL_ROWS + 5 * width,
-        k=k,
-        k_new=scratch - width,
-        scratch=scratch,
-        entries=entries,
-        matrix=entries + len(matrix_cells),
-    )
-    matrices = 0
-    if stiff:
-        matrices = 2 if width <= MOST_INVERTED else 1
-    cells = aligned_rows(at.matrix + matrices * width**2)
+    plan = plan_for(segment.function, segment.scheme, segment.rtol)
+    steps = _step(plan, segment, runs, rows)
+    if plan.scheme == Scheme.TAYLOR and len(stalled := rows[runs.outcome[rows] == StepResult.STALLED.value]):
+        # A flow may go on where it has no series, as x^1.5 has none at 0.
+        return np.vstack([steps, _step(plan_for(segment.function, segment.scheme), segment, runs, stalled)])
+    return steps
+
+
+def _step(plan: Plan, segment: Segment, runs: Runs, rows: Rows) -> Array:
+    program, expansion, width = plan.program, plan.expansion, runs.states.shape[1]
+    k_new = CONTROL_ROWS + (len(BLOCKS) - 1) * width + plan.stage_rows
+    scratch = k_new + plan.output_rows
+    extra = scratch + program.rows
+    cells = aligned_rows(extra + plan.extra_rows, program.lanes)
     coefficients = program.coefficients(rows_of(segment.params, rows))
     cells[scratch : scratch + coefficients.shape[1]] = coefficients[0, :, None]
     path = np.empty((int(runs.allowance[rows].sum()) if segment.records else 0, 2 + width))
-    scheme = int(segment.scheme)
-    return path[: _loop()(cells, at, runs, rows, coefficients, scheme, matrix_cells, path, segment.cancel)]
-
-
-def aligned_rows(count: int) -> Array:
-    """Memory for `count` packs."""
-    memory = np.empty((count + 1) * WIDTH)
-    skipped = -memory.ctypes.data % ALIGNMENT // memory.itemsize
-    return memory[skipped : skipped + count * WIDTH].reshape(count, WIDTH)
-
-
-def is_quick_to_load() -> bool:
-    """Whether the stepping loop is in memory or on disk, so that a run need not wait for the compiler."""
-    loop = _loop()
-    folder = loop.stats.cache_path
-    return bool(loop.signatures) or (
-        folder is not None and any(Path(folder).glob(f"*loop_{_version()}*.nbc"))
+    rows = np.ascontiguousarray(rows, dtype=np.intp)
+    orders = Orders(
+        width=width,
+        size=segment.size,
+        ramp_state=segment.ramp_state,
+        runs=len(rows),
+        evaluations=plan.evaluations,
+        entries=len(plan.table),
+        block=expansion.block if expansion else 0,
+        own_coefficients=coefficients.shape[1] if len(coefficients) > 1 else 0,
+        room=len(path),
+        k_new=k_new,
+        scratch=scratch,
+        extra=extra,
+        work=cells.ctypes.data,
+        rates=program.addresses[0],
+        second_routine=expansion.address if expansion else program.addresses[-1],
+        table=plan.table.ctypes.data,
+        rows=rows.ctypes.data,
+        coefficients=coefficients.ctypes.data,
+        path=path.ctypes.data,
+        cancel=segment.cancel.ctypes.data,
     )
+    numbers = np.array([*orders, *(column.ctypes.data for column in runs)])
+    with compiling:
+        loop = loop_for(plan.scheme, program.lanes)
+    return path[: loop(numbers.ctypes.data)]
 
 
-class _Cache(FunctionCache):
-    """Numba's cache on disk. It only saves time, so no fault of its files may stop a run."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # a damaged file fails in whatever way its bytes lead pickle to
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):  # a full disk, or a damaged index that cannot be replaced
-            super().save_overload(signature, compiled)
-
-
-@cache
-def _version() -> str:
-    """A digest of the loop's sources. Numba notices changes to this file alone."""
-    here = Path(__file__).parent
-    sources = [here / f"{name}.py" for name in ("attempts", "lanes", "pack_type", "packs")]
-    sources += [here.parent / "schemes.py", here.parent / "segment.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()[:14]
-
-
-@cache
-def _loop() -> Any:
-    """`step_all`, compiled once for a machine and then read from disk."""
-
-    def loop(cells, at, runs, rows, coefficients, scheme, matrix_cells, path, cancel):  # type: ignore[no-untyped-def]
-        return step_all(cells, at, runs, rows, coefficients, scheme, matrix_cells, path, cancel)
-
-    loop.__qualname__ = f"loop_{_version()}"  # which names the files of the cache
-    return cached(loop)
-
-
-def cached(function: Callable[..., Any]) -> Any:
-    """The function, compiled at its first call unless the disk holds it."""
-    compiled = njit(nogil=True, _nrt=False)(function)
-    with suppress(RuntimeError, OSError):  # no directory can be written
-        compiled._cache = _Cache(function)
-    return compiled
+def aligned_rows(count: int, lanes: int = WIDTH) -> Array:
+    """Memory for `count` packs."""
+    memory = np.empty(count * lanes + WIDTH)
+    skipped = -memory.ctypes.data % ALIGNMENT // memory.itemsize
+    return memory[skipped : skipped + count * lanes].reshape(count, lanes)

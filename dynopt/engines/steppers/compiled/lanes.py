@@ -1,152 +1,208 @@
 """The stepping loop. Each SIMD lane holds a run with its own step size, and then takes the next.
 
-`cells` and `work` are the same memory: as numbers `(row, lane)`, and as packs.
+It calls a formula through a pointer, so it is written and compiled once for each scheme.
 """
 
+import ctypes
+from functools import cache
 from typing import Any
 
-import numpy as np
-
-from dynopt.engines.steppers.compiled.attempts import (
-    Layout,
-    explicit_attempt,
-    inlined,
-    map_attempt,
-    stiff_attempt,
+from dynopt.engines.steppers.compiled.attempts import ATTEMPTS
+from dynopt.engines.steppers.compiled.code import BYTE, DOUBLE, Code, Integer, Packs, Variable, machine_code
+from dynopt.engines.steppers.compiled.packs import Flags, Module, Pack
+from dynopt.engines.steppers.compiled.taylor import Expanded
+from dynopt.engines.steppers.compiled.workspace import (
+    ALLOWANCE,
+    CEILING,
+    ESCAPE,
+    KEPT,
+    KEPT_T,
+    LONGEST,
+    NFEV,
+    OUTCOME,
+    RUN,
+    SHORTEST,
+    STEP,
+    STOP,
+    T,
+    Workspace,
 )
-from dynopt.engines.steppers.compiled.pack_type import pack_of, packs_at, run_routine
-from dynopt.engines.steppers.compiled.packs import WIDTH
-from dynopt.engines.steppers.schemes import EVALUATIONS, next_step, too_small
-from dynopt.engines.steppers.segment import Runs, Scheme, StepResult
+from dynopt.engines.steppers.schemes import MOST_GROWTH, next_step, too_small
+from dynopt.engines.steppers.segment import Scheme, StepResult
 
-# The first rows of memory. RUN is the place of a lane's run among `rows`, or -1 when the lane is idle.
-RUN, T, STOP, STEP, SHORTEST, LONGEST, ALLOWANCE, ESCAPE, CEILING, KEPT, OUTCOME = range(CONTROL_ROWS := 11)
 _GOING = -1.0
 _ARRIVED, _PAUSED, _STALLED, _ESCAPED = map(float, StepResult)
-_EXPLICIT, _STIFF, _MAP = map(int, Scheme)
+_CHANGING = {"t": T, "step": STEP, "allowance": ALLOWANCE, "nfev": NFEV}
+_FIXED = {"stop": STOP, "shortest": SHORTEST, "longest": LONGEST, "escape": ESCAPE}
 
 
-@inlined
-def _load(cells: Any, at: Layout, lane: int, runs: Runs, run: int) -> None:
-    cells[T, lane] = runs.t[run]
-    cells[STOP, lane] = runs.stop[run]
-    cells[STEP, lane] = runs.step[run]
-    cells[SHORTEST, lane] = runs.shortest[run]
-    cells[LONGEST, lane] = runs.longest[run]
-    cells[ALLOWANCE, lane] = runs.allowance[run]
-    cells[ESCAPE, lane] = runs.escape[run]
-    cells[CEILING, lane] = 10.0
-    for i in range(at.width):
-        cells[at.y + i, lane] = runs.states[run, i]
-        cells[at.atol + i, lane] = runs.atol[run, i]
-        cells[at.rtol + i, lane] = runs.rtol[run, i]
-        cells[at.origin + i, lane] = runs.origin[run, i]
-        cells[at.travel + i, lane] = runs.travel[run, i]
+@cache
+def loop_for(scheme: Scheme, lanes: int) -> Any:
+    """`loop(address of the orders)` takes each run through its segment, and says how many steps it recorded.
+
+    It does not hold the interpreter's lock.
+    """
+    module = Module(lanes)
+    _step_all(Workspace(Code(module, "loop", integers=1)), scheme)
+    code = machine_code(module)
+    loop: Any = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(code.get_function_address("loop"))
+    loop.code = code
+    return loop
 
 
-@inlined
-def _unload(cells: Any, at: Layout, lane: int, runs: Runs, run: int, scheme: int) -> None:
-    runs.nfev[run] += 1 + EVALUATIONS[scheme] * (runs.allowance[run] - cells[ALLOWANCE, lane])
-    runs.t[run] = cells[T, lane]
-    runs.step[run] = cells[STEP, lane]
-    runs.allowance[run] = cells[ALLOWANCE, lane]
-    runs.outcome[run] = cells[OUTCOME, lane]
-    for i in range(at.width):
-        runs.states[run, i] = cells[at.y + i, lane]
-        runs.travel[run, i] = cells[at.travel + i, lane]
+def _step_all(at: Workspace, scheme: Scheme) -> None:
+    code, control = at.code, at.control
+    control[RUN], control[OUTCOME] = -1.0, _ARRIVED
+    with code.variables(code.integer(0), code.integer(0)) as (taken, recorded), code.loop() as go_on_if:
+        with code.when((control[OUTCOME] >= 0.0).any()):
+            for lane in code.range(0, code.lanes):
+                with code.when(control.lane(lane).integer(OUTCOME) >= 0):
+                    _change_run(at, lane, taken)
+            at.evaluate(at.y, at.k_new)
+            for i in at.states():
+                at.k[i] = at.k_new[i]
+        go_on_if((control[RUN] >= 0.0).any())
+        if scheme == Scheme.TAYLOR:
+            _taylor_step(at, recorded)
+        else:
+            _step(at, scheme, recorded)
+        with code.when(code.memory(at.orders.cancel, BYTE).integer(0) >= 1):
+            taken.now = at.orders.runs
+            control[OUTCOME] = (control[OUTCOME] >= 0.0).choose(control[OUTCOME], _PAUSED)
+    code.finish(recorded.now)
 
 
-@inlined
-def _step(work: Any, at: Layout, scheme: int, matrix_cells: Any) -> None:
-    """Attempt a step in every lane, keep the good ones, and note the outcome of each lane that is done."""
-    t, stop = work[T], work[STOP]
-    h = np.where(work[STEP] < work[LONGEST], work[STEP], work[LONGEST])
-    arrives = h >= stop - t
-    tried = np.where(arrives, stop - t, h)
-    if scheme == _EXPLICIT:
-        error = explicit_attempt(work, at, tried)
-    elif scheme == _STIFF:
-        error = stiff_attempt(work, at, tried, matrix_cells)
-    else:
-        error = map_attempt(work, at)
-    poison = pack_of(0.0)
-    for i in range(at.width):
-        poison += 0.0 * work[at.k_new + i]  # NaN where the new state has no finite rate
-    error += poison
+def _change_run(at: Workspace, lane: Integer, taken: Variable) -> None:
+    code, control, orders = at.code, at.control.lane(lane), at.orders
+    with code.when((place := control.integer(RUN)) >= 0):
+        _unload(at, lane, at.run_at(place))
+    # An idle lane holds a copy of a real run, since made-up numbers could be slow ones.
+    place = taken.now.at_most(orders.runs - 1)
+    _load(at, lane, at.run_at(place))
+    for i in code.range(0, orders.own_coefficients):
+        at.scratch.lane(lane)[i] = code.memory(orders.coefficients)[place * orders.own_coefficients + i]
+    control[RUN] = code.builder.select(taken.now < orders.runs, place.as_number(), DOUBLE(-1))
+    taken.now += 1
 
-    good, extent = (error <= 1.0) & (work[RUN] >= 0.0), pack_of(0.0)
-    for i in range(at.width):
-        work[at.y + i] = y = np.where(good, work[at.y_new + i], work[at.y + i])
-        work[at.k + i] = np.where(good, work[at.k_new + i], work[at.k + i])
-        distance = abs(y - work[at.origin + i])
-        work[at.travel + i] = np.where(distance > work[at.travel + i], distance, work[at.travel + i])
-        if i < at.size:
-            extent = np.where(abs(y) > extent, abs(y), extent)
-    work[KEPT] = np.where(good, 1.0, 0.0)
-    arrives = arrives & good
-    work[T] = t = np.where(arrives, stop, np.where(good, t + tried, t))
+
+def _load(at: Workspace, lane: Integer, run: Integer) -> None:
+    control = at.control.lane(lane)
+    for name, row in (_CHANGING | _FIXED).items():
+        control[row] = at.code.memory(at.address(name))[run]
+    control[CEILING] = DOUBLE(MOST_GROWTH)
+    blocks = {"states": at.y, "atol": at.atol, "rtol": at.rtol, "origin": at.origin, "travel": at.travel}
+    columns = [(at.code.memory(at.address(name)), rows.lane(lane)) for name, rows in blocks.items()]
+    for i in at.states():
+        for column, cells in columns:
+            cells[i] = column[run * at.width + i]
+
+
+def _unload(at: Workspace, lane: Integer, run: Integer) -> None:
+    code, builder, control = at.code, at.code.builder, at.control.lane(lane)
+    control[NFEV] = builder.fadd(control[NFEV], DOUBLE(1))  # the rate at the start
+    for name, row in _CHANGING.items():
+        code.memory(at.address(name))[run] = control[row]
+    code.memory(at.address("outcome"), BYTE)[run] = builder.fptosi(control[OUTCOME], BYTE)
+    blocks = {"states": at.y, "travel": at.travel}
+    columns = [(code.memory(at.address(name)), rows.lane(lane)) for name, rows in blocks.items()]
+    for i in at.states():
+        for column, cells in columns:
+            column[run * at.width + i] = cells[i]
+
+
+def _step(at: Workspace, scheme: Scheme, recorded: Variable) -> None:
+    """Attempt a step in every lane, and keep the good ones."""
+    control = at.control
+    h = control[STEP].at_most(control[LONGEST])
+    tried, arrives = _up_to_the_stop(at, h)
+    error = _poisoned(at, ATTEMPTS[scheme](at, tried))
+    good = (error <= 1.0) & (control[RUN] >= 0.0)
+    _keep(at, good, tried, arrives, recorded)
     stalled = ~good
-    if scheme != _MAP:
-        work[STEP] = h = np.where(arrives, h, next_step(tried, error, work[CEILING], scheme == _STIFF))
-        work[CEILING], stalled = np.where(good, 10.0, 1.0), too_small(h, t, work[SHORTEST])
-    work[ALLOWANCE] -= 1.0
-
-    outcome = np.where(stalled, _STALLED, np.where(work[ALLOWANCE] <= 0.0, _PAUSED, _GOING))
-    outcome = np.where(extent > work[ESCAPE], _ESCAPED, np.where(arrives, _ARRIVED, outcome))
-    work[OUTCOME] = np.where(work[RUN] >= 0.0, outcome, _GOING)
+    if scheme != Scheme.MAP:
+        following = next_step(tried, error, control[CEILING], scheme == Scheme.STIFF)
+        control[STEP] = h = (arrives & good).choose(h, following)
+        control[CEILING], stalled = good.choose(MOST_GROWTH, 1.0), too_small(h, control[T], control[SHORTEST])
+    _conclude(at, at.code.pack(1.0), stalled, arrives & good)
 
 
-@inlined
-def _record(cells: Any, at: Layout, rows: Any, path: Any, recorded: int) -> int:
-    for lane in range(min(WIDTH, len(rows))):
-        if cells[KEPT, lane] > 0.0 and recorded < len(path):
-            path[recorded, 0] = rows[int(cells[RUN, lane])]
-            path[recorded, 1] = cells[T, lane]
-            for i in range(at.width):
-                path[recorded, 2 + i] = cells[at.y + i, lane]
-            recorded += 1
-    return recorded
+def _taylor_step(at: Workspace, recorded: Variable) -> None:
+    """A step fails only where the series misleads. The run then stalls unchanged, for DOP853 to take over."""
+    control = at.control
+    series = Expanded(at, control[STEP].at_most(control[LONGEST]))
+    h = series.natural.at_most(series.unit * MOST_GROWTH).at_most(control[LONGEST])
+    tried, arrives = _up_to_the_stop(at, h)
+    good = (_poisoned(at, series.attempt(tried)) <= 1.0) & (control[RUN] >= 0.0)
+    good &= (series.natural > 0.0) & ~too_small(h, control[T], control[SHORTEST])
+    parts = (series.worth * tried / series.natural + 0.5).call("floor").at_least(1.0)
+    parts = good.choose(parts.at_most(control[ALLOWANCE]), 0.0)
+    with at.code.when(recorded.now < at.orders.room):
+        _record_inside(at, series, tried, parts, recorded)
+    _keep(at, good, tried, arrives, recorded)
+    control[STEP] = good.choose(h / series.worth, control[STEP])
+    _conclude(at, parts, ~good, arrives & good)
 
 
-@inlined
-def step_all(
-    cells: Any,
-    at: Layout,
-    runs: Runs,
-    rows: Any,
-    coefficients: Any,
-    scheme: int,
-    matrix_cells: Any,
-    path: Any,
-    cancel: Any,
-) -> int:
-    """Take each of `rows` through its segment. Steps go in `path` if it has room; return how many did."""
-    work, taken, recorded = packs_at(cells.ctypes.data), 0, 0
-    work[RUN], work[OUTCOME] = pack_of(-1.0), pack_of(_ARRIVED)
-    while True:
-        if np.any(work[OUTCOME] >= 0.0):
-            for lane in range(WIDTH):
-                if cells[OUTCOME, lane] < 0.0:
-                    continue
-                if cells[RUN, lane] >= 0.0:
-                    _unload(cells, at, lane, runs, rows[int(cells[RUN, lane])], scheme)
-                # An idle lane holds a copy of a real run, since made-up numbers could be slow ones.
-                place = min(taken, len(rows) - 1)
-                _load(cells, at, lane, runs, rows[place])
-                if len(coefficients) > 1:
-                    for i in range(coefficients.shape[1]):
-                        cells[at.scratch + i, lane] = coefficients[place, i]
-                cells[RUN, lane] = taken if taken < len(rows) else -1
-                taken += 1
-            if not np.any(work[RUN] >= 0.0):
-                return recorded
-            run_routine(at.rates, work, at.y, at.k, at.scratch)
-        _step(work, at, scheme, matrix_cells)
-        if len(path):
-            recorded = _record(cells, at, rows, path, recorded)
-        if cancel[0]:
-            for lane in range(WIDTH):
-                if cells[RUN, lane] >= 0.0:
-                    cells[OUTCOME, lane] = _PAUSED if cells[OUTCOME, lane] < 0.0 else cells[OUTCOME, lane]
-                    _unload(cells, at, lane, runs, rows[int(cells[RUN, lane])], scheme)
-            return recorded
+def _up_to_the_stop(at: Workspace, h: Pack) -> tuple[Pack, Flags]:
+    left = at.control[STOP] - at.control[T]
+    arrives = h >= left
+    return arrives.choose(left, h), arrives
+
+
+def _poisoned(at: Workspace, error: Pack) -> Pack:
+    """NaN where the new state has no finite rate."""
+    with at.code.variables(error) as (total,):
+        for i in at.states():
+            total.now += 0.0 * at.k_new[i]
+    poisoned: Pack = total.now
+    return poisoned
+
+
+def _keep(at: Workspace, good: Flags, h: Pack, arrives: Flags, recorded: Variable) -> None:
+    """Move the good lanes to their new times and states."""
+    control = at.control
+    control[T] = good.choose(arrives.choose(control[STOP], control[T] + h), control[T])
+    for i in at.states():
+        at.y[i] = y = good.choose(at.y_new[i], at.y[i])
+        at.k[i] = good.choose(at.k_new[i], at.k[i])
+        at.travel[i] = abs(y - at.origin[i]).at_least(at.travel[i])
+    with at.code.when(recorded.now < at.orders.room):
+        _record(at, good, control[T], at.y, recorded)
+
+
+def _conclude(at: Workspace, steps: Pack, stalled: Flags, arrived: Flags) -> None:
+    """Count the attempt as so many `steps`, and note the outcome of each lane that is done."""
+    code, control = at.code, at.control
+    control[NFEV] += at.orders.evaluations.as_pack()
+    control[ALLOWANCE] -= steps
+    with code.variables(code.pack()) as (extent,):
+        for i in code.range(0, at.orders.size):
+            extent.now = abs(at.y[i]).at_least(extent.now)
+    outcome = stalled.choose(_STALLED, (control[ALLOWANCE] <= 0.0).choose(_PAUSED, _GOING))
+    outcome = (extent.now > control[ESCAPE]).choose(_ESCAPED, arrived.choose(_ARRIVED, outcome))
+    control[OUTCOME] = (control[RUN] >= 0.0).choose(outcome, _GOING)
+
+
+def _record_inside(at: Workspace, series: Expanded, h: Pack, parts: Pack, recorded: Variable) -> None:
+    """Each part of a step gets its place in the path, so that a path is as fine at any order."""
+    code, states = at.code, at.k + at.width
+    with code.variables(code.pack(1.0)) as (part,), code.loop() as go_on_if:
+        go_on_if((inside := part.now < parts).any())
+        elapsed = h * part.now / parts
+        for i in at.states():
+            states[i] = series.state(i, elapsed)
+        _record(at, inside, at.control[T] + elapsed, states, recorded)
+        part.now += 1.0
+
+
+def _record(at: Workspace, kept: Flags, t: Pack, states: Packs, recorded: Variable) -> None:
+    code, path = at.code, at.code.memory(at.orders.path)
+    at.control[KEPT], at.control[KEPT_T] = kept.choose(1.0, 0.0), t
+    for lane in code.range(0, at.orders.runs.at_most(code.lanes)):
+        control = at.control.lane(lane)
+        with code.when(code.builder.and_(control.integer(KEPT) >= 1, recorded.now < at.orders.room)):
+            first = recorded.now * (at.width + 2)
+            path[first], path[first + 1] = at.run_at(control.integer(RUN)).as_number(), control[KEPT_T]
+            for i in at.states():
+                path[first + 2 + i] = states.lane(lane)[i]
+            recorded.now += 1

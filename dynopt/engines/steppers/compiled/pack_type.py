@@ -1,15 +1,21 @@
-"""Packs as a Numba type, so that a stepper reads like scalar code and runs WIDTH trajectories at once."""
+"""Packs as a Numba type, for the loops that are written in Python, and how Numba compiles those."""
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from dynopt.engines.steppers.compiled import packs
+
+inlined = njit(
+    _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
+)
 
 
 class _Lanes(types.Type):
@@ -110,3 +116,27 @@ def run_routine(context: Any, address: Any, work: Any, state: Any, out: Any, scr
         )
 
     return types.void(types.intp, work, types.intp, types.intp, types.intp), emit
+
+
+class _Cache(FunctionCache):
+    """Numba's cache on disk. It only saves time, so no fault of its files may stop a run."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged file fails in whatever way its bytes lead pickle to
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # a full disk, or a damaged index that cannot be replaced
+            super().save_overload(signature, compiled)
+
+
+def cached(function: Callable[..., Any]) -> Any:
+    """The function, compiled at its first call unless the disk holds it."""
+    compiled = njit(nogil=True, _nrt=False)(function)
+    with suppress(RuntimeError, OSError):  # no directory can be written
+        compiled._cache = _Cache(function)
+    return compiled

@@ -1,26 +1,46 @@
-"""A pack is one number for each of WIDTH runs. This writes arithmetic on packs as LLVM instructions."""
+"""A pack is one number for each of several runs. This writes arithmetic on packs as LLVM instructions."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-WIDTH = 16
+WIDTH = 16  # lanes in a pack, unless a Module says otherwise: several vectors, whose work overlaps
 ALIGNMENT = 8 * WIDTH
 
 DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+BITS_OF_ONE = 0x3FF0000000000000
 CONTRACT = ("contract",)  # a product and a sum may fuse, and nothing else is reordered
+
+
+class Module(ir.Module):
+    """Functions on packs of so many `lanes`."""
+
+    def __init__(self, lanes: int = WIDTH) -> None:
+        super().__init__()
+        self.lanes = lanes
+
+
+def lanes_of(builder: Any) -> int:
+    return getattr(builder.module, "lanes", WIDTH)
+
+
+@cache
+def vector(lanes: int, bits: int | None = None) -> Any:
+    """The type of a pack of doubles, or of integers of so many bits."""
+    return ir.VectorType(ir.IntType(bits) if bits else ir.DoubleType(), lanes)
 
 
 def splat(builder: Any, scalar: Any) -> Any:
     """A pack with the same value in every lane."""
-    first = builder.insert_element(ir.Constant(DOUBLES, None), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+    lanes = lanes_of(builder)
+    first = builder.insert_element(ir.Constant(vector(lanes), None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(vector(lanes, 32), None))
 
 
 def declared(builder: Any, name: str, kind: Any, arity: int) -> Any:
@@ -30,26 +50,59 @@ def declared(builder: Any, name: str, kind: Any, arity: int) -> Any:
 
 
 def intrinsic(builder: Any, name: str, *args: Any) -> Any:
-    return builder.call(declared(builder, f"llvm.{name}.v{WIDTH}f64", DOUBLES, len(args)), args)
+    kind = args[0].type
+    return builder.call(declared(builder, f"llvm.{name}.v{kind.count}f64", kind, len(args)), args)
 
 
 def any_lane(builder: Any, flags: Any) -> Any:
-    return builder.icmp_unsigned("!=", builder.bitcast(flags, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
+    bits = ir.IntType(flags.type.count)
+    return builder.icmp_unsigned("!=", builder.bitcast(flags, bits), bits(0))
 
 
-@cache
+@lru_cache(maxsize=1024)
 def repeated(kind: Any, number: float) -> Any:
-    return ir.Constant(kind, [number] * WIDTH)
+    return ir.Constant(kind, [number] * kind.count)
+
+
+class Flags:
+    """A truth for each lane. `np.where` takes it, so that one formula can serve arrays and packs."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+    def __and__(self, other: Flags) -> Flags:
+        return Flags(self.builder, self.builder.and_(self.value, other.value))
+
+    def __or__(self, other: Flags) -> Flags:
+        return Flags(self.builder, self.builder.or_(self.value, other.value))
+
+    def __invert__(self) -> Flags:
+        return Flags(self.builder, self.builder.not_(self.value))
+
+    def any(self) -> Any:
+        return any_lane(self.builder, self.value)
+
+    def choose(self, chosen: Pack | float, otherwise: Pack | float) -> Pack:
+        return as_pack(self.builder, chosen).where(self.value, otherwise)
+
+    def __array_function__(self, function: Any, kinds: Any, args: Any, options: Any) -> Any:
+        return self.choose(*args[1:]) if function is np.where else NotImplemented
+
+
+def as_pack(builder: Any, number: Pack | float) -> Pack:
+    if isinstance(number, Pack):
+        return number
+    return Pack(builder, repeated(vector(lanes_of(builder)), float(number)))
 
 
 class Pack:
-    """A pack in the function that `builder` is writing. Comparisons give flags, false where a lane is NaN."""
+    """A pack in the function that `builder` is writing. Comparisons are false where a lane is NaN."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
 
     def like(self, other: Pack | float) -> Pack:
-        return other if isinstance(other, Pack) else Pack(self.builder, repeated(DOUBLES, float(other)))
+        return as_pack(self.builder, other)
 
     def _binary(self, name: str, other: Pack | float) -> Pack:
         return Pack(
@@ -67,6 +120,45 @@ class Pack:
 
     def __truediv__(self, other: Pack | float) -> Pack:
         return self._binary("fdiv", other)
+
+    def __radd__(self, other: float) -> Pack:
+        return self.like(other) + self
+
+    def __rsub__(self, other: float) -> Pack:
+        return self.like(other) - self
+
+    def __rmul__(self, other: float) -> Pack:
+        return self.like(other) * self
+
+    def __rtruediv__(self, other: float) -> Pack:
+        return self.like(other) / self
+
+    def __abs__(self) -> Pack:
+        return self.call("fabs")
+
+    def sqrt(self) -> Pack:
+        """`np.sqrt` calls this."""
+        return self.call("sqrt")
+
+    def __lt__(self, other: Pack | float) -> Flags:
+        return Flags(self.builder, self.compare("<", other))
+
+    def __le__(self, other: Pack | float) -> Flags:
+        return Flags(self.builder, self.compare("<=", other))
+
+    def __gt__(self, other: Pack | float) -> Flags:
+        return Flags(self.builder, self.compare(">", other))
+
+    def __ge__(self, other: Pack | float) -> Flags:
+        return Flags(self.builder, self.compare(">=", other))
+
+    def at_least(self, low: Pack | float) -> Pack:
+        """The larger of the two, and `low` where either is NaN."""
+        return (self > low).choose(self, low)
+
+    def at_most(self, high: Pack | float) -> Pack:
+        """The smaller of the two, and `high` where either is NaN."""
+        return (self < high).choose(self, high)
 
     def __neg__(self) -> Pack:
         return Pack(self.builder, self.builder.fneg(self.value))
@@ -91,14 +183,12 @@ class Pack:
 
     def bitwise(self, name: str, other: Pack | int) -> Pack:
         """An integer instruction on the bits of each lane."""
-        builder = self.builder
+        builder, integers = self.builder, vector(self.value.type.count, 64)
         right = (
-            builder.bitcast(other.value, INTEGERS) if isinstance(other, Pack) else repeated(INTEGERS, other)
+            builder.bitcast(other.value, integers) if isinstance(other, Pack) else repeated(integers, other)
         )
-        return Pack(
-            builder,
-            builder.bitcast(getattr(builder, name)(builder.bitcast(self.value, INTEGERS), right), DOUBLES),
-        )
+        bits = getattr(builder, name)(builder.bitcast(self.value, integers), right)
+        return Pack(builder, builder.bitcast(bits, self.value.type))
 
     def polynomial(self, coefficients: Sequence[float]) -> Pack:
         """Lowest degree first. The even and odd terms are two chains, which the processor overlaps."""

@@ -60,7 +60,8 @@ def schedule(variables: Sequence[Node], routines: Sequence[Sequence[Node]]) -> S
 def _loops(
     order: list[Node], outputs: Sequence[Node], places: dict[Node, tuple[str, int]], rows: int
 ) -> tuple[list[Loop], int]:
-    uses = Counter([*outputs, *(arg for node in order for arg in node.args)])
+    uses = Counter(arg for node in order for arg in node.args)
+    homes = {node: row for row, node in enumerate(outputs) if node not in places}
     # For each node: its shape, the rows of its leaves, and how many loops must run before it can.
     trees: dict[Node, tuple[Shape, tuple[int, ...], int]] = {
         node: (memory, (row,), 0) for node, (memory, row) in places.items()
@@ -69,10 +70,16 @@ def _loops(
     for node in order:
         shapes, leaves, depths = zip(*(trees[arg] for arg in node.args), strict=True)
         trees[node] = shape, read, depth = (node.op, *shapes), sum(leaves, ()), max(depths)
-        if uses[node] > 1 or len(read) > _LARGEST_TREE:
-            tables.setdefault((depth, shape, "scratch"), []).append((rows, *read))
-            trees[node], rows = ("scratch", (rows,), depth + 1), rows + 1
+        if node in homes:
+            memory, row = "out", homes[node]
+        elif uses[node] > 1 or len(read) > _LARGEST_TREE:
+            memory, row, rows = "scratch", rows, rows + 1
+        else:
+            continue
+        tables.setdefault((depth, shape, memory), []).append((row, *read))
+        trees[node] = memory, (row,), depth + 1
     for row, node in enumerate(outputs):
-        shape, read, depth = trees[node]
-        tables.setdefault((depth, shape, "out"), []).append((row, *read))
+        if homes.get(node) != row:  # it is an input, or the same as another output
+            shape, read, depth = trees[node]
+            tables.setdefault((depth, shape, "out"), []).append((row, *read))
     return [Loop(key[1], key[2], tables[key]) for key in sorted(tables, key=lambda key: key[0])], rows
