@@ -1,14 +1,5 @@
-"""Check the `lyapunov` and `attractors` cases of a suite of flows and maps, at the defaults.
+"""The checks of `lyapunov` and `attractors` for `dynamics_suite.py`: whether a result is right, and a line."""
 
-    python benchmarks/attractor_cases.py dynamics.jsonl
-
-Each line of the file is one case. Each check returns whether the result is right, and a line about it.
-"""
-
-import argparse
-import json
-import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,27 +34,3 @@ def check_attractors(system: dy.System, case: Case) -> tuple[bool, str]:
         right &= item.kind == expected["type"] and abs(item.fraction - expected["fraction"]) <= case["tol"]
     shares = [f"{item.kind} {item.fraction:.3f}" for item in found]
     return bool(right), ", ".join([*shares, f"unclassified {found.unclassified:.3f}"])
-
-
-CHECKS = {"lyapunov": check_lyapunov, "attractors": check_attractors}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("suite", type=Path)
-    parser.add_argument("--only", default="", help="run the cases whose task or name holds this text")
-    arguments = parser.parse_args()
-    for line in arguments.suite.read_text().splitlines():
-        case = json.loads(line)
-        if case["task"] in CHECKS and arguments.only in f"{case['task']} {case['name']}":
-            system = (dy.Flow if case["kind"] == "flow" else dy.Map)(case["equations"], case["params"])
-            wall, processor = time.perf_counter(), time.process_time()
-            right, detail = CHECKS[case["task"]](system, case)
-            times = (
-                f"{time.perf_counter() - wall:5.2f} s ({time.process_time() - processor:5.2f} s of processor)"
-            )
-            print(f"{'right' if right else 'WRONG'}  {times}  {case['name']}: {detail}", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import attractor_cases
 import numpy as np
 
 import dynopt as dy
@@ -104,11 +105,7 @@ def converted(case: Case, name: str, factor: float, shift: float) -> Case:
 
 
 def checker(task: str) -> Callable[[dy.System, Case], Verdict]:
-    if task in ("lyapunov", "attractors"):
-        import attractor_cases
-
-        return getattr(attractor_cases, f"check_{task}")
-    return globals()[f"check_{task}"]
+    return (globals() | vars(attractor_cases))[f"check_{task}"]
 
 
 def judged(case: Case) -> tuple[bool, str, float]:
