@@ -43,6 +43,7 @@ nav:
       - how-to/own-method.md
       - how-to/largest-step.md
       - how-to/tune.md
+      - how-to/data.md
       - how-to/sympy.md
       - how-to/attractors.md
       - how-to/cycle.md
