@@ -11,7 +11,12 @@ from dynopt.formula.arrays import writing
 from dynopt.formula.parse import terms
 
 RNG = np.random.default_rng(4)
-DEFINE = {"well(u)": "(u^2 - 1)^2", "at(k)": "x[k]^2"}
+DEFINE = {
+    "well(u)": "(u^2 - 1)^2",
+    "at(k)": "x[k]^2",
+    "scaled(u, k)": "u*at(k)",
+    "tail(k)": "sum(x[i], i, k, 12)",
+}
 ARRAYS = {
     "shapes": {"w": 3, "U": (5, 3)},
     "data": {
@@ -34,6 +39,7 @@ OF_NUMBERS = [
     "sum(sum(x[j], j, 1, i)^2*sum(x[i]^2, i, 1, 3) + sum(i*x[i], i, i, 12), i, 1, 12)",
     "sum(sum(sum(x[i]*x[j]*x[k], k, j, 5), j, 1, 5), i, 1, 5)",
     "sum(prod(x[i + j] - j, j, 0, 2), i, 1, 12)",
+    "sum(at(i + 1)*at(2) + scaled(x[1], i), i, 1, 12)",
     "prod(cos(x[i]/sqrt(i)), i, 1, 13)",
     sp.Sum((x[i + 1] - x[i]) ** 2 + well(x[i]) / (i + 4), (i, -3, 12)),
     sp.Sum(sp.exp(x[i] * x[j]) * sp.Piecewise((1, i < 4), (j, True)), (j, 0, i), (i, 0, 12)),
@@ -48,7 +54,8 @@ OF_ARRAYS = [
 ]
 IRREGULAR = [
     "sum(x[i]^i, i, 1, 12)",
-    "sum(at(i), i, 1, 12)",
+    "sum(tail(i)^2, i, 1, 12)",
+    "sum(scaled(x[i], i), i, 1, 12)",
     "sum(piecewise(sum(log(x[j]), j, 1, i), x[i] > 9, x[i]^2), i, 1, 12)",
     "sum(sum(x[j]^2, j, i, 5), i, 1, 12)",
     sp.Sum(x[j] ** 2, (j, i, 5), (i, 1, 12)),
@@ -67,7 +74,7 @@ def test_a_long_sum_is_the_same_kept_whole(formula, monkeypatch):
     if formula not in IRREGULAR:
         operations = graph.walk([found.formula], into_variables=False)
         assert found.formula.holds_arrays
-        assert len(operations) < 60
+        assert all(len(node.args) < 5 for node in operations if node.op == "add")
     assert found.variables == expected.variables
     points = np.random.default_rng(4).uniform(-1, 1, (2, len(found.variables)))
     assert found.value(points) == pytest.approx(expected.value(points))

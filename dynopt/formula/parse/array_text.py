@@ -254,7 +254,16 @@ class _TermReader(ArrayReader):
 
     def apply(self, tree: Tree, indices: Indices) -> Node:
         args = [self.value(child, indices) for child in tree.children]
-        return applied_to_each(self.scope.definitions.get(tree.value), args, self.names)
+        names, text = self.scope.texts.get(tree.value, ((), ""))
+        if len(names) != len(args):
+            return applied_to_each(self.scope.definitions.get(tree.value), args, self.names)
+        given = dict(zip(names, args, strict=True))
+        plain = type(self.plain)(text, self.scope, given)
+        plain.names = self.names
+        own = {name: self.terms.whole_numbers(arg) for name, arg in given.items() if arg.shape}
+        if not own:
+            raise IrregularError
+        return _TermReader(plain, Terms(self.terms.owners, own)).expression()
 
     def indexed(self, tree: Tree, indices: Indices) -> Node:
         if array := self.array_named(tree.value):

@@ -122,6 +122,8 @@ def _define(name: str, entry: _Entry, scope: Scope) -> None:
         if not arguments:
             raise
         scope.templates[name] = count, partial(_read, entry, scope)
+        if isinstance(entry.source, str):
+            scope.texts[name] = entry
     else:
         scope.definitions[name] = Definition(formula, arguments, tuple(sorted(names)))
 

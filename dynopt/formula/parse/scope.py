@@ -54,6 +54,7 @@ class Scope(Collection[str]):
         declared: the names that are known to be variables, states or parameters.
         definitions: the named expressions and functions.
         templates: the functions that are built anew at each call, such as those whose argument is an index.
+        texts: the arguments and the text of each function whose argument is an index.
         functions: the names that are called, known before their definitions are read.
         symbols: the user's own SymPy object for each name. A function `f` is under the key "f()".
         time: in a system's equations, the name of time. Otherwise None.
@@ -73,6 +74,7 @@ class Scope(Collection[str]):
     ) -> None:
         self.declared = set(declared)
         self.definitions = dict(definitions or {})
+        self.texts: dict[str, tuple[tuple[str, ...], str]] = {}
         self.templates: dict[str, tuple[int, Template]] = {}
         self.functions = {name for name, definition in self.definitions.items() if definition.arguments}
         self.symbols = dict(symbols or {})

@@ -5,8 +5,9 @@ last, so a row for each term has the shape `(length, terms)` and broadcasts agai
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,13 +50,13 @@ class Terms:
     """
 
     owners: Integers = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
-    indices: Mapping[Hashable, Integers] = field(default_factory=dict)
+    indices: Mapping[Any, Integers] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int]:
         return (len(self.owners),)
 
-    def inner(self, index: Hashable, first: Node, last: Node) -> "Terms":
+    def inner(self, index: object, first: Node, last: Node) -> "Terms":
         """The terms of a sum that each of these terms holds, with limits of its own."""
         firsts = self.whole_numbers(first)
         lengths = self.whole_numbers(last) - firsts + 1
