@@ -130,7 +130,8 @@ def scales_at(
     def jacobian(points: Array) -> Any:
         return jacobians(motion, _with_clock(points, state[None]), params)
 
-    return own_scales(jacobian, state[: motion.size], spans, default)
+    cost = motion.size * motion.function.kernel.cost if motion.function.holds_arrays else 0
+    return own_scales(jacobian, state[: motion.size], spans, default, cost)
 
 
 def settle(

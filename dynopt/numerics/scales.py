@@ -21,6 +21,7 @@ _BENT = 0.5  # the share of the Jacobian by which it has changed at the end of a
 _DISTANCES = 0.7137 * 15.83 ** np.arange(-20, 21)
 _FINER = 2.0 ** np.linspace(-4, 0, 9)  # between two of those distances
 _MOST_EXAMINED = 48  # states; the work grows as their third power
+_MOST_WORK = 5e8  # operations on arrays, a fraction of a second
 
 
 def rounding(states: Array) -> Array:
@@ -30,7 +31,11 @@ def rounding(states: Array) -> Array:
 
 @np.errstate(all="ignore")
 def own_scales(
-    jacobian: Callable[[Array], Array], state: Array, spans: ArrayLike = 0.0, default: ArrayLike | None = None
+    jacobian: Callable[[Array], Array],
+    state: Array,
+    spans: ArrayLike = 0.0,
+    default: ArrayLike | None = None,
+    cost: float = 0.0,
 ) -> Array:
     """A positive length for each state of a flow or map, near one state.
 
@@ -46,10 +51,12 @@ def own_scales(
         state: where the scales are taken, `(n,)`.
         spans: lengths that are known already, and 0 for the others.
         default: what takes the place of the fourth.
+        cost: the operations in one Jacobian, where its size does not show them, as it does not on data.
     """
     scales = np.full(state.shape, spans, dtype=float)
     scales[~(scales > rounding(state)) | np.isinf(scales)] = np.nan
-    if np.isnan(scales).any() and len(state) <= _MOST_EXAMINED:
+    work = 2 * (len(_DISTANCES) + len(_FINER)) * np.isnan(scales).sum() * cost
+    if np.isnan(scales).any() and len(state) <= _MOST_EXAMINED and work <= _MOST_WORK:
         matrix = jacobian(state[None])[0]
         if np.isfinite(matrix).all():
             unknown = np.flatnonzero(np.isnan(scales))

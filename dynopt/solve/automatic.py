@@ -31,6 +31,8 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
     plain = for_a_proof(in_numbers(problem))
     if plain is None:
         return by_descents(problem, start, task)
+    if problem.formula.holds_arrays and not problem.constraints:
+        start = by_descents(problem, start, task).x  # far sooner than the proof is set up
     solution = _solved(plain, start, task)
     if _is_proof(solution, task) and _leans_on_tolerance(plain, solution.x, task):
         solution = _solved_loosely(plain, solution, task)

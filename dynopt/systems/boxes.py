@@ -10,6 +10,7 @@ from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError, listing, suggestion
 from dynopt.core.parameters import name_of
+from dynopt.formula.parse.declared_arrays import entry_names
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import System
 
@@ -22,7 +23,7 @@ def coordinate_names(system: System) -> tuple[str, ...]:
 
 
 def coordinates(system: System, name: Any, argument: str = "box") -> list[int]:
-    """The states that a name stands for. A variable's name stands for its copy in every point."""
+    """The states that a name stands for: a variable's copy in every point, or all an array's entries."""
     names, (points, n) = coordinate_names(system), system.shape
     scope = getattr(system, "scope", None)  # a flow or map also knows x' for its velocity
     symbols = None if system.problem is None else system.problem.sympy_symbols
@@ -31,6 +32,11 @@ def coordinates(system: System, name: Any, argument: str = "box") -> list[int]:
         return [names.index(name)]
     if name in system.variables:
         return list(range(system.variables.index(name), points * n, n))
+    shapes = getattr(getattr(system, "region", system.problem), "shapes", {})
+    if name in shapes:
+        places = {variable: place for place, variable in enumerate(system.variables)}
+        entries = [places[entry] for entry in entry_names(name, shapes[name])]
+        return [first + place for first in range(0, points * n, n) for place in entries]
     raise InputError(
         f"{argument} names {name!r}, which is no state.{suggestion(name, names)} "
         f"The states are: {listing(names)}."

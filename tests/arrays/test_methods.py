@@ -6,6 +6,7 @@ from scipy import optimize, sparse, special
 
 import dynopt as dy
 from dynopt.formula.arrays import writing
+from dynopt.formula.evaluate.array_kernel import ArrayKernel
 
 RNG = np.random.default_rng(0)
 A, y = RNG.normal(size=(40, 3)), RNG.choice([-1.0, 1.0], 40)
@@ -206,3 +207,74 @@ def test_a_large_flow_of_ones_own_is_matrix_free():
     assert rates[0] < found.rate < rates[1]  # a term of rank one moves an eigenvalue no further than the next
     with pytest.raises(dy.InputError, match="too large and dense"):
         dy.simulate(flow, np.zeros(size), method="Radau")
+
+
+@pytest.fixture(scope="module")
+def scattered():
+    return least_squares("scattered", 1100)
+
+
+def test_a_large_problem_is_tuned_and_swept(scattered):
+    problem, target, curvatures = scattered
+    low, high = curvatures[[0, -1]]
+    tuned = dy.tune(dy.gradient_descent(problem, 0.1), target, over={"step": (0.01, 2)})
+    assert tuned.params["step"] == pytest.approx(2 / (low + high), rel=1e-4)
+    steps = np.array([0.5, 1.5, 3]) / high
+    swept = dy.sweep(dy.gradient_descent(problem, 0.1), np.zeros(1100), {"step": steps})
+    radii = np.maximum(abs(1 - steps * low), abs(1 - steps * high))
+    assert swept.rate[:2] == pytest.approx(-np.log(radii[:2]), rel=1e-6)
+    assert swept.status[2] == "diverged"
+
+
+def test_a_box_may_name_a_whole_array(scattered):
+    problem, target, curvatures = scattered
+    system = dy.gradient_descent(problem, 1 / curvatures[-1])
+    (only,) = dy.attractors(system, {"w": (-1, 1)}, samples=3, seed=0)
+    assert only.states[0] == pytest.approx(target, abs=1e-6)
+
+
+def test_the_largest_step_of_a_method_of_ones_own(scattered):
+    problem, target, curvatures = scattered
+
+    def largest_step(formula):
+        method = dy.method("own", map={"x": formula}, params={"step": 0.1})
+        return dy.stability(method(problem), target).max_step
+
+    clipped = "x - step*grad(x)/sqrt(1 + dot(grad(x), grad(x)))"
+    assert largest_step(clipped) == pytest.approx(2 / curvatures[-1], rel=1e-7)
+    # Here the directions do meet at rest, so the ends of the spectrum must not be trusted.
+    assert largest_step("x - step*(grad(x) + dot(grad(x), 1)/1100)") is None
+
+
+def test_a_large_sweep_without_a_landscape():
+    rates = np.linspace(1, 2, 1100)
+    flow = dy.Flow({"x": "1 - k*r*x - mean(x)"}, {"k": 1}, shapes={"x": 1100}, data={"r": rates})
+    swept = dy.sweep(flow, np.zeros(1100), {"k": [1, 2]})
+    assert swept.rate == pytest.approx([1, 2], rel=1e-3)
+
+
+def test_a_large_formula_without_arrays_has_a_largest_step():
+    system = dy.momentum("sum((x[i+1] - x[i])^2/2, i, 1, 209) + sum(x[i]^2/2, i, 1, 210)", 0.1, 0.5)
+    assert not system.function.holds_arrays
+    highest = 3 + 2 * np.cos(np.pi / 210)  # of a path's Laplacian, plus 1
+    assert dy.stability(system, np.zeros(210)).max_step == pytest.approx(3 / highest)
+
+
+def test_a_verdict_on_many_rows_takes_few_jacobians(monkeypatch):
+    rows = RNG.normal(size=(5000, 20))
+    problem = dy.Problem("mean((A @ w - 1)^2)", shapes={"w": 20}, data={"A": rows})
+    best = np.linalg.lstsq(rows, np.ones(5000))[0]
+    calls, fill = [], ArrayKernel.fill_jacobian
+    monkeypatch.setattr(ArrayKernel, "fill_jacobian", lambda *args: calls.append(fill(*args)))
+    assert dy.stability(dy.gradient_flow(problem), best + 1e-6).stable
+    assert len(calls) < 30
+
+
+def test_the_sharpness_is_the_largest_eigenvalue(monkeypatch):
+    problem = both_ways(monkeypatch)[0]
+    run = dy.simulate(dy.nesterov(problem, 0.5, 0.6), 5 * START, until=6)
+    found = dy.sharpness(run)
+    weights = special.expit(run["w"] @ A.T) * special.expit(-run["w"] @ A.T)
+    hessians = np.einsum("ti,ij,ik->tjk", weights, A, A) / len(y) + 0.1 * np.eye(3)
+    assert found.values == pytest.approx(np.linalg.eigvalsh(hessians)[:, -1])
+    assert found.limit == pytest.approx((2 + 2 * 0.6) / (1 + 2 * 0.6) / 0.5)

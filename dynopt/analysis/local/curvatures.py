@@ -28,7 +28,9 @@ from dynopt.systems.dynamics.decay import measured_rate
 from dynopt.systems.dynamics.linearize import AT_A_KINK, RUN_ERROR, given_state, note_on_move
 from dynopt.systems.dynamics.recipe import Recipe
 
-_COUPLING = ("f", "dot", "sum")  # the functions of the notation through which directions meet
+_COUPLING = ("f", "sum")  # the functions of the notation through which directions meet, even at rest
+_CURVATURES_TRIED = 12
+_SOME_CURVATURE, _SOME_CENTRE = 1.3, 1.7  # of a parabola with nothing special about it
 _SAME = 1e-9  # relative, for what is equal but for rounding
 
 
@@ -55,7 +57,8 @@ def on_parabola(system: Dynamics) -> OnParabola | None:
     recipe, core = system.recipe, system.core
     if recipe is None or system.landscape is None or system.landscape.maximized or core.events:
         return None
-    if any(function_of(node) in _COUPLING for node in graph.walk([*recipe.outputs, *recipe.starts])):
+    parts = graph.walk([*recipe.outputs, *recipe.starts])
+    if any(function_of(node) in _COUPLING for node in parts):
         return None
     curvature, centre = graph.symbols(("the curvature", "the centre"))
     landscape, further = _written_on(recipe, [curvature], centre)
@@ -67,15 +70,26 @@ def on_parabola(system: Dynamics) -> OnParabola | None:
         VectorFunction((*landscape.symbols, *further, core.time), params, outputs),
         VectorFunction(landscape.symbols, params, (*landscape.symbols, *starts)),
     )
-    return method if _ignores_origin(method, system) else None
+    factors = [arg for node in parts if function_of(node) == "dot" for arg in node.args]
+    products = replace(method.outputs, outputs=recipe.written_out(factors, landscape, further))
+    return method if _ignores_origin(method, system) and _vanish_at_rest(products, method, system) else None
+
+
+def _vanish_at_rest(factors: VectorFunction, method: OnParabola, system: Dynamics) -> bool:
+    """A product such as dot(grad(x), grad(x)) is then of second order, and joins no directions."""
+    if not factors.outputs:
+        return True
+    params = np.append(system.params.vector, (_SOME_CURVATURE, _SOME_CENTRE))
+    rest = np.append(method.starts(np.array([[_SOME_CENTRE]]), params), 1)
+    return not factors(rest[None], params).any()
 
 
 def _ignores_origin(method: OnParabola, system: Dynamics) -> bool:
     """Whether a state beside the minimum moves the same when the minimum does."""
     offset = np.random.default_rng(0).uniform(0.5, 1, (1, len(method.outputs.variables)))
     motions = []
-    for centre in (0.0, 1.7):
-        params = np.append(system.params.vector, (1.3, centre))
+    for centre in (0.0, _SOME_CENTRE):
+        params = np.append(system.params.vector, (_SOME_CURVATURE, centre))
         state = offset + np.append(method.starts(np.array([[centre]]), params), 0)
         motions.append(method.outputs(state, params) - (0 if system.continuous else state[:, :-1]))
     return bool(np.allclose(motions[0], motions[1], rtol=_SAME, atol=_SAME * float(np.abs(motions[0]).max())))
@@ -90,6 +104,18 @@ class Hessian(NamedTuple):
     obstacle: str | None
     measured_rate: float | None
     note: str
+
+    @property
+    def widest(self) -> Array:
+        """Curvatures across all that the Hessian may have. They lie between its ends, give or take errors."""
+        values, errors = self.curvatures
+        return np.linspace(values[0] - errors[0], values[-1] + errors[-1], _CURVATURES_TRIED)
+
+    @property
+    def mildest(self) -> Array:
+        """The curvatures that were found, each as near to zero as its error allows."""
+        values, errors = self.curvatures
+        return np.asarray(np.clip(0, values - errors, values + errors))
 
 
 def hessian_at(system: Dynamics, at: Any) -> Hessian | None:
@@ -133,8 +159,11 @@ def hessian_at(system: Dynamics, at: Any) -> Hessian | None:
     )
 
 
-def on_curvatures(system: Dynamics, recipe: Recipe, curvatures: Array) -> Dynamics:
+def on_curvatures(system: Dynamics, curvatures: Array) -> Dynamics:
     """The same method on a quadratic with these curvatures, whose stationary point is the origin."""
+    recipe = system.recipe
+    if recipe is None:
+        raise TypeError(f"{system.name} is no method, and has no recipe to write out.")
     landscape, further = _written_on(recipe, list(map(graph.const, curvatures)), graph.ZERO)
     outputs, core = recipe.written_out(recipe.outputs, landscape, further), system.core
     return system.replaced(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynopt.analysis.local.curvatures import hessian_at, on_curvatures, on_parabola
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.numerics import rest
@@ -125,6 +126,11 @@ def verdicts_at(system: Dynamics, states: Array, params: Array | None = None) ->
     params = np.broadcast_to(system.params.vector if params is None else params, (count, len(system.params)))
     found = Verdicts(np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.full(count, np.nan))
     usable = np.flatnonzero(np.isfinite(states).all(axis=1) & system.core.autonomous)
+    if system.size > LARGEST_DENSE and system.function.holds_arrays and on_parabola(system):
+        for row in usable:
+            verdict = _verdict_by_curvatures(system, states[row], params[row])
+            found.stable[row], found.unstable[row], found.rate[row] = verdict
+        return found
     batch = max(1, BATCH_ENTRIES // system.size**2)
     for first in range(0, len(usable), batch):
         rows = usable[first : first + batch]
@@ -145,8 +151,20 @@ def verdicts_at(system: Dynamics, states: Array, params: Array | None = None) ->
     return found
 
 
+def _verdict_by_curvatures(system: Dynamics, state: Array, params: Array) -> tuple[bool, bool, float]:
+    system = system.with_params(dict(zip(system.params, params.tolist(), strict=True)))
+    local = hessian_at(system, state)
+    if local is None or local.kind:
+        return False, False, np.nan
+    stand_ins = (
+        on_curvatures(system, each) for each in (local.widest, local.mildest, local.curvatures.values)
+    )
+    widest, mildest, found = (verdicts_at(small, np.zeros((1, small.size))) for small in stand_ins)
+    return bool(widest.stable[0]), bool(mildest.unstable[0]), float(found.rate[0])
+
+
 def _sparse_verdict(system: Dynamics, matrix: Any, doubts: Any) -> tuple[bool, bool, float]:
-    if not np.isfinite(matrix.data).all():
+    if not np.isfinite(matrix @ np.ones(system.size)).all():
         return False, False, np.nan
     positions = system.shape[0] * system.shape[1]
     (values, errors, _), sure = sparse_spectrum(matrix, system.continuous, positions, doubts, vectors=False)

@@ -30,7 +30,6 @@ from dynopt.systems.results import Trajectory
 
 _TURNING = 1e-6  # a mode whose eigenvalue has a smaller argument is gone long before it has turned once
 _LARGE_GAIN = 10  # transient growth from which the summary shows it
-_CURVATURES_TRIED = 12
 _NOT_ALL_CURVATURES = "The curvatures that were found are stable, but not all that the Hessian may have."
 _WITHIN_ERROR = "A curvature is within its error of one that is stable, so the eigenvalues decide nothing."
 _MEAN_FIELD = "This describes the mean field. The noise may still make it unstable: see fluctuations."
@@ -188,8 +187,18 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
     if system.is_noisy:
         found = stability(system.mean_field, at)
         return replace(found, system=system, measured_rate=None, reason=_sentences(_MEAN_FIELD, found.reason))
-    if system.size > LARGEST_DENSE and (by_curvatures := _of_large_method(system, at)):
-        return by_curvatures
+    if system.size <= LARGEST_DENSE:
+        return _of_any_equations(system, at)
+    if system.function.holds_arrays:
+        return _of_large_method(system, at) or _of_any_equations(system, at)
+    found = _of_any_equations(system, at)
+    if system.step_name and found.stable is not None and (by_curvatures := _of_large_method(system, at)):
+        return replace(found, max_step=by_curvatures.max_step)
+    return found
+
+
+def _of_any_equations(system: Dynamics, at: Place) -> Stability:
+    """The verdict from the Jacobian, or where time plays a part, from that of the limit for late times."""
     if system.core.autonomous:
         return _of_equations(system, at)
     remark = ""
@@ -216,29 +225,27 @@ def _of_equations(system: Dynamics, at: Place) -> Stability:
 
 
 def _of_large_method(system: Dynamics, at: Place) -> Stability | None:
-    """The verdict from the ends of the Hessian's spectrum, for a method on arrays that allows it."""
-    local = hessian_at(system, at) if system.function.holds_arrays else None
-    if local is None or system.recipe is None:
+    """The verdict from the ends of the Hessian's spectrum, for a method that allows it."""
+    local = hessian_at(system, at)
+    if local is None:
         return None
-    recipe, (values, errors) = system.recipe, local.curvatures
+    values, errors = local.curvatures
 
     def verdict(curvatures: Array) -> Stability:
-        return stability(
-            on_curvatures(system, recipe, curvatures), np.zeros(len(curvatures) * len(recipe.names))
-        )
+        small = on_curvatures(system, curvatures)
+        return stability(small, np.zeros(small.size))
 
-    found = verdict(values)
-    # The other curvatures lie between the ends, which may lie further out by their errors.
-    widest = verdict(np.linspace(values[0] - errors[0], values[-1] + errors[-1], _CURVATURES_TRIED))
+    try:
+        found, widest = verdict(values), verdict(local.widest)
+    except InputError:  # the method has no value at rest, as one that divides by the slope has none
+        return None
     moved = verdict(values + errors * np.sign(values - values.mean())).eigenvalues
     changes: dict[str, Any] = {"max_step": found.max_step if found.stable is False else widest.max_step}
     if found.errors is not None and len(moved):
         changes["errors"] = found.errors + np.abs(found.eigenvalues[:, None] - moved).min(axis=1)
     if found.stable and not widest.stable:
         changes |= {"stable": None, "reason": _NOT_ALL_CURVATURES}
-    elif found.stable is False and (
-        verdict(np.clip(0, values - errors, values + errors)).stable is not False
-    ):
+    elif found.stable is False and verdict(local.mildest).stable is not False:
         changes |= {"stable": None, "kind": "non-hyperbolic", "reason": _WITHIN_ERROR, "max_step": None}
     if local.kind:
         changes |= {

@@ -47,8 +47,7 @@ def for_a_proof(problem: Problem) -> Problem | None:
 def by_descents(problem: Problem, start: Array | None, task: Task) -> Solution:
     """From the start, and then from random points near the best so far, which lead off a saddle."""
     if problem.constraints:
-        found = by_double_penalty(problem, start, task)
-        return dataclasses.replace(found, ending=found.ending.noting(f"{NO_PROOF}."))
+        return by_double_penalty(problem, start, task)
     best = _Best(problem, central_point(problem) if start is None else start, task)
     x, descents, ending = best.x, 0, _LOCAL
     try:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dynopt.analysis.local.curvatures import hessian_at, on_curvatures
 from dynopt.analysis.local.resting import (
     carried,
     equilibrium_at,
@@ -40,9 +41,22 @@ def best_rate(request: Request) -> Best:
     if request.at is None:
         raise InputError("at must be a run, an equilibrium, or positions shaped like a start.", missing="at")
     scan = space.scan(request.samples, _SAMPLES)
-    if has_equations(space.system):
-        return _from_equations(space, space.system, request.at, scan)
-    return _from_linearizations(space, request.at, scan)
+    if not has_equations(space.system):
+        return _from_linearizations(space, request.at, scan)
+    found = _from_curvatures(space, space.system, request.at, scan)
+    return found or _from_equations(space, space.system, request.at, scan)
+
+
+def _from_curvatures(space: Space, system: Dynamics, at: Any, scan: Array) -> Best | None:
+    """A method's own coefficients leave the Hessian as it is, so on arrays the ends of its spectrum serve."""
+    landscape = system.landscape
+    if landscape is None or not system.function.holds_arrays or landscape.params.keys() & space.names:
+        return None
+    local = hessian_at(system, at)
+    if local is None or local.kind:
+        return None
+    small = on_curvatures(system, local.curvatures.values)
+    return _from_equations(space, small, np.zeros(small.size), scan)._replace(at=local.state)
 
 
 def _from_equations(space: Space, system: Dynamics, at: Any, scan: Array) -> Best:
