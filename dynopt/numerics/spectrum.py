@@ -122,9 +122,13 @@ def spectra(matrices: Array, uncertainty: ArrayLike = 0.0) -> Spectrum:
 
 def paired(values: Complex, others: Complex) -> NDArray[np.intp]:
     """The order that puts each of `others` beside the one of `values` that it stands for."""
+    distances = np.abs(values[:, None] - others)
+    nearest = distances.argmin(axis=1) if distances.size else np.empty(0, dtype=np.intp)
+    if len(set(nearest.tolist())) == len(values):  # no pairing is better, and this spares a slow import
+        return nearest
     from scipy.optimize import linear_sum_assignment
 
-    return np.asarray(linear_sum_assignment(np.abs(values[:, None] - others))[1])
+    return np.asarray(linear_sum_assignment(distances)[1])
 
 
 def _solved(matrices: Array, doubts: Array) -> Spectrum:

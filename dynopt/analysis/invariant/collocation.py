@@ -41,10 +41,14 @@ class CollocationCurve(CycleCurve):
         super().take_mesh(loop, values)
 
     def residual(self, place: Array) -> Array:
-        loop = self.loop(place)
-        rates = self.family.function(*self._at_nodes(loop, place)).reshape(loop.stages.shape)
+        return self._defects(self.loop(place), self.values(place)).ravel()
+
+    def _defects(self, loop: Loop, values: Array) -> Array:
+        arguments = self.family.arguments(loop.states, values, loop.times)
+        rates = self.family.function(*arguments).reshape(loop.stages.shape)
         gains = loop.durations[:, None, None] * (INTEGRALS @ rates)
-        return (loop.stages - loop.starts[:, None] - gains).ravel()
+        defects: Array = loop.stages - loop.starts[:, None] - gains
+        return defects
 
     def pieces(self, place: Array) -> Pieces:
         return self._pieces(self.loop(place), place, None)[0]
@@ -186,7 +190,8 @@ class FlowCycleCurve(CollocationCurve):
         rates = self.family.function(*self.family.arguments(loop.stages[:, -1], values, loop.edges[1:]))
         # A state that does not close on a guess will change much, which must not slide the ends about.
         lengths = np.maximum(self.swings(loop), _SMALL * self.state_scales)
-        lengths += _DISTRUST * loop.errors(np.roll(rates, 1, axis=0)).max(axis=0)
+        errors = loop.errors(np.roll(rates, 1, axis=0)).max(axis=0)
+        lengths += _DISTRUST * np.maximum(errors, np.abs(self._defects(loop, values)).max(axis=(0, 1)))
         holds = _HOLD / loop.durations
         return np.column_stack([rates / lengths**2, holds, -np.roll(holds, -1)])
 
