@@ -1,4 +1,4 @@
-"""The checks of `lyapunov` and `attractors` for `dynamics_suite.py`: whether a result is right, and a line."""
+"""The checks of `lyapunov` and `attractors` for `dynamics_suite.py`."""
 
 from typing import Any
 
