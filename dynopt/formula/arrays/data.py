@@ -28,6 +28,9 @@ class Data:
 
             self.values = csr_array(values, dtype=float, copy=True)
             self.values.sum_duplicates()
+            if max(self.values.nnz, *self.values.shape) < 2**31:  # products are quicker with short indices
+                self.values.indices = self.values.indices.astype(np.int32, copy=False)
+                self.values.indptr = self.values.indptr.astype(np.int32, copy=False)
             self.parts = [self.values.data, self.values.indices, self.values.indptr]
         else:
             self.values = np.array(values, dtype=float, order="C")

@@ -21,7 +21,7 @@ def measured_rate(run: Trajectory, equilibrium: Array, matrix: Any) -> float | N
     there. The eigenvalues play no part. None when the run shows too little of its approach.
     """
     offsets = run.states - equilibrium
-    distances = np.abs(offsets).max(axis=1)
+    distances = np.maximum(offsets.max(axis=1), -offsets.min(axis=1))  # with no copy of a large run
     # A run that has arrived may hover well above its tolerance, so the window closes on its first arrival.
     ceiling = np.maximum.accumulate(distances[::-1])[::-1]
     arrived = np.flatnonzero((distances <= _NOISE * run.resolution) & (ceiling <= _HOVERING * run.resolution))
@@ -33,8 +33,9 @@ def measured_rate(run: Trajectory, equilibrium: Array, matrix: Any) -> float | N
         vectors = np.linalg.eig(matrix).eigenvectors
         units = np.abs(vectors).max(axis=1, keepdims=True)
         if units.all() and np.linalg.cond(vectors / units) < _WORST_CONDITION:
-            offsets = np.linalg.solve(vectors, offsets.T).T
-    logs = np.log(np.maximum(np.linalg.norm(offsets, axis=1), np.finfo(float).tiny))
+            offsets = np.abs(np.linalg.solve(vectors, offsets.T).T)
+    lengths = np.sqrt(np.einsum("ti,ti->t", offsets, offsets))
+    logs = np.log(np.maximum(lengths, np.finfo(float).tiny))
     above_half_way = np.flatnonzero(logs > (logs.max() + logs[-1]) / 2)
     if not len(above_half_way):
         return None
