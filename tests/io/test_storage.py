@@ -148,8 +148,10 @@ def test_files_of_version_1_keep_their_meaning():
 
 @pytest.mark.parametrize(
     "name",
-    ["flow-run", "barrier-run", "map-run", "random-search", "nelder-mead", "tunneling", *list(MAKERS)[-7:]]
-    + ["langevin-run", "minibatch-run"],
+    [
+        *("flow-run", "barrier-run", "map-run", "langevin-run", "minibatch-run"),
+        *("random-search", "nelder-mead", "tunneling", *list(MAKERS)[-7:]),
+    ],
 )
 def test_a_loaded_run_goes_on_as_the_original_does(name, tmp_path):
     runs = [dy.simulate(run.system, run, until=4) for run in (made(name), reloaded(made(name), tmp_path))]

@@ -67,6 +67,8 @@ def test_a_passage_between_long_steps_is_not_missed(engine):
 
 def test_times_of_passage_have_their_mean(engine):
     assert_mean(dy.ensemble(WALK, [0.3] * 4000, "abs(x) > 1", seed=0, engine=engine).t, 1 - 0.3**2)
+    plane = dy.Flow({"x": "0", "y": "0"}, noise={"x": 1e-3, "y": 1e-3})
+    assert_mean(dy.ensemble(plane, [[0, 0]] * 4000, "x^2 + y^2 > 1", seed=0, engine=engine).t, 5e5, bias=0.01)
     grid = np.linspace(-3, 1, 4001)
     heights = np.exp((grid**4 / 4 - grid**2 / 2) / 0.25)
     inner = integrate.cumulative_trapezoid(1 / heights, grid, initial=0)

@@ -15,7 +15,7 @@ from dynopt.engines.endings import RUNNING
 from dynopt.engines.equations import Equations
 from dynopt.engines.noise.driver import drive
 from dynopt.engines.noise.equations import Noise
-from dynopt.engines.noise.jobs import Job, Stream, Stretch
+from dynopt.engines.noise.jobs import Ends, Job, Stream, Stretch
 from dynopt.engines.triggers import Trigger
 from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import VectorFunction
@@ -41,25 +41,39 @@ def default_step(core: Equations, noise: Noise, events: Sequence[Trigger], job: 
     """The step for the job's starts at the time `t`. It does not depend on the seed."""
     starts, duration = _varied(job.states), job.settings.until
     scales = _TimeScales(core, noise, job.params, duration, job.step.scheme == "Platen")
+    settings = replace(job.settings, max_steps=math.inf, max_nfev=math.inf)
+    ending = np.full(len(starts), RUNNING, dtype=np.int8)
+
+    def trial(dt: float) -> Ends:
+        stretch = Stretch(t, dt, int(min(_TRIAL_STEPS, duration / dt)), 1)
+        ends = drive(Job(job.step, settings, [stretch], starts, job.params, Stream(0), ending, len(starts)))
+        if (ends.ending == RUNNING).any():
+            raise KeyboardInterrupt
+        return ends
+
     with np.errstate(all="ignore"):
         places = np.column_stack([starts, np.full(len(starts), t)])
         passage = scales.to_thresholds(places, [event for event in events if event.acts]) / _FEWEST_STEPS
         dt = min(scales.longest_step(places), duration / _FEWEST_STEPS, job.settings.max_dt)
         dt = passage if dt == math.inf else min(dt, max(passage, dt / _MOST_REFINED))
-        if not 0 < dt < math.inf:
-            raise InputError("This flow shows no time scale at its start, so it needs dt.", missing="dt")
-        settings = replace(job.settings, max_steps=math.inf, max_nfev=math.inf)
-        ending = np.full(len(starts), RUNNING, dtype=np.int8)
-        trial = Job(job.step, settings, (), starts, job.params, Stream(0), ending, len(starts))
+        dt = dt if 0 < dt < math.inf else _step_to_arrive(trial)
         for _ in range(_TRIALS):
-            dt = _rounded_down(dt)
-            ends = drive(replace(trial, stretches=[Stretch(t, dt, int(min(_TRIAL_STEPS, duration / dt)), 1)]))
-            if (ends.ending == RUNNING).any():
-                raise KeyboardInterrupt
+            ends = trial(dt := _rounded_down(dt))
             if (allowed := scales.along(ends.times, ends.samples)) >= dt:
                 break
             dt = max(allowed, dt / _LARGEST_CUT)
     return _rounded_down(dt)
+
+
+def _step_to_arrive(trial: Callable[[float], Ends]) -> float:
+    """For starts that show no time scale, as at the centre of a disc: the step with which runs take long enough."""
+    dt = 1.0
+    for _ in range(_TRIALS):
+        steps = float(np.median(trial(dt).steps))
+        if _FEWEST_STEPS <= steps < _TRIAL_STEPS:
+            return dt
+        dt *= _LARGEST_CUT if steps == _TRIAL_STEPS else max(steps, 1) / (2 * _FEWEST_STEPS)
+    raise InputError("This flow shows no time scale, so it needs dt.", missing="dt")
 
 
 def _rounded_down(dt: float) -> float:

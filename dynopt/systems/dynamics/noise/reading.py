@@ -9,7 +9,7 @@ from dynopt.engines.equations import Equations
 from dynopt.engines.noise.equations import Noise
 from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
-from dynopt.formula.arrays.writing import written_out_if_small
+from dynopt.formula.arrays.writing import written_out
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.reading import blaming, finished, reader_for
 from dynopt.formula.parse.scope import Scope
@@ -82,7 +82,7 @@ def read_noise(
                 reader = reader_for(source, scope)
                 amplitudes = nodes.entries(graph.broadcast(finished(reader.expression()), target.shape))
             scope.refuse_unknown(reader.names, subject)
-            for entry, amplitude in zip(entries, written_out_if_small(amplitudes), strict=True):
+            for entry, amplitude in zip(entries, written_out(amplitudes), strict=True):
                 terms[states[entry]][label or f"of {entry}"] = amplitude
     return with_white_noise(Noise(core.outputs, (), core.events), terms) if any(terms) else None
 
