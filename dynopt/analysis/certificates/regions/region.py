@@ -55,8 +55,8 @@ def region_of_attraction(
         The region. Where the equilibrium is not shown to be stable, `proved` is False and `note` says why.
 
     What is proved:
-        The result's `domain` is cut into boxes. On each, V is above the level, or it decreases and no run
-        leaves the domain, or the box lies in an ellipsoid about the equilibrium on which the system
+        For a polynomial V, the `domain` is cut into boxes. On each, V is above the level, or it decreases and
+        no run leaves the domain, or the box lies in an ellipsoid about the equilibrium on which the system
         contracts. The lowest boxes come first, so a time limit leaves a smaller region that is still true.
         Only `share` rests on simulation. There may be up to 200 states.
 
