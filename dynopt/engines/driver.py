@@ -73,6 +73,7 @@ class Job:
 
     `until` is the time at which each must stop, or infinite. `first` is the number of the first run.
     `periodic` says from the log of a single run, and its steps so far, whether it should end as periodic.
+    With `states_only`, a run that reaches its time is not tested for rest, which may cost more than the run.
     """
 
     core: Equations
@@ -84,6 +85,7 @@ class Job:
     callback: Callback | None = None
     first: int = 0
     periodic: Callable[[Log, float], bool] | None = None
+    states_only: bool = False
 
 
 def drive(job: Job, log: Log | None = None, cancel: Flags | None = None) -> Ends:
@@ -207,6 +209,11 @@ class _Driver:
         if not len(rows):
             return
         runs, ending, job = self.runs, self.ending, self.job
+        if job.states_only:
+            arrived = (runs.t[rows] >= self.until[rows]) & (runs.outcome[rows] == StepResult.ARRIVED.value)
+            ending[rows[arrived]] = Reason.UNTIL.code
+            if not len(rows := rows[~arrived]):
+                return
         self.integrator.fit_tolerances(rows)
         outcome = runs.outcome[rows]
         if outcome.max() > StepResult.PAUSED.value:

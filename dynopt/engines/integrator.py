@@ -1,5 +1,7 @@
 """The runs of one job in progress, and the steps that the engines take for them. It passes no verdict."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dynopt.core.checks import Array
@@ -30,6 +32,19 @@ def extended(core: Equations, states: Array, t: Array | float) -> Array:
     return whole
 
 
+@dataclass(frozen=True, eq=False)
+class _CompiledMotion(Residual):
+    """The rates of a flow from the code that steps it. At one point, Python is quicker."""
+
+    rtol: float
+
+    def __call__(self, states: Array, params: Array) -> Array:
+        if len(states) < 2:
+            return super().__call__(states, params)
+        rates: Array = engine_named("compiled").rates(self.function, self.rtol, states, params)
+        return rates[:, : self.size]
+
+
 class Integrator:
     """Attributes:
     params: those of `core.stepping`, for each run's present tolerances and window of time.
@@ -44,7 +59,10 @@ class Integrator:
     ) -> None:
         self.core, self.settings, self.given_params = core, settings, params
         count, self.size = states.shape
-        self.motion = Residual(core.motion, True, self.size)
+        if core.continuous and settings.engine == "compiled":
+            self.motion: Residual = _CompiledMotion(core.motion, True, self.size, settings.rtol)
+        else:
+            self.motion = Residual(core.motion, True, self.size)
         self.stiff = np.zeros(count, dtype=bool)
         self.timetable = Timetable(core, params, until) if core.has_timetable else None
         whole = extended(core, states, t)
@@ -202,7 +220,8 @@ class Integrator:
                 cancel=cancel,
             )
             sparse = scheme == Scheme.STIFF and self.size > LARGEST_DENSE
-            recorded.append(engine_named("scipy" if sparse else settings.engine)(segment, runs, group))
+            engine = engine_named("scipy" if sparse else settings.engine)
+            recorded.append(engine.advance(segment, runs, group))
         steps = np.concatenate(recorded)[:, : 2 + self.size]
         if signs is not None:
             # Within its tolerance of zero, a state may get the wrong sign. The right one is no further off.

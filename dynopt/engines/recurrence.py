@@ -112,7 +112,9 @@ def clear_of_resets(job: Job, t: Array, states: Array) -> tuple[Array, Array]:
     step = len(t) - 2 - int(np.argmax(np.diff(t[-_RECENT:])[::-1]))
     middle = (t[step] + t[step + 1]) / 2
     settings = dataclasses.replace(job.settings, until=middle - t[step])
-    ends = drive(Job(job.core, settings, states[step : step + 1], job.params, t[step], middle))
+    ends = drive(
+        Job(job.core, settings, states[step : step + 1], job.params, t[step], middle, states_only=True)
+    )
     return np.append(t[: step + 1], ends.t), np.vstack([states[: step + 1], ends.states])
 
 
@@ -202,7 +204,7 @@ def _next_return(
     """The state after `duration`, or where it meets the plane through the job's state at about that time."""
 
     def after(start: Array, time: float) -> Array:
-        ends = drive(dataclasses.replace(job, states=start[None], until=job.t + time))
+        ends = drive(dataclasses.replace(job, states=start[None], until=job.t + time, states_only=True))
         if ends.t[0] < job.t + time:
             return np.full_like(start, np.nan)
         return wrapped(ends.states[0], turns, job.states[0])

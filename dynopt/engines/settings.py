@@ -3,7 +3,6 @@
 import math
 import os
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -13,11 +12,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from dynopt.core import checks
-from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.types import Seed
 from dynopt.engines.equations import Equations
-from dynopt.engines.steppers.segment import Rows, Runs, Segment
 
 if TYPE_CHECKING:
     from scipy.integrate import OdeSolver
@@ -125,12 +122,9 @@ def settings_for(core: Equations, options: RunOptions, *, alone: bool = False) -
     )
 
 
-def engine_named(name: str) -> Callable[[Segment, Runs, Rows], Array]:
-    advance: Callable[[Segment, Runs, Rows], Array] = _module(name).advance
-    return advance
-
-
-def _module(name: str) -> Any:
+@cache
+def engine_named(name: str) -> Any:
+    """The module of an engine. Each has `advance(segment, runs, rows)`, as Segment describes it."""
     return import_module(f"dynopt.engines.steppers.{_MODULES[name]}")
 
 

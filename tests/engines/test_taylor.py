@@ -18,13 +18,13 @@ def schemes(monkeypatch):
     """Those that the compiled engine takes during a test."""
     from dynopt.engines.steppers.compiled import engine
 
-    taken, loop_for = set(), engine.loop_for
+    taken, plan_for = set(), engine.plan_for
 
-    def noted(scheme, lanes):
-        taken.add(scheme)
-        return loop_for(scheme, lanes)
+    def noted(*args):
+        taken.add((plan := plan_for(*args)).scheme)
+        return plan
 
-    monkeypatch.setattr(engine, "loop_for", noted)
+    monkeypatch.setattr(engine, "plan_for", noted)
     return taken
 
 

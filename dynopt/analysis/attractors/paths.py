@@ -66,7 +66,7 @@ def advanced(
 ) -> Array:
     """The states at the times `end`, from those at `begin`. A run that falls short is NaN."""
     timed = dataclasses.replace(settings, until=float(np.max(end - begin)), max_steps=math.inf)
-    ends = drive(Job(system.core, timed, states, system.params.vector, begin, end))
+    ends = drive(Job(system.core, timed, states, system.params.vector, begin, end, states_only=True))
     return np.where((ends.t >= end)[:, None], ends.states, np.nan)
 
 

@@ -212,7 +212,7 @@ class RunPredictor(Predictor):
             if not len(alive):
                 break
             lanes, until = np.repeat(alive, len(ahead)), np.tile(ahead, len(alive))
-            ends = drive(Job(core, settings, states[lanes], params[lanes], now, until))
+            ends = drive(Job(core, settings, states[lanes], params[lanes], now, until, states_only=True))
             reached = np.where((ends.t >= until)[:, None], ends.states, np.nan)
             found[alive, index : index + stride] = reached.reshape(len(alive), len(ahead), -1)
             now, states = ahead[-1], found[:, index + len(ahead) - 1]

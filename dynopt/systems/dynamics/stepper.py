@@ -243,7 +243,7 @@ def _resampled(job: Job, rows: Array, times: Array) -> Array:
     if short.any():
         settings = dataclasses.replace(job.settings, until=HORIZON, deadline=job.settings.deadline + _GRACE)
         remainder = Job(job.core, settings, chosen[short, 1:], job.params, chosen[short, 0], times[short])
-        ends = drive(remainder)
+        ends = drive(dataclasses.replace(remainder, states_only=True))
         chosen[short] = np.column_stack([ends.t, ends.states])
         chosen = chosen[chosen[:, 0] == times]  # all of them, unless the time ran out
     return np.vstack([chosen, rows[-1]])

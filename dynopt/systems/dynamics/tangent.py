@@ -79,7 +79,9 @@ class Tangent:
         whose value plays no part.
         """
         values = self.base.params.vector if params is None else params
-        ends = drive(Job(self.core, settings, self.join(states, frames), values, begin, end))
+        ends = drive(
+            Job(self.core, settings, self.join(states, frames), values, begin, end, states_only=True)
+        )
         arrived = ends.t >= end
         return self.split(np.where(arrived[:, None], ends.states, np.nan))
 

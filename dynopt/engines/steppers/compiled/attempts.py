@@ -52,11 +52,11 @@ def _factorise(at: Workspace, h: Pack, a: Packs) -> None:
     Lanes cannot each pivot. A poor factorisation fails the error test, and a smaller step mends it.
     """
     code, n, entries = at.code, at.width, at.extra
-    code.call(at.orders.second_routine, at.y, entries, at.scratch)
+    code.call(at.layout.second_routine, at.y, entries, at.scratch)
     for i in code.range(0, n * n):
         a[i] = 0.0
-    cells = code.memory(at.orders.table, INTEGER)
-    for entry in code.range(0, at.orders.entries):
+    cells = at.array("table", INTEGER)
+    for entry in code.range(0, at.layout.entries):
         a[cells.integer(entry)] = -entries[entry]
     shift = 1.0 / (GAMMA * h)
     for k in at.states():
@@ -113,7 +113,7 @@ def _multiply(at: Workspace, inverse: Packs, x: Packs) -> None:
 def stiff_attempt(at: Workspace, h: Pack) -> Pack:
     """The stages follow `k`. The extra rows hold the Jacobian's entries, its factors and their inverse."""
     code, n, frequency = at.code, at.width, 1.0 / h
-    stages, factors = at.k + n, at.extra + at.orders.entries
+    stages, factors = at.k + n, at.extra + at.layout.entries
     inverse, is_small = factors + n * n, n < MOST_INVERTED + 1
     _factorise(at, h, factors)
     with code.when(is_small):

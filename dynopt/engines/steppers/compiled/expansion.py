@@ -23,9 +23,8 @@ class Expansion:
     """
 
     def __init__(self, series: Series) -> None:
-        self._series = series
+        self.series = series
         self._value_rows = {symbol: row for row, symbol in enumerate(series.values)}
-        self.block = series.rows
         doubles, count = registers()
         self.lanes = max(doubles, _WIDE if len(series.convolutions) <= _FEW_SUMS else _NARROW)
         self._most_sums = int(_SHARE_FOR_SUMS * count * doubles / self.lanes)
@@ -35,21 +34,21 @@ class Expansion:
         self.address: int = self._code.get_function_address("expand")
 
     def _write(self, code: Code) -> None:
-        series, width = self._series, len(self._series.states)
+        series, width = self.series, len(self.series.states)
         (blocks, values, unit), (order,) = code.memories, code.integers
         with code.variables(code.pack(1.0), *(blocks[i] for i in range(width))) as (inverse, *states):
             for k in code.range(1, order):
                 known = {ORDER: k.as_pack(), INVERSE_ORDER: inverse.now}
                 known |= {symbol: state.now for symbol, state in zip(series.states, states, strict=True)}
                 known |= zip(series.convolutions, self._convolutions(code, blocks, k), strict=True)
-                present, inverse.now = blocks + (k - 1) * self.block, (k + 1).inverse()
+                present, inverse.now = blocks + (k - 1) * self.series.rows, (k + 1).inverse()
                 for row, node in enumerate(series.kept, width):
                     present[row] = self._evaluate(node, known, values)
                 stretch = unit[0] * inverse.now
-                for row, (state, rate) in enumerate(zip(states, series.rates, strict=True), self.block):
+                for row, (state, rate) in enumerate(zip(states, series.rates, strict=True), self.series.rows):
                     present[row] = state.now = stretch * self._evaluate(rate, known, values)
                 with code.when(k < 3):
-                    present[self.block - 1] = self._evaluate(series.swing, known, values)
+                    present[self.series.rows - 1] = self._evaluate(series.swing, known, values)
         code.finish()
 
     def _evaluate(self, formula: Node, known: dict[Node, Pack], values: Packs) -> Pack:
@@ -65,7 +64,7 @@ class Expansion:
         return known[formula]
 
     def _convolutions(self, code: Code, blocks: Packs, k: Integer) -> list[Pack]:
-        pairs = list(self._series.convolutions.values())
+        pairs = list(self.series.convolutions.values())
         loops = -(-len(pairs) // self._most_sums)
         parts = [pairs[len(pairs) * n // loops : len(pairs) * (n + 1) // loops] for n in range(loops)]
         return [total for part in parts for total in self._sums(code, blocks, k, part)]
@@ -75,12 +74,12 @@ class Expansion:
         half = k.halved()
         with code.variables(*[code.pack()] * len(pairs)) as totals:
             with code.when((half * 2).equals(k)):
-                middle = cache((blocks + (half - 1) * self.block).__getitem__)
+                middle = cache((blocks + (half - 1) * self.series.rows).__getitem__)
                 for total, (a, b) in zip(totals, pairs, strict=True):
                     total.now = middle(a) * middle(b) * (0.5 if a == b else 1.0)
             for j in code.range(half + 1, k):
-                late = cache((blocks + (j - 1) * self.block).__getitem__)
-                early = cache((blocks + (k - j - 1) * self.block).__getitem__)
+                late = cache((blocks + (j - 1) * self.series.rows).__getitem__)
+                early = cache((blocks + (k - j - 1) * self.series.rows).__getitem__)
                 for total, (a, b) in zip(totals, pairs, strict=True):
                     total.now += late(a) * early(b)
                     if a != b:

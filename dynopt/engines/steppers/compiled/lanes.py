@@ -5,7 +5,6 @@ It calls a formula through a pointer, so it is written and compiled once for eac
 
 import ctypes
 from functools import cache
-from typing import Any
 
 from dynopt.engines.steppers.compiled.attempts import ATTEMPTS
 from dynopt.engines.steppers.compiled.code import BYTE, DOUBLE, Code, Integer, Packs, Variable, machine_code
@@ -36,18 +35,40 @@ _CHANGING = {"t": T, "step": STEP, "allowance": ALLOWANCE, "nfev": NFEV}
 _FIXED = {"stop": STOP, "shortest": SHORTEST, "longest": LONGEST, "escape": ESCAPE}
 
 
-@cache
-def loop_for(scheme: Scheme, lanes: int) -> Any:
-    """`loop(address of the orders)` takes each run through its segment, and says how many steps it recorded.
+class Loops:
+    """Each takes the bytes of the whole numbers that `workspace` lists, and frees the interpreter's lock.
 
-    It does not hold the interpreter's lock.
+    Attributes:
+        step_all: takes each run through its segment, and returns how many steps it has recorded.
+        evaluate_all: puts the rates at the states in the path. It needs no array that comes after the states.
     """
-    module = Module(lanes)
-    _step_all(Workspace(Code(module, "loop", integers=1)), scheme)
-    code = machine_code(module)
-    loop: Any = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(code.get_function_address("loop"))
-    loop.code = code
-    return loop
+
+    def __init__(self, scheme: Scheme, lanes: int) -> None:
+        module = Module(lanes)
+        _step_all(Workspace(Code(module, "step_all", integers=1)), scheme)
+        _evaluate_all(Workspace(Code(module, "evaluate_all", integers=1)))
+        self._code = machine_code(module)
+        kind = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
+        self.step_all = kind(self._code.get_function_address("step_all"))
+        self.evaluate_all = kind(self._code.get_function_address("evaluate_all"))
+
+
+loops_for = cache(Loops)
+
+
+def _evaluate_all(at: Workspace) -> None:
+    code, runs, states, rates = at.code, at.orders.runs, at.array("states"), at.array("path")
+    for first in code.range(0, runs, code.lanes):
+        for lane in code.range(0, code.lanes):
+            run = (first + lane).at_most(runs - 1)
+            _load_coefficients(at, lane, run)
+            for i in at.states():
+                at.y.lane(lane)[i] = states[run * at.width + i]
+        at.evaluate(at.y, at.k_new)
+        for lane in code.range(0, (runs - first).at_most(code.lanes)):
+            for i in at.states():
+                rates[(first + lane) * at.width + i] = at.k_new.lane(lane)[i]
+    code.finish()
 
 
 def _step_all(at: Workspace, scheme: Scheme) -> None:
@@ -66,7 +87,7 @@ def _step_all(at: Workspace, scheme: Scheme) -> None:
             _taylor_step(at, recorded)
         else:
             _step(at, scheme, recorded)
-        with code.when(code.memory(at.orders.cancel, BYTE).integer(0) >= 1):
+        with code.when(at.array("cancel", BYTE).integer(0) >= 1):
             taken.now = at.orders.runs
             control[OUTCOME] = (control[OUTCOME] >= 0.0).choose(control[OUTCOME], _PAUSED)
     code.finish(recorded.now)
@@ -79,32 +100,37 @@ def _change_run(at: Workspace, lane: Integer, taken: Variable) -> None:
     # An idle lane holds a copy of a real run, since made-up numbers could be slow ones.
     place = taken.now.at_most(orders.runs - 1)
     _load(at, lane, at.run_at(place))
-    for i in code.range(0, orders.own_coefficients):
-        at.scratch.lane(lane)[i] = code.memory(orders.coefficients)[place * orders.own_coefficients + i]
+    _load_coefficients(at, lane, place)
     control[RUN] = code.builder.select(taken.now < orders.runs, place.as_number(), DOUBLE(-1))
     taken.now += 1
+
+
+def _load_coefficients(at: Workspace, lane: Integer, place: Integer) -> None:
+    count, coefficients = at.orders.own_coefficients, at.array("coefficients")
+    for i in at.code.range(0, count):
+        at.scratch.lane(lane)[i] = coefficients[place * count + i]
 
 
 def _load(at: Workspace, lane: Integer, run: Integer) -> None:
     control = at.control.lane(lane)
     for name, row in (_CHANGING | _FIXED).items():
-        control[row] = at.code.memory(at.address(name))[run]
+        control[row] = at.array(name)[run]
     control[CEILING] = DOUBLE(MOST_GROWTH)
     blocks = {"states": at.y, "atol": at.atol, "rtol": at.rtol, "origin": at.origin, "travel": at.travel}
-    columns = [(at.code.memory(at.address(name)), rows.lane(lane)) for name, rows in blocks.items()]
+    columns = [(at.array(name), rows.lane(lane)) for name, rows in blocks.items()]
     for i in at.states():
         for column, cells in columns:
             cells[i] = column[run * at.width + i]
 
 
 def _unload(at: Workspace, lane: Integer, run: Integer) -> None:
-    code, builder, control = at.code, at.code.builder, at.control.lane(lane)
+    builder, control = at.code.builder, at.control.lane(lane)
     control[NFEV] = builder.fadd(control[NFEV], DOUBLE(1))  # the rate at the start
     for name, row in _CHANGING.items():
-        code.memory(at.address(name))[run] = control[row]
-    code.memory(at.address("outcome"), BYTE)[run] = builder.fptosi(control[OUTCOME], BYTE)
+        at.array(name)[run] = control[row]
+    at.array("outcome", BYTE)[run] = builder.fptosi(control[OUTCOME], BYTE)
     blocks = {"states": at.y, "travel": at.travel}
-    columns = [(code.memory(at.address(name)), rows.lane(lane)) for name, rows in blocks.items()]
+    columns = [(at.array(name), rows.lane(lane)) for name, rows in blocks.items()]
     for i in at.states():
         for column, cells in columns:
             column[run * at.width + i] = cells[i]
@@ -173,7 +199,7 @@ def _keep(at: Workspace, good: Flags, h: Pack, arrives: Flags, recorded: Variabl
 def _conclude(at: Workspace, steps: Pack, stalled: Flags, arrived: Flags) -> None:
     """Count the attempt as so many `steps`, and note the outcome of each lane that is done."""
     code, control = at.code, at.control
-    control[NFEV] += at.orders.evaluations.as_pack()
+    control[NFEV] += at.layout.evaluations.as_pack()
     control[ALLOWANCE] -= steps
     with code.variables(code.pack()) as (extent,):
         for i in code.range(0, at.orders.size):
@@ -196,7 +222,7 @@ def _record_inside(at: Workspace, series: Expanded, h: Pack, parts: Pack, record
 
 
 def _record(at: Workspace, kept: Flags, t: Pack, states: Packs, recorded: Variable) -> None:
-    code, path = at.code, at.code.memory(at.orders.path)
+    code, path = at.code, at.array("path")
     at.control[KEPT], at.control[KEPT_T] = kept.choose(1.0, 0.0), t
     for lane in code.range(0, at.orders.runs.at_most(code.lanes)):
         control = at.control.lane(lane)

@@ -1,7 +1,6 @@
 """The compiled code of one formula for one scheme, and the choice between the two explicit schemes."""
 
 import math
-from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,10 +8,12 @@ import numpy as np
 from dynopt.engines.steppers.compiled.attempts import MOST_INVERTED
 from dynopt.engines.steppers.compiled.code import compiling
 from dynopt.engines.steppers.compiled.expansion import Expansion
+from dynopt.engines.steppers.compiled.lanes import loops_for
 from dynopt.engines.steppers.compiled.program import Program, program_for
 from dynopt.engines.steppers.compiled.series import Series, series_of
+from dynopt.engines.steppers.compiled.workspace import BLOCKS, CONTROL_ROWS, Layout
 from dynopt.engines.steppers.schemes import EVALUATIONS, EXPLICIT
-from dynopt.engines.steppers.segment import Rows, Scheme
+from dynopt.engines.steppers.segment import Scheme
 from dynopt.formula import graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
@@ -27,18 +28,41 @@ _COSTS = {"add": 0.5, "sub": 0.5, "neg": 0, "mul": 1, "div": 4, "sqrt": 6, "guar
 _COST_OF_A_CALL = 25
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class Plan:
-    """What the loop needs of a formula. The fields are those of its Orders, or else count rows of memory."""
+    """A formula's routines for one scheme, the loops that call them, and the layout of their memory.
 
-    scheme: Scheme
-    program: Program
-    expansion: Expansion | None = None
-    evaluations: int
-    table: Rows = field(default_factory=lambda: np.empty(0, dtype=np.intp))
-    stage_rows: int  # from `k` on
-    output_rows: int  # from `k_new` on
-    extra_rows: int = 0
+    Attributes:
+        table: where each entry of the Jacobian goes in the stiff scheme's matrix.
+        rows: of the whole workspace.
+    """
+
+    def __init__(self, function: VectorFunction, scheme: Scheme, order: int = 0) -> None:
+        width, self.table = len(function.variables), np.empty(0, dtype=np.intp)
+        stages, outputs, extra, block = (len(EXPLICIT) - 1) * width, width, 0, 0
+        if scheme == Scheme.TAYLOR:
+            self.program, self._expansion = _expanded(function.variables, function.params, function.outputs)
+            second_routine, block = self._expansion.address, self._expansion.series.rows
+            stages, outputs, extra = 2 * width, width + len(self._expansion.series.values), order * block
+        else:
+            self.program = program_for(function, with_jacobian=scheme == Scheme.STIFF)
+            second_routine = self.program.addresses[-1]
+        if scheme == Scheme.STIFF:
+            self.table = (function.pattern.rows * width + function.pattern.columns).astype(np.intp)
+            extra = len(self.table) + (2 if width <= MOST_INVERTED else 1) * width**2
+        k_new = CONTROL_ROWS + (len(BLOCKS) - 1) * width + stages
+        self.layout = Layout(
+            width=width,
+            evaluations=order or EVALUATIONS[scheme],
+            entries=len(self.table),
+            block=block,
+            k_new=k_new,
+            scratch=k_new + outputs,
+            extra=k_new + outputs + self.program.rows,
+            rates=self.program.addresses[0],
+            second_routine=second_routine,
+        )
+        self.scheme, self.rows = scheme, self.layout.extra + extra
+        self.loops = loops_for(scheme, self.program.lanes)
 
 
 def plan_for(function: VectorFunction, scheme: Scheme, rtol: float | None = None) -> Plan:
@@ -58,29 +82,10 @@ def _order_for(rtol: float) -> int:
 
 @lru_cache(maxsize=64)
 def _plan(function: VectorFunction, scheme: Scheme, order: int) -> Plan:
-    width, formula = len(function.variables), (function.variables, function.params, function.outputs)
-    if order and (series := _series(*formula)) and _is_quicker(series, function, order):
-        program, expansion = _expanded(*formula)
-        return Plan(
-            scheme=Scheme.TAYLOR,
-            program=program,
-            expansion=expansion,
-            evaluations=order,
-            stage_rows=2 * width,
-            output_rows=width + len(series.values),
-            extra_rows=order * expansion.block,
-        )
-    plan = Plan(
-        scheme=scheme,
-        program=program_for(function, with_jacobian=scheme == Scheme.STIFF),
-        evaluations=EVALUATIONS[scheme],
-        stage_rows=(len(EXPLICIT) - 1) * width,
-        output_rows=width,
-    )
-    if scheme != Scheme.STIFF:
-        return plan
-    table = (function.pattern.rows * width + function.pattern.columns).astype(np.intp)
-    return replace(plan, table=table, extra_rows=len(table) + (2 if width <= MOST_INVERTED else 1) * width**2)
+    series = _series(function.variables, function.params, function.outputs) if order else None
+    if series and _is_quicker(series, function, order):
+        return Plan(function, Scheme.TAYLOR, order)
+    return Plan(function, scheme)
 
 
 @lru_cache(maxsize=64)

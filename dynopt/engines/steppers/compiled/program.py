@@ -36,6 +36,7 @@ class Program:
         plan = schedule(variables, routines)
         self.rows, self.lanes = plan.rows, lanes
         self._coefficients = VectorFunction(params, (), plan.coefficients)
+        self._latest: tuple[bytes | None, Array] = None, np.empty(0)
         module = Module(lanes)
         for number, loops in enumerate(plan.routines):
             _Writer(module, f"routine{number}").write(loops)
@@ -44,7 +45,13 @@ class Program:
 
     def coefficients(self, params: Array) -> Array:
         """A row of coefficients for each row of `params`."""
-        return np.ascontiguousarray(self._coefficients(np.atleast_2d(params), np.empty(0)))
+        if params.ndim == 2:
+            return np.ascontiguousarray(self._coefficients(params, np.empty(0)))
+        key, found = self._latest
+        if key != params.tobytes():
+            found = np.ascontiguousarray(self._coefficients(params[None], np.empty(0)))
+            self._latest = params.tobytes(), found
+        return found
 
 
 def program_for(function: VectorFunction, *, with_jacobian: bool) -> Program:

@@ -25,14 +25,14 @@ class Expanded:
     """
 
     def __init__(self, at: Workspace, step: Pack) -> None:
-        self._at, self._order, self._block = at, at.orders.evaluations, at.orders.block
+        self._at, self._order, self._block = at, at.layout.evaluations, at.layout.block
         self.worth = self._order.as_pack() * (1 / _ORDERS_PER_PART)
         self.unit = step * self.worth
         for i in at.states():
             at.extra[i] = self.unit * at.k[i]
         spare = at.k + at.width
         spare[0] = self.unit
-        at.code.call(at.orders.second_routine, at.extra, at.k_new + at.width, spare, self._order)
+        at.code.call(at.layout.second_routine, at.extra, at.k_new + at.width, spare, self._order)
         self.natural = self.unit * self._reach()
 
     def _reach(self) -> Pack:
