@@ -5,6 +5,7 @@ a `select` does not take therefore never reaches the result, even where it is un
 that hold arrays go to `arrays.calculus`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -15,7 +16,7 @@ from dynopt.core import limits
 from dynopt.formula.arrays import calculus, nodes, writing
 from dynopt.formula.chain_rule import Partials, chained
 from dynopt.formula.collector import collector_paused
-from dynopt.formula.graph import ONE, ZERO, Node, holds_arrays, walk
+from dynopt.formula.graph import ONE, ZERO, Node, add, holds_arrays, walk
 
 # Written out, equations with fewer operations than this for each variable have a sparse Jacobian.
 _SPARSE_WORK = 200
@@ -68,6 +69,19 @@ def gradient(function: Node, variables: tuple[Node, ...]) -> tuple[Node, ...]:
     if function.holds_arrays and variables:
         return nodes.entries(calculus.gradient(function, variables))
     return tuple(jacobian((function,), variables).dense()[0])
+
+
+def along(
+    outputs: tuple[Node, ...], variables: tuple[Node, ...], direction: Sequence[Node], added: Sequence[Node]
+) -> tuple[Node, ...]:
+    """`added` plus the Jacobian times `direction`. Arrays stay whole, and no entry of theirs is derived."""
+    if holds_arrays(outputs):
+        changes = calculus.tangents(nodes.packed(outputs), variables, nodes.stack(direction))
+        return tuple(map(add, zip(added, nodes.flattened(changes), strict=True)))
+    matrix, terms = jacobian(outputs, variables), [[term] for term in added]
+    for row, column, entry in zip(matrix.rows.tolist(), matrix.columns.tolist(), matrix.entries, strict=True):
+        terms[row].append(entry * direction[column])
+    return tuple(map(add, terms))
 
 
 def hessian(function: Node, variables: tuple[Node, ...]) -> SparseMatrix:

@@ -278,3 +278,28 @@ def test_the_sharpness_is_the_largest_eigenvalue(monkeypatch):
     hessians = np.einsum("ti,ij,ik->tjk", weights, A, A) / len(y) + 0.1 * np.eye(3)
     assert found.values == pytest.approx(np.linalg.eigvalsh(hessians)[:, -1])
     assert found.limit == pytest.approx((2 + 2 * 0.6) / (1 + 2 * 0.6) / 0.5)
+
+
+def test_the_exponents_of_a_map_in_arrays():
+    turn = np.linalg.qr(np.random.default_rng(5).normal(size=(30, 30)))[0]
+    factors = np.linspace(0.9, 0.3, 30)
+    system = dy.Map({"x": "W @ tanh(x)"}, shapes={"x": 30}, data={"W": turn * factors @ turn.T})
+    assert system.function.holds_arrays
+    assert dy.lyapunov(system, np.ones(30), 1000).exponents == pytest.approx(np.log(factors), abs=0.01)
+
+
+def test_the_nearest_point_on_many_planes():
+    planes = np.random.default_rng(6).normal(size=(30, 210))
+    found = dy.minimize("dot(w, w)", shapes={"w": 210}, data={"B": planes}, constraints="B @ w == 1")
+    assert found.success
+    assert found.x == pytest.approx(np.linalg.pinv(planes).sum(axis=1), abs=1e-7)
+
+
+def test_the_fold_of_bratus_problem_on_a_sparse_grid(monkeypatch):
+    monkeypatch.setattr(writing, "SMALL", 0)
+    size = 20
+    second = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(size, size)) * (size + 1) ** 2
+    flow = dy.Flow({"u": "L @ u + k*exp(u)"}, {"k": 3}, shapes={"u": size}, data={"L": second})
+    assert flow.function.holds_arrays
+    branch = dy.continuation(flow, dy.simulate(flow, {"u": 0}), {"k": (2.9, 4)})
+    assert [fold.value for fold in branch.bifurcations] == [pytest.approx(3.51383, abs=0.01)]

@@ -255,6 +255,14 @@ def test_sympy_inverses_and_diagonals():
         dy.Problem(u.T * Q.I * u)
 
 
+def test_a_sympy_column_of_states():
+    z = sp.ImmutableMatrix(sp.symbols("a b"))
+    turning = sp.Matrix([[0, 1], [-1, 0]])
+    assert dy.Flow({z: turning * z}).jacobian == turning
+    with pytest.raises(dy.FormulaError, match="a formula for each"):
+        dy.Flow({z: turning})
+
+
 @pytest.mark.parametrize("size", [3, 60])
 def test_flows_and_maps(size):
     from scipy.linalg import expm

@@ -40,6 +40,20 @@ class ArrayKernel:
         direction = nodes.direction(len(variables))
         return ArrayProgram((*self._inputs, direction), calculus.tangents(self._blocks, variables, direction))
 
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether the Jacobian is the same at every point, as that of linear constraints is."""
+        return not any(_POINT in step.args for steps in self._tangents.steps for step in steps)
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        return self.sparse_jacobian(*self._anywhere()) is not None
+
+    def _anywhere(self) -> tuple[Array, Array]:
+        """A point and parameters with nothing special about them, which show the Jacobian's pattern."""
+        params, point = (np.random.default_rng(0).uniform(0.5, 1, len(given)) for given in self._inputs)
+        return point, params
+
     @property
     def cost(self) -> int:
         """The operations for one point."""
@@ -75,7 +89,8 @@ class ArrayKernel:
     def fill_jacobian(self, matrix: Array, point: Array, params: Array) -> None:
         """Write the Jacobian at one point into a matrix of zeros."""
         size = matrix.shape[1]
-        if size > _FEW_COLUMNS and (assembled := self.sparse_jacobian(point, params)) is not None:
+        assembled = self.sparse_jacobian(point, params) if size > _FEW_COLUMNS and self._is_sparse else None
+        if assembled is not None:
             matrix[:] = assembled.toarray()
             return
         program, registers = self.at(point, params)
@@ -91,13 +106,12 @@ class ArrayKernel:
         return assembled(*self.at(point, params), len(point), most)
 
     def is_factorable(self) -> bool:
-        """Whether the Jacobian is small, or else sparse with factors that stay so. Any point shows that."""
+        """Whether the Jacobian is small, or else sparse with factors that stay so."""
         from dynopt.formula.evaluate.assembly import elimination_work
 
-        params, point = (np.random.default_rng(0).uniform(0.5, 1, len(given)) for given in self._inputs)
-        if len(point) <= _LARGEST_FORMED:
+        if len(self._inputs[1]) <= _LARGEST_FORMED:
             return True
-        matrix = self.sparse_jacobian(point, params)
+        matrix = self.sparse_jacobian(*self._anywhere())
         return matrix is not None and elimination_work(matrix) <= _LARGEST_FORMED**3
 
     def at(self, point: Array, params: Array) -> tuple[ArrayProgram, Registers]:

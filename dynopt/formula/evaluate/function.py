@@ -76,6 +76,9 @@ class VectorFunction:
         """Dense matrices `(N, outputs, variables)`."""
         if self.holds_arrays:
             matrices = _zeros((len(points), self.kernel.size, len(self.variables)))
+            if len(points) > 1 and params.ndim == 1 and self.kernel.is_affine:
+                matrices[:] = self.jacobian(points[:1], params)
+                return matrices
             each = np.broadcast_to(params, (len(points), len(self.params)))
             for matrix, point, own in zip(matrices, points, each, strict=True):
                 self.kernel.fill_jacobian(matrix, point, own)

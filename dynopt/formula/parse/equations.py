@@ -120,7 +120,8 @@ def _define_derivatives(name: str, shape: Shape, entries: Sequence[str], order: 
 
 def _keys_and_sources(equations: Any) -> tuple[list[Any], list[Any]]:
     if isinstance(equations, Mapping):
-        keys, sources = list(equations), list(equations.values())
+        pairs = [pair for key, source in equations.items() for pair in _pairs(key, source)]
+        keys, sources = [key for key, _ in pairs], [source for _, source in pairs]
     elif isinstance(equations, Iterable) and not isinstance(equations, str):
         keys, sources = [], list(equations)
     else:
@@ -131,6 +132,16 @@ def _keys_and_sources(equations: Any) -> tuple[list[Any], list[Any]]:
         sources = [row for source in sources for row in _rows(source)]
     limits.enforce("Variables", len(sources), limits.VARIABLES)
     return keys, sources
+
+
+def _pairs(key: Any, source: Any) -> Iterable[tuple[Any, Any]]:
+    """A SymPy matrix of states, with the matrix of their rates, is a pair for each entry."""
+    if not (getattr(key, "is_Matrix", False) and hasattr(key, "tolist")):
+        return [(key, source)]
+    rates: Any = source.as_explicit() if getattr(source, "is_MatrixExpr", False) else source
+    if not getattr(rates, "is_Matrix", False) or len(rates) != len(key):
+        raise ShapeError(f"The states {key} need a SymPy matrix with a formula for each.")
+    return zip(key, rates, strict=True)
 
 
 def _rows(equation: Any) -> list[Any]:

@@ -121,14 +121,9 @@ def _equations(core: Equations, vectors: int, parameters: tuple[str, ...]) -> Eq
     if parameters:
         by_parameter = derivatives.jacobian(core.outputs, graph.symbols(parameters)).dense()
         forcings += list(zip(*by_parameter, strict=True))
-    jacobian = derivatives.jacobian(core.outputs, core.states)
-    cells = list(zip(jacobian.rows.tolist(), jacobian.columns.tolist(), jacobian.entries, strict=True))
     for number, forcing in enumerate(forcings, 1):
         offsets = graph.symbols(fresh_name(f"d{number}_{state.value}", taken) for state in core.states)
         taken.update(offset.value for offset in offsets)
-        terms = [[term] for term in forcing]
-        for row, column, entry in cells:
-            terms[row].append(entry * offsets[column])
         states += offsets
-        outputs += map(graph.add, terms)
+        outputs += derivatives.along(core.outputs, core.states, offsets, forcing)
     return Equations(core.continuous, tuple(states), core.params, core.time, tuple(outputs), core.walls)
