@@ -37,7 +37,11 @@ def _select(switch: float, above: float, otherwise: float) -> float:
 
 
 def _select_arrays(switch: Array, above: Array, otherwise: Array, out: Array) -> None:
-    out[...] = np.where(switch > 0, above, otherwise)
+    is_above = switch > 0
+    if is_above.all():  # as where a branch only mends one point
+        out[...] = above
+        return
+    out[...] = np.where(is_above, above, otherwise)
     undefined = np.isnan(switch)
     if undefined.any():
         np.copyto(out, np.nan, where=undefined)
@@ -136,7 +140,7 @@ declare(
         name="select",  # see `graph.select`
         arity=3,
         value=_select,
-        source="{1} if {0} > 0 else {2} if {0} <= 0 else nan",
+        source="{1} if {0} > 0.0 else {2} if {0} <= 0.0 else nan",
         array=_select_arrays,
         compiled=lambda s, a, b: a.where(s.compare(">", 0), b.where(s.compare("<=", 0), math.nan)),
         precise=lambda mp, switch, above, otherwise: above if switch > 0 else otherwise,

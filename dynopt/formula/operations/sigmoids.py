@@ -113,7 +113,7 @@ declare(
         name="sigmoid",
         spellings=("sigmoid", "expit"),
         value=_sigmoid,
-        source=f"1 / (1 + exp(-{{0}})) if {{0}} > -{_SAFE} else exp({{0}})",
+        source=f"1.0 / (1.0 + exp(-{{0}})) if {{0}} > -{_SAFE} else exp({{0}})",
         array=partial(_sigmoid_array, 1),
         compiled=partial(_sigmoid_pack, 1),
         sympy=lambda sp, u: 1 / (1 + sp.exp(-u)),
@@ -125,7 +125,7 @@ declare(
     Operation(
         name="sigmoid_slope",
         value=_bell,
-        source=f"0.25 / cosh({{0}} / 2) ** 2 if -{_SAFE} < {{0}} < {_SAFE} else sigmoid_slope({{0}})",
+        source=f"0.25 / cosh({{0}} * 0.5) ** 2.0 if -{_SAFE} < {{0}} < {_SAFE} else sigmoid_slope({{0}})",
         array=partial(_bell_array, 1),
         compiled=partial(_bell_pack, 1),
         precise=lambda mp, u: mp.sech(u / 2) ** 2 / 4,
@@ -146,6 +146,7 @@ declare(
     Operation(
         name="tanh1p",  # 1 + tanh(u)
         value=lambda u: 2 * _sigmoid(2 * u),
+        source=f"2.0 / (1.0 + exp(-2.0 * {{0}})) if {{0}} > -{_SAFE / 2} else tanh1p({{0}})",
         array=partial(_sigmoid_array, 2),
         compiled=partial(_sigmoid_pack, 2),
         precise=lambda mp, u: 2 * mp.sigmoid(2 * u),
