@@ -31,9 +31,13 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
     plain = for_a_proof(in_numbers(problem))
     if plain is None:
         return by_descents(problem, start, task)
-    if problem.formula.holds_arrays and not problem.constraints:
-        start = by_descents(problem, start, task).x  # far sooner than the proof is set up
-    solution = _solved(plain, start, task)
+    has_box = np.isfinite([problem.lower, problem.upper]).all()
+    if problem.formula.holds_arrays and has_box and not problem.constraints:
+        first = by_descents(problem, start, task)  # it ends long before the proof is set up
+        solution = _solved(plain, first.x, task)
+        solution = dataclasses.replace(solution, nfev=first.nfev + solution.nfev)
+    else:
+        solution = _solved(plain, start, task)
     if _is_proof(solution, task) and _leans_on_tolerance(plain, solution.x, task):
         solution = _solved_loosely(plain, solution, task)
     if _is_proof(solution, task):
