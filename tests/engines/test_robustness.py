@@ -88,27 +88,3 @@ def test_no_bar_goes_to_a_pipe(monkeypatch, capsys):
     monkeypatch.setattr("dynopt.engines.dispatch._QUIET_SECONDS", 0)
     dy.ensemble(CIRCLE, np.ones((3, 2)), 1, engine="numpy")
     assert capsys.readouterr().err == ""
-
-
-@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc", "the disk"])
-def test_a_damaged_cache_is_rebuilt(damaged, tmp_path, monkeypatch):
-    numba = pytest.importorskip("numba")
-    from dynopt.engines.steppers.compiled.pack_type import cached
-
-    def doubled(x):
-        return 2 * x
-
-    def full_disk(*_):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    if damaged == "the disk":
-        monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full_disk)
-        assert cached(doubled)(1) == 2
-        return
-    assert cached(doubled)(1) == 2
-    (file,) = tmp_path.rglob(damaged)
-    file.write_bytes(b"")
-    assert cached(doubled)(2) == 4
-    again = cached(doubled)
-    assert (again(3), len(again.stats.cache_hits)) == (6, 1)

@@ -137,6 +137,11 @@ def test_there_is_no_verdict_without_grounds(system, at, cause):
     assert any(words in local.reason for words in cause.split("|"))
 
 
+def test_without_noise_nothing_fluctuates():
+    local = dy.fluctuations(dy.gradient_descent("x^2", 0.1), [0])
+    assert (local.stable, *local.deviations, local.max_step) == pytest.approx((True, 0, 1))
+
+
 def test_a_step_with_no_variance_is_refused():
     with pytest.raises(dy.InputError, match="no variance"):
         dy.fluctuations(dy.Map({"x": "x/2 + u"}, random={"u": stats.t(2)}), [0])

@@ -19,7 +19,7 @@ def assert_mean(samples, expected, bias=0.0):
 
 def test_the_draws_are_normal_to_the_far_tails_and_independent():
     draws = np.empty((500, 2, 2000))
-    streams.fill(draws, np.full(2, streams.NORMAL), streams.keys_of(7, range(2000)), np.uint64(0))
+    streams.fill(draws, np.full(2, streams.NORMAL), streams.keys_of(7, range(2000)), 0)
     edges = np.array([-np.inf, *np.linspace(-4.25, 4.25, 35), np.inf])
     expected = draws.size * np.diff(stats.norm.cdf(edges))
     assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 0.001
@@ -115,7 +115,7 @@ def test_each_run_has_its_own_ending(engine):
     flow = dy.Flow({"x": "x^2 - 4*x + 0*sqrt(x + 1)"}, noise={"x": 0.01})
     ends = dy.ensemble(flow, [0, 5, -2], 5, dt=0.01, seed=0, engine=engine)
     assert ends.status.tolist() == ["unsettled", "diverged", "left_domain"]
-    assert dy.simulate(WALK, [0], "x > 1e6", max_steps=50, engine=engine).reason == "max_steps"
+    assert dy.simulate(WALK, [0], "x > 1e6", max_steps=50, dt=1, engine=engine).reason == "max_steps"
 
 
 def test_memory_does_not_grow_with_the_steps(engine):

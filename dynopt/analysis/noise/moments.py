@@ -71,9 +71,7 @@ class Averages:
         laws = {id(draw.law): draw.law for draw in noise.draws}  # the draws of a batch share their laws
         medians = {key: _median(law) for key, law in laws.items()}
         self._moments: dict[tuple[int, int], tuple[float, Array, bool]] = {}
-        self.usual = np.concatenate(
-            [medians[id(draw.law)] + np.arange(len(draw.symbols)) for draw in noise.draws]
-        )
+        self.usual = np.array([medians[id(d.law)] + k for d in noise.draws for k in range(len(d.symbols))])
         self.rules, self.of_slopes = [], []
         for part in _parts(_terms_of(noise, states)):
             self.rules.append(self._rule({term - {_STATE} for term in part}))

@@ -21,7 +21,7 @@ _BLOCK_ENTRIES = 1 << 18  # two megabytes, to stay in the cache
 _FIRST_BLOCK = 64  # steps. Blocks double from here, so a run that soon ends wastes few.
 # In steps of all the runs together: a shorter coast costs more in Python than it saves.
 _SHORTEST_COAST, _LONGEST_COAST = 1 << 13, 1 << 22
-_REPEATED_SHARE = 0.15  # of the runs, that may have to repeat a coast
+_REPEATED_SHARE = 0.25  # of the runs, that may have to repeat a coast
 _PIECES = 8  # of an ensemble, as long as each has between these numbers of runs:
 _RUNS_IN_A_PIECE = {"compiled": (512, 4096), "numpy": (2048, 8192)}
 _FEWEST_RUNS = 16  # in a piece of a large system, and the multiple to which any piece is rounded
@@ -80,6 +80,11 @@ def _engine(name: str) -> type[Interpreted]:
     return Compiled
 
 
+def _as_slice(rows: Rows) -> Rows | slice:
+    """Rising rows, as a slice if they have no gaps. NumPy takes that far sooner."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
+
+
 class _Driver:
     def __init__(self, job: Job) -> None:
         step, count, began = job.step, len(job.states), job.stretches[0]
@@ -102,8 +107,8 @@ class _Driver:
         self.calm = float(_FIRST_BLOCK)  # the steps of the next coast
         self.memory = np.empty(0)
 
-    def _counter(self, done: int) -> np.uint64:
-        return np.uint64((self.number + done) % 2**64)
+    def _counter(self, done: int) -> int:
+        return (self.number + done) % 2**63
 
     def ends(self) -> Ends:
         firings = np.concatenate(self.firings)
@@ -119,7 +124,8 @@ class _Driver:
         shortage, taken = min(budgets, key=budgets.__getitem__), 0
         for self.stretch in job.stretches:
             stretch, done = self.stretch, 0
-            self.engine = _engine(settings.engine)(step, np.append(job.params, [stretch.dt, stretch.t]))
+            params = np.append(job.params, [stretch.dt, stretch.t])
+            self.engine = _engine(settings.engine)(step, params, alone=len(job.states) == 1)
             self.carried[step.remembered :] = 0
             while done < stretch.steps:
                 live, left = np.flatnonzero(self.ending == RUNNING), budgets[shortage] - taken - done
@@ -142,7 +148,7 @@ class _Driver:
         stride = self.samples.stride(self.stretch)
         if live[0] < self.samples.runs:
             count = min(count, stride - done % stride)
-        if not self.engine.coasts or len(live) == 1 or count * len(live) < _SHORTEST_COAST:
+        if not self.engine.coasts or count * len(live) < _SHORTEST_COAST:
             before = self.incidents
             count, states = self._follow(live, done, most)
             self.samples.add(self.stretch, done, live, states)
@@ -150,18 +156,19 @@ class _Driver:
             return count
         lanes = self._padded(live)
         carried, extents = self.engine.coast(
-            self.carried[:, lanes], self.keys[lanes], self._counter(done), count
+            self.carried.take(lanes, axis=1), self.keys[lanes], self._counter(done), count
         )
         is_calm = extents[: len(live)] <= self.escape[live]
-        calm, repeated = live[is_calm], 0
-        self.carried[:, calm] = carried[:, : len(live)][:, is_calm]
+        calm, repeated = _as_slice(live[is_calm]), 0
+        self.carried[:, calm] = carried[:, _as_slice(np.flatnonzero(is_calm))]
         self.t[calm] = self.stretch.t + (done + count) * self.stretch.dt
         self.steps[calm] += count
         while repeated < count and len(others := live[~is_calm & (self.ending[live] == RUNNING)]):
             repeated += self._follow(others, done + repeated, count - repeated)[0]
-        states = np.where(self.ending[live] == RUNNING, self.carried[: self.step.size, live], np.nan)
-        self.samples.add(self.stretch, done + count - 1, live, states[None])
-        self._learn(1 - len(calm) / len(live), count)
+        if live[0] < self.samples.runs:
+            states = np.where(self.ending[live] == RUNNING, self.carried[: self.step.size, live], np.nan)
+            self.samples.add(self.stretch, done + count - 1, live, states[None])
+        self._learn(1 - np.count_nonzero(is_calm) / len(live), count)
         return count
 
     def _learn(self, incidents: float, steps: int) -> None:
@@ -172,7 +179,7 @@ class _Driver:
     def _padded(self, live: Rows) -> Rows:
         """Idle lanes repeat a real run, since made-up numbers could be slow ones."""
         idle = -len(live) % self.engine.lanes
-        return np.append(live, np.full(idle, live[0])) if idle and len(live) > 1 else live
+        return np.append(live, np.full(idle, live[0])) if idle else live
 
     def _follow(self, live: Rows, done: int, most: int) -> tuple[int, Array]:
         """Take a block of steps. Return their number, and the states after each, or NaN past a run's end."""

@@ -14,7 +14,7 @@ class Interpreted:
     """Takes one kind of step, with these parameters.
 
     Attributes:
-        lanes: the number of runs in a block must be a multiple of this, or else 1.
+        lanes: the number of runs in a block must be a multiple of this.
         longest_block: the most steps between two looks at the clock.
         coasts: whether it can `coast`.
     """
@@ -23,14 +23,14 @@ class Interpreted:
     longest_block = 1 << 11
     coasts = False
 
-    def __init__(self, step: Step, params: Array) -> None:
+    def __init__(self, step: Step, params: Array, *, alone: bool) -> None:
         self.step = step
         self.params = params
 
     def memory(self, entries: int) -> Array:
         return np.empty(entries)
 
-    def fill(self, draws: Array, keys: Words, first: np.uint64) -> None:
+    def fill(self, draws: Array, keys: Words, first: int) -> None:
         """Fill `draws` `(steps, rows, runs)` with uniform and normal numbers, from the step `first` on."""
         streams.fill(draws, self.step.kinds, keys, first)
 
@@ -47,7 +47,7 @@ class Interpreted:
                 rows.append(kernel.point(rows[-1][:carried] + drawn, params))
             path[:, :, run] = rows
 
-    def coast(self, carried: Array, keys: Words, first: np.uint64, steps: int) -> tuple[Array, Array]:
+    def coast(self, carried: Array, keys: Words, first: int, steps: int) -> tuple[Array, Array]:
         """Take the same steps, and keep no path. Return what is carried, and each run's largest state.
 
         That is not finite for a run that left the domain, or in which an event fired.

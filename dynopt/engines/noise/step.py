@@ -43,6 +43,7 @@ class Step:
         conversions: rows, and what turns their uniform numbers `(steps, rows, runs)` into those of a law.
     """
 
+    continuous: bool
     scheme: str
     evaluations: int
     function: VectorFunction
@@ -101,6 +102,7 @@ def step_of(core: Equations, noise: Noise, events: tuple[Trigger, ...]) -> Step:
         sides = (side[x] for side in (place, after_reset(event, place)) for x in core.states)
         places.append(function(place[core.time], *sides))
     return Step(
+        continuous=core.continuous,
         scheme=scheme.name,
         evaluations=scheme.evaluations,
         function=function(*carried.values(), *(firing.flag for firing in whole.firings)),

@@ -66,7 +66,7 @@ def default_step(core: Equations, noise: Noise, events: Sequence[Trigger], job: 
 
 
 def _step_to_arrive(trial: Callable[[float], Ends]) -> float:
-    """For starts that show no time scale, as at the centre of a disc: the step with which runs take long enough."""
+    """For starts that show no time scale, as at the centre of a disc: a step that gives runs enough steps."""
     dt = 1.0
     for _ in range(_TRIALS):
         steps = float(np.median(trial(dt).steps))

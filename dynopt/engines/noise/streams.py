@@ -1,11 +1,9 @@
 """Counter-based random numbers: each is a hash of its run, its step and its row, and has no state.
 
-The hash is the finaliser of Steele, Lea and Flood, "Fast splittable pseudorandom number generators". Normal
-numbers come from Marsaglia and Tsang, "The ziggurat method for generating random variables". The small
-functions here take arrays or single numbers, so that both engines share them.
+The hash is the finaliser of Steele, Lea and Flood, "Fast splittable pseudorandom number generators". A normal
+number comes from one word by Box and Muller's formula, which has no branch and so suits SIMD lanes.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -15,79 +13,54 @@ from dynopt.core.checks import Array
 
 Words = NDArray[np.uint64]
 
-UNUSED, UNIFORM, NORMAL = range(3)  # what a row of draws is filled with
+UNIFORM, NORMAL = range(2)  # what a row of draws is filled with
 
-_GOLDEN, _SILVER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0x6A09E667F3BCC909)  # odd, with no pattern
-_MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_GOLDEN, _SILVER = 0x9E3779B97F4A7C15, 0x6A09E667F3BCC909  # odd, with no pattern
+_MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_BITS_OF_ONE = 0x3FF0000000000000
+_ANGLE_BITS = 22  # the other 42 give the radius, which reaches 7.7 standard deviations
 _TABLE_BYTES = 1 << 22  # for the rows that batches have taken so far
-_LAYERS = 1024  # so many that 99.6% of the tries need no exponential
-_TAIL = 4.039644109486293  # where the tail begins, if layers of equal area are to end at the very top
 
 
-def _layers() -> Array:
-    """The half width of each layer, and the height of its floor. The lowest holds an exponential tail."""
-    widths, heights = [_TAIL + 1 / _TAIL, _TAIL], [0.0, math.exp(-(_TAIL**2) / 2)]
-    area = widths[0] * heights[1]
-    for _ in range(_LAYERS - 2):
-        heights.append(heights[-1] + area / widths[-1])
-        widths.append(math.sqrt(-2 * math.log(heights[-1])))
-    return np.array([[*widths, 0.0], [*heights, 1.0]])
-
-
-WIDTHS, HEIGHTS = _layers()
+# These four take arrays of words, or the compiled engine's packs of them.
 
 
 def mixed(word: Any) -> Any:
-    word = (word ^ (word >> np.uint64(30))) * _MULTIPLIERS[0]
-    word = (word ^ (word >> np.uint64(27))) * _MULTIPLIERS[1]
-    return word ^ (word >> np.uint64(31))
-
-
-def following(word: Any) -> Any:
-    """A further word, for a try that needs more bits."""
-    return mixed(word + _GOLDEN)
+    word = (word ^ (word >> 30)) * _MULTIPLIERS[0]
+    word = (word ^ (word >> 27)) * _MULTIPLIERS[1]
+    return word ^ (word >> 31)
 
 
 def salt(step: Any, row: Any) -> Any:
+    """A run's word is this mixed with its key."""
     return mixed(step * _GOLDEN + row * _SILVER)
 
 
-def uniform(word: Any) -> Any:
-    """A number strictly between 0 and 1."""
-    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
+def uniform(word: Any, bits: int = 52) -> Any:
+    """The middle of one of 2^bits parts of the way from 0 to 1, chosen by the highest bits."""
+    return ((word >> (64 - bits) << (52 - bits)) | _BITS_OF_ONE).view(float) - (1 - 0.5 ** (bits + 1))
 
 
-def tried(word: Any) -> tuple[Any, Any]:
-    """A layer from the lowest bits, and a place across it from the highest."""
-    layer = word & np.uint64(_LAYERS - 1)
-    return layer, (np.int64(word) >> 11) * 2.0**-52 * WIDTHS[layer]
+def normal(word: Any) -> Any:
+    radius = np.sqrt(-2.0 * np.log(uniform(word, 64 - _ANGLE_BITS)))
+    return radius * np.sin((uniform(word << (64 - _ANGLE_BITS), _ANGLE_BITS) - 0.5) * np.pi)
 
 
-def in_wedge(layer: Any, place: Any, word: Any) -> Any:
-    """Whether a point at this place, and at a random height in the layer, lies under the bell curve."""
-    low, high = HEIGHTS[layer], HEIGHTS[layer + np.uint64(1)]
-    return low + uniform(word) * (high - low) < np.exp(-place * place / 2)
-
-
-def in_tail(place: Any, word: Any) -> tuple[Any, Any]:
-    """A place in the exponential tail on the same side, and whether the bell curve accepts it."""
-    beyond = -np.log(uniform(word)) / _TAIL
-    return np.sign(place) * (_TAIL + beyond), uniform(mixed(word)) < np.exp(-beyond * beyond / 2)
+LAWS = {UNIFORM: uniform, NORMAL: normal}
 
 
 def keys_of(root: int, runs: range) -> Words:
     """The key of each run's stream."""
-    keys: Words = mixed(np.arange(runs.start, runs.stop, dtype=np.uint64) * _GOLDEN + np.uint64(root))
+    keys: Words = mixed(np.arange(runs.start, runs.stop, dtype=np.uint64) * _GOLDEN + root)
     return keys
 
 
-def fill(draws: Array, kinds: NDArray[np.int8], keys: Words, first: np.uint64) -> None:
+def fill(draws: Array, kinds: NDArray[np.int8], keys: Words, first: int) -> None:
     """Fill `draws` `(steps, rows, runs)`, from the step `first` on."""
     steps = np.arange(len(draws), dtype=np.uint64) + first
-    for kind, law in ((UNIFORM, uniform), (NORMAL, _normals)):
+    for kind, law in LAWS.items():
         if len(rows := np.flatnonzero(kinds == kind)):
-            words = mixed(salt(steps[:, None], rows.astype(np.uint64))[:, :, None] ^ keys)
-            draws[:, rows] = law(words.ravel()).reshape(words.shape)
+            draws[:, rows] = law(mixed(salt(steps[:, None], rows.astype(np.uint64))[:, :, None] ^ keys))
 
 
 def distinct(rows: int, levels: Array) -> Array:
@@ -108,15 +81,3 @@ def distinct(rows: int, levels: Array) -> Array:
             taken[origins + pick] = True
         taken[origins + part] = False
     return np.asarray(picks.reshape(size, len(levels), -1).transpose(1, 0, 2), dtype=float)
-
-
-def _normals(words: Words) -> Array:
-    layers, places = tried(words)
-    outer = np.flatnonzero(np.abs(places) >= WIDTHS[1:][layers])
-    if len(outer):
-        layers, words = layers[outer], following(words[outer])
-        far, is_under = in_tail(places[outer], words)
-        accepted = np.where(layers == 0, is_under, in_wedge(layers, places[outer], words))
-        places[outer] = np.where(layers == 0, far, places[outer])
-        places[outer[~accepted]] = _normals(following(words[~accepted]))
-    return np.asarray(places)

@@ -12,8 +12,6 @@ from llvmlite import ir
 WIDTH = 16  # lanes in a pack, unless a Module says otherwise: several vectors, whose work overlaps
 ALIGNMENT = 8 * WIDTH
 
-DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 BITS_OF_ONE = 0x3FF0000000000000
 CONTRACT = ("contract",)  # a product and a sum may fuse, and nothing else is reordered
 

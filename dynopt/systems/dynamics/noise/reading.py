@@ -44,8 +44,10 @@ def mean_field(outputs: Sequence[Node], laws: Mapping[str, Law]) -> tuple[Node, 
     """The expectation of each formula. Where that has no formula, each name stands at its median."""
     if not laws:
         return tuple(outputs)
+    blocks = nodes.packed(outputs)
     try:
-        return tuple(expectation(output, laws)[0] if _uses(output, laws) else output for output in outputs)
+        means = (graph.broadcast(expectation(b, laws)[0], b.shape) if _uses(b, laws) else b for b in blocks)
+        return nodes.flattened(list(means))
     except InputError:
         return graph.substitute(
             outputs, {graph.symbol(k): graph.const(law.median()) for k, law in laws.items()}
