@@ -10,9 +10,9 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
 from dynopt.formula.evaluate.function import VectorFunction
+from dynopt.numerics.linear import by_batch
 from dynopt.numerics.newton import Residual
 
-_SHORT = 32
 _POWER_ITERATIONS = 6
 _FURTHER_ON = (1, 1e2, 1e4)  # in tolerances
 _MOMENT = 1e-12  # of the time: a little more than a step that has vanished
@@ -22,8 +22,7 @@ _OVERFLOWING = 1e150  # a rate whose square is no longer finite
 
 def largest(values: Array) -> Array:
     """The largest magnitude in each row. It is NaN where the row has one."""
-    # NumPy reduces a short axis slowly, unless it lies outermost in memory.
-    sizes: Array = np.maximum.reduce(np.abs(values, order="F" if values.shape[1] < _SHORT else "K"), axis=1)
+    sizes: Array = np.maximum.reduce(np.abs(by_batch(values)), axis=1)
     return sizes
 
 

@@ -31,6 +31,7 @@ _LONGEST_SEGMENT = {"compiled": 1000, "numpy": 400, "scipy": 400}
 _SEGMENT_ENTRIES, _FEWEST_STEPS = 1 << 22, 10  # an engine holds the steps of a segment, some 32 MB of them
 _LATE = 0.01  # seconds, so that the deadline has surely passed when a timer on another clock goes off
 _FIRST_LOOK = {True: 8, False: 16}  # time scales of a flow, or steps of a map, before which few runs rest
+_CLOSE_LOOKS = 0.4  # of the time so far. However often a callback looks, rest is sought about this far apart.
 _BRIEFEST_SEGMENT = 1e-9  # of the time, so that a late one resolves it
 _EXAMINED_ENTRIES = 1 << 19  # of the steps that are searched for events at once
 _CRAWLING = 1e-4  # of the time so far: a whole segment that covers no more may be caught in rounding
@@ -140,6 +141,7 @@ class _Driver:
 
         self.began, self.until, self.steps, self.marks, self.progress = np.zeros((5, count))
         self.began[:], self.until[:], self.marks[:] = job.t, np.minimum(job.until, HORIZON), np.nan
+        self.looks, self.looks_apart = 0, np.ones(count)
         self.integrator = Integrator(core, settings, job.states, job.params, self.began, self.until)
         self.runs = self.integrator.runs
         self.opening = _FIRST_LOOK[core.continuous] * self.integrator.time_scale
@@ -178,6 +180,11 @@ class _Driver:
             length = callback.patience(elapsed) if callback else elapsed
             length = np.maximum(length, _BRIEFEST_SEGMENT * np.abs(t)) if self.continuous else np.ceil(length)
             stop = np.minimum(stop, t + length)
+            if callback:
+                self.looks_apart[rows] = 2 ** np.floor(
+                    np.log2(np.maximum(_CLOSE_LOOKS * elapsed / length, 1))
+                )
+        self.looks += 1
         runs.stop[rows] = self.integrator.within_windows(rows, stop)
         is_new = self.steps[rows] < _FIRST_SEGMENT
         allowance = np.where(is_new, _FIRST_SEGMENT, _LONGEST_SEGMENT[self.settings.engine])
@@ -233,7 +240,7 @@ class _Driver:
             self._test_rest(paused[diagnosis.undefined_ahead(*self._surroundings(paused))], stalled=True)
         finished = rows[runs.t[rows] >= self.until[rows]]
         ending[finished] = Reason.UNTIL.code
-        self._test_rest(rows if self.settles else finished)
+        self._test_rest(self._due(rows) if self.settles else finished)
         if not len(rows := rows[ending[rows] == RUNNING]):
             return
         if job.periodic and self.log and job.periodic(self.log, self.steps[0]):
@@ -245,7 +252,16 @@ class _Driver:
         if self.settings.is_out_of_time():
             ending[rows] = Reason.TIME_LIMIT.code
         elif self.continuous:
-            self._review_schemes(rows)
+            self._review_schemes(self._due(rows))
+
+    def _due(self, rows: Rows) -> Rows:
+        """The runs whose turn it is for the costly tests. Those of a callback may be many segments apart."""
+        if self.job.callback is None:
+            return rows
+        due: Flags = self.looks % self.looks_apart[rows] == 0
+        due |= self.runs.outcome[rows] == StepResult.PAUSED.value
+        due |= np.minimum(*self._steps_left(rows)) < 1
+        return rows[due]
 
     def _surroundings(self, rows: Rows) -> tuple[Any, Array, Array, Array]:
         """What the functions of `diagnosis` take first."""
@@ -274,6 +290,8 @@ class _Driver:
 
     def _review_schemes(self, rows: Rows) -> None:
         """Use the stiff scheme where stability, and not accuracy, holds the explicit step down."""
+        if not len(rows):
+            return
         runs, stiff = self.runs, self.integrator.stiff
         paused = runs.outcome[rows] == StepResult.PAUSED.value
         elapsed = runs.t[rows] - self.began[rows]

@@ -77,9 +77,9 @@ class Integrator:
         )  # fmt: skip
         self.atol = atol[:, : self.size].copy()  # the engines' own is nil for a state that may recover
         self._recovering = core.signs.recovering(params)
-        self._tightened = np.zeros(count, dtype=bool)
+        self._refitted = np.zeros(count, dtype=bool)
         self._unfitted = np.ones(count, dtype=bool)
-
+        self._began = t
         self.time_scale = np.ones(count)
 
         everyone = np.arange(count)
@@ -116,21 +116,36 @@ class Integrator:
         """Fit the tolerances to how far the states have moved."""
         if self.core.events:
             self._heed_signs(rows)  # a reset may have given life to a population
-        if len(rows := rows[self._unfitted[rows]]):
-            self._fit(rows, picked(self.runs.travel, rows)[:, : self.size])
-            self._unfitted[rows] = self._tightened[rows]  # a state that has proved ordinary stays so
+        if len(unfitted := rows[self._unfitted[rows]]):
+            self._fit(unfitted, picked(self.runs.travel, unfitted)[:, : self.size])
+            self._unfitted[unfitted] = self._refitted[unfitted]  # a state that has proved ordinary stays so
+        if self.core.continuous and not self.core.slides:
+            states = picked(self.runs.states, rows)[:, : self.size]
+            if len(coarse := rows[tolerances.are_coarse(self.settings, states)]):
+                self._heed_rounding(coarse)
+
+    def _heed_rounding(self, rows: Rows) -> None:
+        """Ask for no smaller error than the rounding of large states causes in the states that they drive."""
+        runs, size = self.runs, self.size
+        at = self.motion, runs.states[rows], rows_of(self.params, rows)
+        least = tolerances.unavoidable(
+            *at, self.core.moves, self.time_scale[rows], runs.t[rows] - self._began[rows]
+        )
+        self.atol[rows] = runs.atol[rows, :size] = np.fmax(self.atol[rows], least)
+        self._heed_signs(rows)
+        self._unfitted[rows] = self._refitted[rows] = True
 
     def _fit(self, rows: Rows, extent: Array) -> None:
         runs, size = self.runs, self.size
         origin = picked(runs.origin, rows)[:, :size]
         unusual = tolerances.need_fitting(origin, extent)
-        if len(chosen := np.flatnonzero(unusual | self._tightened[rows])):
+        if len(chosen := np.flatnonzero(unusual | self._refitted[rows])):
             which = rows[chosen]
             atol, rtol = tolerances.fitted(self.settings, origin[chosen], extent[chosen], self.core.moves)
             self.atol[which] = runs.atol[which, :size] = atol
             runs.rtol[which, :size] = rtol
             self._heed_signs(which)
-        self._tightened[rows] = unusual
+        self._refitted[rows] = unusual
         if self.core.slides:
             self.params[rows] = self._stepping_params(rows)
 

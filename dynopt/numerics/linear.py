@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.numerics.krylov import Iteration
@@ -15,6 +16,7 @@ Matrices = Array | Sequence[Any]  # a stack `(N, m, n)`, or N SciPy sparse matri
 _SINGULAR = 1e13
 # What is added to the diagonal of a singular sparse matrix, whose rows have the norm 1.
 _SPARSE_SHIFT = 1e-9
+_SHORT = 16
 
 
 class Solver(ABC):
@@ -41,7 +43,7 @@ class Factors(Solver):
         self._scale = scale
         self._inverses: Array | None = None
         if isinstance(matrices, np.ndarray):
-            scaled = matrices * scale[:, None, :]
+            scaled = by_batch(matrices) * by_batch(scale)[:, None, :]
             self.row_sizes: Array = np.abs(scaled).sum(axis=2)
             self._divisors = _or_one(self.row_sizes)
             self._inverses = _inverses(scaled / self._divisors[:, :, None])
@@ -71,6 +73,11 @@ class Factors(Solver):
         return self._scale * bounds
 
 
+def by_batch(stack: NDArray[Any]) -> NDArray[Any]:
+    """The same numbers. NumPy works slowly along a short axis, unless that lies outermost in memory."""
+    return np.asfortranarray(stack) if stack.shape[-1] < _SHORT else stack
+
+
 def _or_one(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -80,7 +87,7 @@ def _inverses(matrices: Array) -> Array:
     if height == width:
         # Equal columns keep a poor choice of scales from passing for a singularity.
         columns = _or_one(np.abs(matrices).max(axis=1, initial=0))
-        inverses = regular_inverses(matrices / columns[:, None, :])
+        inverses = by_batch(regular_inverses(matrices / columns[:, None, :]))
         singular = ~(np.abs(inverses).max(axis=(1, 2), initial=0) < _SINGULAR)
         inverses /= columns[:, :, None]
     else:

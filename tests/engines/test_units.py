@@ -126,3 +126,20 @@ def test_remarks_are_the_same_in_any_units(unit):
     kinds = {f"{x}^2 + y^2": "a minimum", f"{x}^2 - y^2": "a saddle", f"{x}^3 + {y}^2": "a degenerate"}
     for text, kind in kinds.items():
         assert kind in message(dy.newton_flow(text), [1, 1])
+
+
+@pytest.mark.parametrize("place", [1e7, 1e9, 1e12])
+@pytest.mark.parametrize(("well", "offset"), [("(x - c)^2", 5), ("(x - c)^2", None), ("-cos(x - c)", 2)])
+def test_a_heavy_ball_rests_at_a_distant_minimum(engine, place, well, offset):
+    ball = dy.heavy_ball(dy.Problem(well, params={"c": place}), mass=1, friction=1)
+    run = dy.simulate(ball, [0 if offset is None else place + offset], engine=engine, max_steps=3000)
+    assert run.status == "converged"
+    assert abs(run.x[0] - place) < 100 * np.spacing(place)
+
+
+@pytest.mark.parametrize("place", [0, 1e5, 1e7])
+def test_rounding_does_not_carry_a_ball_through_a_distant_pole(place):
+    ball = dy.heavy_ball(dy.Problem("-1/(x - c)^2", params={"c": place}), mass=1, friction=1)
+    run = dy.simulate(ball, [place + 1], 5, max_steps=5000)
+    assert run.t[-1] < 1
+    assert run.states[:, 0].min() >= place

@@ -19,6 +19,7 @@ from dynopt.numerics.newton import LARGEST_DENSE
 
 _FEW = 20  # states that plain Python handles faster than NumPy
 _IMPLICIT = (integrate.Radau, integrate.BDF, integrate.LSODA)
+_LARGE = 1e4  # a state whose rounding nears the default `atol`
 _WIDEST_SPREAD = 1e6  # of the states' absolute tolerances, within which the tightest can serve for all
 
 
@@ -61,7 +62,7 @@ def advance(segment: Segment, runs: Runs, rows: Rows) -> Array:
             run = _Run(segment, runs, row, pressed)
             if segment.scheme == Scheme.MAP:
                 run.iterate()
-            elif segment.scheme == Scheme.EXPLICIT and segment.method is None:
+            elif segment.scheme == Scheme.EXPLICIT and segment.method is None and run.shares_tolerances():
                 run.dop853()
             while run.outcome is None:
                 run.solve_ivp()
@@ -149,6 +150,11 @@ class _Run:
                 self.accept(self.t + 1, state)
             else:
                 self.outcome = StepResult.STALLED
+
+    def shares_tolerances(self) -> bool:
+        """Whether the tightest can serve for all states. Beside a large one it is lost in rounding."""
+        size = self.segment.size
+        return bool(abs(self.y[:size]).max() < _LARGE or not (np.ptp(self.rtol) or np.ptp(self.atol[:size])))
 
     def dop853(self) -> None:
         """SciPy's compiled DOP853, with a fraction of solve_ivp's overhead. Trouble is left to `solve_ivp`.

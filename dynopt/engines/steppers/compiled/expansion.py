@@ -10,8 +10,8 @@ from dynopt.engines.steppers.compiled.series import INVERSE_ORDER, ORDER, Series
 from dynopt.formula import graph
 from dynopt.formula.graph import Node
 
-_FEW_SUMS = 6  # so few cannot keep the processor busy, unless their packs are wide
-_NARROW, _WIDE = 4, 8  # lanes
+_FEW_SUMS = 6  # so few cannot keep the processor busy, unless their packs are two vectors wide
+_FEWEST_LANES = 4
 _SHARE_FOR_SUMS = 0.7  # of the registers. The others hold the terms.
 
 
@@ -26,7 +26,7 @@ class Expansion:
         self.series = series
         self._value_rows = {symbol: row for row, symbol in enumerate(series.values)}
         doubles, count = registers()
-        self.lanes = max(doubles, _WIDE if len(series.convolutions) <= _FEW_SUMS else _NARROW)
+        self.lanes = max(doubles, _FEWEST_LANES) * (2 if len(series.convolutions) <= _FEW_SUMS else 1)
         self._most_sums = int(_SHARE_FOR_SUMS * count * doubles / self.lanes)
         module = Module(self.lanes)
         self._write(Code(module, "expand", memories=3, integers=1))

@@ -76,8 +76,8 @@ def plan_for(function: VectorFunction, scheme: Scheme, rtol: float | None = None
 
 
 def _order_for(rtol: float) -> int:
-    """The cost of a step grows with its square, and is least for the distance at about half of −ln(rtol)."""
-    return max(8, round(4 - 0.55 * math.log(rtol)))
+    """The work for a distance is least near half of −ln(rtol), and a step's fixed costs add a few orders."""
+    return max(8, round(6 - 0.55 * math.log(rtol)))
 
 
 @lru_cache(maxsize=64)
@@ -115,7 +115,7 @@ def _is_quicker(series: Series, function: VectorFunction, order: int) -> bool:
     taylor = values + 40 * width + order * (2 * sweep + 4 * width + len(series.convolutions) * order / 2)
     if series.rows * order > _CACHED_ROWS:
         taylor *= 2
-    return taylor < 13 * (rates + 10 * width + 20) * 1.2 ** (order - 10)
+    return taylor < 12 * (rates + 10 * width + 20) * 1.2 ** (order - 10)
 
 
 def _cost(outputs: Nodes, variables: Nodes) -> float:
