@@ -13,6 +13,7 @@ from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.evaluate.precise import limit_at
 from dynopt.formula.parse.reading import Constraint
 from dynopt.problems.problem import Problem
+from dynopt.solve.certified.convexity import is_convex, tangent_bound
 from dynopt.solve.certified.enclosures import row_limits, value_program
 from dynopt.solve.certified.proof import Proof, implied_box
 from dynopt.solve.heuristic.open_search import by_open_search
@@ -28,12 +29,18 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
     """The global minimum by the route that suits the problem."""
     if problem.is_black_box:
         return for_black_box(problem, start, task)
-    plain = for_a_proof(in_numbers(problem))
-    if plain is None:
-        return by_descents(problem, start, task)
+    numeric, first = in_numbers(problem), None
     has_box = np.isfinite([problem.lower, problem.upper]).all()
     if problem.formula.holds_arrays and has_box and not problem.constraints:
-        first = by_descents(problem, start, task)  # it ends long before the proof is set up
+        first = by_descents(problem, start, task)  # it ends long before arrays are written out for a proof
+        if problem.expectation[1] and not first.stopped_early and is_convex(numeric.formula):
+            first = dataclasses.replace(first, lower_bound=tangent_bound(numeric, first.x))
+            if _is_proof(first, task):
+                return first
+    plain = for_a_proof(numeric)
+    if plain is None:
+        return first or by_descents(problem, start, task)
+    if first:
         solution = _solved(plain, first.x, task)
         solution = dataclasses.replace(solution, nfev=first.nfev + solution.nfev)
     else:

@@ -76,8 +76,8 @@ def minimize(
         options: the method's own settings, such as `mass=2` for "heavy_ball".
 
     Returns:
-        SciPy's result, with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`. It also has
-        `reason`, `lower_bound`, which is -inf when none is proved, `certified`, which is true when
+        An `Optimum`: SciPy's result, with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`. It
+        also has `reason`, `lower_bound`, which is -inf when none is proved, `certified`, which is true when
         fun - lower_bound <= tol·max(1, |fun|), and `violation`. A formula with constraints adds
         `multipliers`, `bound_multipliers` and `kkt_residual`. The attribute `problem` is what was solved.
 
@@ -89,6 +89,7 @@ def minimize(
         `inf` to bar a point.
 
         The constraints of a black box are still formulas, in x1, x2 and so on unless `variables` names them.
+        A smooth formula in arrays that is plainly convex is proved by a tangent plane, at any size.
         A noisy search without bounds stays within 10·max(1, |start|) of the start.
 
     Constraints:
