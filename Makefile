@@ -13,7 +13,7 @@ papers: .venv/has-fast
 test: .venv/has-fast .venv/has-cluster .venv/has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-# The same tests with neither Numba nor Dask installed.
+# The same tests with neither llvmlite nor Dask installed.
 test-plain: .venv-plain/has-test
 	.venv-plain/bin/python -m pytest -q -n auto --maxprocesses 4
 

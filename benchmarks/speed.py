@@ -6,11 +6,13 @@ Usage: python benchmarks/speed.py [SECTION ...]
 import copy
 import itertools
 import operator
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from tempfile import TemporaryDirectory
 from timeit import timeit
 from typing import Any
 
@@ -21,14 +23,19 @@ from scipy.spatial import cKDTree
 from workloads import CHAIN, NON_STIFF, STIFF, TWO_BALLS, Workload
 
 import dynopt as dy
+from dynopt.engines.settings import RTOL
+from dynopt.engines.steppers.compiled.code import registers
 
 CHECKED_RUNS = 256
 SLACK = 2  # a peer's error may be this many times ours and still count as matched
+LEADS = {1e-5: 2, 1e-8: 2, 1e-12: 1.5}  # for each rtol, how many times heyoka's speed is the target
 FRESH = (1e-3 * k for k in itertools.count(1))
 
 
-def ours(workload: Workload, count: int | None = None, **options: Any) -> Callable[[], Any]:
-    options = {"threads": 1, "progress": False} | options
+def ours(
+    workload: Workload, count: int | None = None, rtol: float = RTOL, **options: Any
+) -> Callable[[], Any]:
+    options = {"threads": 1, "progress": False, "rtol": rtol, "atol": rtol / 100} | options
     return partial(dy.ensemble, workload.system, workload.starts(count), workload.until, **options)
 
 
@@ -37,29 +44,33 @@ def first_states(workload: Workload, count: int | None = None) -> Any:
 
 
 @cache
-def reference(workload: Workload) -> Any:
-    states = first_states(workload, CHECKED_RUNS)
-    if workload is STIFF:
-        return ScipyLoop(workload.system, "LSODA")(states[:20], workload.until, 1e-13)
-    return Heyoka(workload.system, 1e-16, compact=True)(states, workload.until)
+def heyoka_ends(workload: Workload, tolerance: float) -> Any:
+    peer = Heyoka(workload.system, tolerance, compact=True)
+    return peer(first_states(workload, CHECKED_RUNS), workload.until)
 
 
 @cache
-def matched_tolerance(workload: Workload) -> float:
-    """The loosest tolerance at which heyoka is about as accurate as dynopt is by default."""
-    allowed = SLACK * error(ours(workload, CHECKED_RUNS)().states, reference(workload))
-    for tolerance in np.exp(-2.0 * np.arange(5, 19)):  # each raises heyoka's order by one
-        peer = Heyoka(workload.system, tolerance, compact=True)
-        if error(peer(first_states(workload, CHECKED_RUNS), workload.until), reference(workload)) <= allowed:
+def reference(workload: Workload) -> Any:
+    if workload is STIFF:
+        return ScipyLoop(workload.system, "LSODA")(first_states(workload, 20), workload.until, 1e-13)
+    return heyoka_ends(workload, 1e-18)
+
+
+@cache
+def matched_tolerance(workload: Workload, rtol: float = RTOL) -> float:
+    """The loosest tolerance at which heyoka is about as accurate as dynopt is at `rtol`."""
+    allowed = SLACK * error(ours(workload, CHECKED_RUNS, rtol)().states, reference(workload))
+    for tolerance in np.exp(-2.0 * np.arange(3, 19)).tolist():  # each raises heyoka's order by one
+        if error(heyoka_ends(workload, tolerance), reference(workload)) <= allowed:
             break
     return float(tolerance)
 
 
 @cache
-def best_heyoka(workload: Workload) -> Heyoka:
+def best_heyoka(workload: Workload, rtol: float = RTOL) -> Heyoka:
     """At its fastest batch size. The large system needs its compact mode, to compile in seconds."""
     peers = [
-        Heyoka(workload.system, matched_tolerance(workload), batch, compact=workload is CHAIN)
+        Heyoka(workload.system, matched_tolerance(workload, rtol), batch, compact=workload is CHAIN)
         for batch in (4, 8, 16)
     ]
     states = first_states(workload, 512)
@@ -76,10 +87,12 @@ def race(workload: Workload, mine: Callable[[], Any], peer: Callable[[], Any]) -
 
 
 def ensembles() -> Iterator[Row]:
-    for workload in NON_STIFF:
-        peer = best_heyoka(workload)
-        ratio, detail = race(workload, ours(workload), partial(peer, first_states(workload), workload.until))
-        yield Row(f"{workload.name}: times heyoka's speed", ratio, f"{detail}; batch {peer.batch}", least=0.8)
+    for (rtol, lead), workload in itertools.product(LEADS.items(), NON_STIFF):
+        peer = best_heyoka(workload, rtol)
+        theirs = partial(peer, first_states(workload), workload.until)
+        ratio, detail = race(workload, ours(workload, rtol=rtol), theirs)
+        what = f"{workload.name}, rtol {rtol:g}: times heyoka's speed"
+        yield Row(what, ratio, f"{detail}; batch {peer.batch}", least=lead)
 
 
 def scipy_loops() -> Iterator[Row]:
@@ -153,7 +166,7 @@ def one_run() -> Iterator[Row]:
     for engine, peer, least in (
         ("compiled", "solve_ivp", 30),
         ("scipy", "solve_ivp", 3),
-        ("compiled", "heyoka", -np.inf),
+        ("compiled", "heyoka", 0.4),
     ):
         mine = partial(dy.simulate, system, start, until, engine=engine)
         contenders = mine, partial(peers[peer], states, until)
@@ -189,18 +202,35 @@ def command_line() -> Iterator[Row]:
     )
     yield Row("dynopt --help: seconds", own, f"Python alone takes {bare:.2g} s", most=0.3)
 
+    command = partial(run, [sys.executable, "-m", "dynopt", "run", "two-balls"])
+    imports = partial(run, [sys.executable, "-c", "import sympy, scipy.integrate"])
+    with TemporaryDirectory() as folder:
+        # Python's bytecode is all that is ever kept on disk. It is kept here, for both contenders.
+        caching = {name: text for name, text in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+        caching["PYTHONPYCACHEPREFIX"] = folder
+        run(
+            [sys.executable, "-c", "import sympy, scipy.integrate, llvmlite.binding, llvmlite.ir"],
+            env=caching,
+        )
+        (first,) = seconds(partial(command, env=caching), rounds=1)
+        later, other = seconds(partial(command, env=caching), partial(imports, env=caching))
+    for when, own, most in (("the first time", first, 2), ("later", later, 1)):
+        what = f"dynopt run, {when}: times the import of SymPy and SciPy"
+        yield Row(what, own / other, f"{own:.2g} s against {other:.2g} s", most=most)
+
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(ensembles, scipy_loops, threads, basins, new_formulas, one_run, maps),
-        *(many_variables, many_starts, command_line),
+        *(ensembles, one_run, command_line, scipy_loops, threads, basins, new_formulas, maps),
+        *(many_variables, many_starts),
     )
 }
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown section {unknown.pop()}. The sections are: {', '.join(SECTIONS)}.")
+    print(f"This processor's vectors have {64 * registers()[0]} bits.")
     for name in sys.argv[1:] or SECTIONS:
         for row in SECTIONS[name]():
             print(row, flush=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class Workload:
     box: tuple[float, float]
     runs: int = 10_000
 
-    @property
+    @cached_property
     def system(self) -> Any:
         return self.build(0)
 

@@ -7,10 +7,10 @@ import dynopt as dy
 
 os.environ["MPLBACKEND"] = "Agg"
 
-NEEDS_NUMBA = pytest.mark.skipif(find_spec("numba") is None, reason="needs the extra `fast`")
+NEEDS_COMPILER = pytest.mark.skipif(find_spec("llvmlite") is None, reason="needs the extra `fast`")
 
 
-@pytest.fixture(params=["scipy", "numpy", pytest.param("compiled", marks=NEEDS_NUMBA)])
+@pytest.fixture(params=["scipy", "numpy", pytest.param("compiled", marks=NEEDS_COMPILER)])
 def engine(request):
     return request.param
 

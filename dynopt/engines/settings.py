@@ -1,12 +1,10 @@
 """The checked options of a run, and the choice of its engine."""
 
 import math
-import os
 import time
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -129,13 +127,12 @@ def engine_named(name: str) -> Any:
 
 
 @cache
-def has_numba() -> bool:
-    """Whether it is installed and switched on. Only noise imports it: other runs need just its llvmlite."""
+def has_compiler() -> bool:
     try:
-        found = find_spec("numba") and import_module("llvmlite.binding")
+        import_module("llvmlite.binding")
     except (ImportError, OSError):
         return False
-    return bool(found) and os.environ.get("NUMBA_DISABLE_JIT", "0") == "0"
+    return True
 
 
 def _engine_name(core: Equations, engine: Any, method: Any, alone: bool) -> str:
@@ -143,13 +140,13 @@ def _engine_name(core: Equations, engine: Any, method: Any, alone: bool) -> str:
     name = _ALIASES.get(name, name)
     if method is not None and name not in ("auto", "scipy"):
         raise InputError(f"method chooses a solver of solve_ivp, so it cannot go with engine={name!r}.")
-    if name == "compiled" and not has_numba():
-        raise InputError("engine='compiled' needs Numba: pip install 'dynopt-dynamics[fast]'.")
+    if name == "compiled" and not has_compiler():
+        raise InputError("engine='compiled' needs llvmlite: pip install 'dynopt-dynamics[fast]'.")
     if name != "auto":
         return name
     if method is not None or (alone and (len(core.states) > _LARGEST_COMPILED_ALONE or core.slides)):
         return "scipy"
-    if not core.function.holds_arrays and has_numba():
+    if not core.function.holds_arrays and has_compiler():
         return "compiled"
     return "scipy" if alone else "numpy"
 

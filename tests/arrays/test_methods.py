@@ -105,7 +105,7 @@ def test_a_flow_slides_to_the_zeros_of_the_lasso(monkeypatch):
 @pytest.mark.parametrize("engine", ["auto", "numpy", "scipy", "compiled"])
 def test_ensembles_on_each_engine(engine, monkeypatch):
     if engine == "compiled":
-        pytest.importorskip("numba")
+        pytest.importorskip("llvmlite")
     starts = np.random.default_rng(1).normal(size=(5, 3))
     expected = starts
     for _ in range(4):

@@ -119,7 +119,7 @@ def test_help_imports_nothing_heavy(line):
     done = python("-X", "importtime", "-m", "dynopt", *line.split())
     imported = {row.rpartition("|")[2].strip() for row in done.stderr.decode().splitlines()}
     assert done.returncode == 0 and done.stdout and "dynopt.cli.entry" in imported
-    assert not imported & {"numpy", "scipy", "sympy", "matplotlib", "numba", "distributed"}
+    assert not imported & {"numpy", "scipy", "sympy", "matplotlib", "llvmlite", "distributed"}
 
 
 def test_an_ascii_terminal_gets_the_result(write):

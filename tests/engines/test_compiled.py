@@ -11,7 +11,7 @@ import pytest
 
 import dynopt as dy
 
-pytest.importorskip("numba")
+pytest.importorskip("llvmlite")
 RNG = np.random.default_rng(0)
 ANGLES = np.concatenate(
     [
@@ -99,9 +99,9 @@ def test_ctrl_c_stops_an_ensemble_and_its_threads():
     assert threading.active_count() <= threads
 
 
-def test_a_run_imports_neither_numba_nor_scipy():
+def test_a_run_imports_neither_scipy_nor_sympy():
     code = (
         "import sys, dynopt; run = dynopt.simulate(dynopt.gradient_flow('x^2'), [1], 1); "
-        "print(run.engine, *{'numba', 'scipy', 'sympy'} & set(sys.modules))"
+        "print(run.engine, *{'scipy', 'sympy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["compiled"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dynopt as dy
-from dynopt.engines.settings import has_numba
+from dynopt.engines.settings import has_compiler
 
 ROOT_PI = math.sqrt(math.pi)
 
@@ -121,6 +121,6 @@ def test_rest_at_a_negative_time():
 def test_a_block_sticks_to_a_belt_until_the_spring_pulls_it_off():
     belt = dy.Flow({"x": "v", "v": "-x - piecewise(1, v > 0.1, -1)"})
     run = dy.simulate(
-        belt, [0, 0.1], t_eval=[9, 10 + math.pi / 2], engine="compiled" if has_numba() else "scipy"
+        belt, [0, 0.1], t_eval=[9, 10 + math.pi / 2], engine="compiled" if has_compiler() else "scipy"
     )
     assert run["x"] == pytest.approx([0.9, 1.1], rel=1e-5)

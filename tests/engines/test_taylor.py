@@ -9,7 +9,7 @@ from scipy.integrate import quad
 import dynopt as dy
 from dynopt.engines.steppers.segment import Scheme
 
-pytest.importorskip("numba")
+pytest.importorskip("llvmlite")
 TIGHT = {"rtol": 1e-12, "atol": 1e-14, "engine": "compiled"}
 
 

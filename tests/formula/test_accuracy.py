@@ -15,7 +15,7 @@ from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.formula.rewrite.accuracy import accurate
 
-ENGINES = ["numpy", "scipy", *(["compiled"] if importlib.util.find_spec("numba") else [])]
+ENGINES = ["numpy", "scipy", *(["compiled"] if importlib.util.find_spec("llvmlite") else [])]
 TAILS = [-800, -300, -40, -1.3, 0.7, 40, 300, 800]
 NEAR_ZERO = [0, 1e-17, -1e-9, 1e-4, -0.3, 0.8]
 NEAR_FORTY = [-40, -40 + 1e-12, -40 - 1e-6, -39.9, -65, 20, -9000, 9000]

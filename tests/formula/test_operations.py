@@ -78,7 +78,7 @@ def test_floats_arrays_and_constants(node):
 
 @each_operation
 def test_compiled(node):
-    pytest.importorskip("numba")
+    pytest.importorskip("llvmlite")
     import ctypes
 
     from dynopt.engines.steppers.compiled.engine import aligned_rows

@@ -2,10 +2,10 @@ from importlib.util import find_spec
 
 import pytest
 
-NEEDS_NUMBA = pytest.mark.skipif(find_spec("numba") is None, reason="needs the extra `fast`")
+NEEDS_COMPILER = pytest.mark.skipif(find_spec("llvmlite") is None, reason="needs the extra `fast`")
 
 
-@pytest.fixture(params=["numpy", pytest.param("compiled", marks=NEEDS_NUMBA)])
+@pytest.fixture(params=["numpy", pytest.param("compiled", marks=NEEDS_COMPILER)])
 def engine(request):
     """No solver of SciPy's takes noise."""
     return request.param

@@ -83,7 +83,7 @@ def test_awkward_names_stay_text(panels, settings):
 
 
 def test_the_demo_prints_the_model_and_draws_its_basins(tmp_path, capsys, monkeypatch):
-    if find_spec("numba") is None:
+    if find_spec("llvmlite") is None:
         pytest.skip("needs the extra `fast`")
     monkeypatch.setattr("sys.argv", ["two_balls_demo.py", str(tmp_path / "demo.png")])
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "two_balls_demo.py"), run_name="__main__")

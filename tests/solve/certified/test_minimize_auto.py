@@ -338,7 +338,7 @@ def test_the_result_has_the_methods_of_the_others(optimise, tmp_path):
 def test_the_default_method_imports_nothing_heavy():
     script = (
         "import sys, dynopt; dynopt.minimize('x*y + sin(x)', bounds=[(0, 5)]*2, constraints='x + y >= 3');"
-        "sys.exit(bool({'numba', 'sympy', 'matplotlib'} & set(sys.modules)))"
+        "sys.exit(bool({'llvmlite', 'sympy', 'matplotlib'} & set(sys.modules)))"
     )
     root = dy.__path__[0].rpartition("dynopt")[0]
     assert subprocess.run([sys.executable, "-c", script], cwd=root).returncode == 0

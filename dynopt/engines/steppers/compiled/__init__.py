@@ -1,1 +1,1 @@
-"""The compiled engine: Numba and LLVM code that steps a pack of runs at once."""
+"""The compiled engine: LLVM code that steps a pack of runs at once."""

@@ -13,7 +13,7 @@ from typing import Any
 
 from llvmlite import binding, ir
 
-from dynopt.engines.steppers.compiled.packs import Module, Pack, as_pack, lanes_of, splat, vector
+from dynopt.engines.steppers.compiled.packs import Module, Pack, as_pack, splat, vector
 
 INTEGER, DOUBLE, BYTE = ir.IntType(64), ir.DoubleType(), ir.IntType(8)
 compiling = threading.RLock()  # held around any cache of machine code, so that threads compile it once
@@ -110,7 +110,7 @@ class Packs(Memory):
 
 class _Lane(Memory):
     def _at(self, row: Whole) -> Any:
-        return super()._at(row * lanes_of(self.builder))
+        return super()._at(row * self.builder.module.lanes)
 
 
 class Variable:

@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
-from dynopt.engines.steppers.compiled.packs import BITS_OF_ONE, Pack, any_lane, declared, lanes_of, vector
+from dynopt.engines.steppers.compiled.packs import BITS_OF_ONE, Pack, any_lane, declared, vector
 from dynopt.formula.table import OPERATIONS
 
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, and leaves that number in the lowest bits
@@ -41,7 +41,7 @@ def library(name: str, *args: Pack) -> Pack:
 
 
 def _lane_by_lane(caller: Any, name: str, arity: int) -> Any:
-    kind = vector(lanes_of(caller))
+    kind = vector(caller.module.lanes)
     wrapper = declared(caller, f"lanes.{name}", kind, arity)
     wrapper.linkage = "internal"
     builder = ir.IRBuilder(wrapper.append_basic_block())

@@ -24,10 +24,6 @@ class Module(ir.Module):
         self.lanes = lanes
 
 
-def lanes_of(builder: Any) -> int:
-    return getattr(builder.module, "lanes", WIDTH)
-
-
 @cache
 def vector(lanes: int, bits: int | None = None) -> Any:
     """The type of a pack of doubles, or of integers of so many bits."""
@@ -36,7 +32,7 @@ def vector(lanes: int, bits: int | None = None) -> Any:
 
 def splat(builder: Any, scalar: Any) -> Any:
     """A pack with the same value in every lane."""
-    lanes = lanes_of(builder)
+    lanes = builder.module.lanes
     first = builder.insert_element(ir.Constant(vector(lanes), None), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(vector(lanes, 32), None))
 
@@ -90,7 +86,7 @@ class Flags:
 def as_pack(builder: Any, number: Pack | float) -> Pack:
     if isinstance(number, Pack):
         return number
-    return Pack(builder, repeated(vector(lanes_of(builder)), float(number)))
+    return Pack(builder, repeated(vector(builder.module.lanes), float(number)))
 
 
 class Pack:
