@@ -44,6 +44,7 @@ nav:
       - how-to/largest-step.md
       - how-to/tune.md
       - how-to/data.md
+      - how-to/noise.md
       - how-to/sympy.md
       - how-to/attractors.md
       - how-to/cycle.md

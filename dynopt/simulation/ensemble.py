@@ -53,7 +53,7 @@ def ensemble(
         time_limit: the budget in seconds of all the runs of a flow or map together, or of each of a search.
 
     Returns:
-        The Ensemble, which holds the end of each run.
+        The Ensemble, which holds the end of each run. With noise it is a NoisyEnsemble.
 
     >>> import dynopt as dy
     >>> falls = dy.ensemble(dy.Flow({"x": "v", "v": "-2"}), [[1, 0], [4, 0], [9, 0]], until="x < 0")

@@ -60,7 +60,7 @@ def simulate(
         dt: the step of a flow with noise. By default it follows from the flow's own time scales.
 
     Returns:
-        The Trajectory, whose `status` and `reason` say how it ended.
+        The Trajectory, whose `status` and `reason` say how it ended. With noise it is a NoisyTrajectory.
 
     >>> import dynopt as dy
     >>> fall = dy.simulate(dy.Flow({"x": "v", "v": "-2"}), [9, 0], until="x < 0")

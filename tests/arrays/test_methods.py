@@ -264,8 +264,8 @@ def test_a_verdict_on_many_rows_takes_few_jacobians(monkeypatch):
     rows = RNG.normal(size=(5000, 20))
     problem = dy.Problem("mean((A @ w - 1)^2)", shapes={"w": 20}, data={"A": rows})
     best = np.linalg.lstsq(rows, np.ones(5000))[0]
-    calls, fill = [], ArrayKernel.fill_jacobian
-    monkeypatch.setattr(ArrayKernel, "fill_jacobian", lambda *args: calls.append(fill(*args)))
+    calls, fill = [], ArrayKernel.fill_jacobians
+    monkeypatch.setattr(ArrayKernel, "fill_jacobians", lambda *args: fill(*args) or calls.extend(args[2]))
     assert dy.stability(dy.gradient_flow(problem), best + 1e-6).stable
     assert len(calls) < 30
 

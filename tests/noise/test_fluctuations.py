@@ -153,6 +153,13 @@ def test_tune_finds_the_best_rate_in_mean_square():
     assert tuned.rate == tuned.fluctuations.rate == pytest.approx(-np.log(4 / 13) / 2)
 
 
+def test_tune_sees_the_noise_of_minibatches():
+    a = np.random.default_rng(0).normal(size=(300, 1))
+    problem = dy.Problem("mean((A @ w)^2)/2", shapes={"w": 1}, data={"A": a})
+    tuned = dy.tune(dy.gradient_descent(dy.sampled(problem), 0.1), [0], over={"step": (0, 1)}, samples=16)
+    assert tuned.params["step"] == pytest.approx(np.mean(a**2) / np.mean(a**4), rel=1e-3)
+
+
 BOX, OVER = {"x": (-2, 2)}, {"temperature": (0, 1)}
 WELLS = dy.langevin(dy.Problem("(x^2 - 1)^2", bounds=BOX), 0.5)
 COLD = WELLS.with_params(temperature=0)

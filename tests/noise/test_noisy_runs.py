@@ -1,5 +1,7 @@
 """What both engines must do with noise, against closed forms."""
 
+import _thread
+import threading
 import tracemalloc
 
 import numpy as np
@@ -116,6 +118,17 @@ def test_each_run_has_its_own_ending(engine):
     ends = dy.ensemble(flow, [0, 5, -2], 5, dt=0.01, seed=0, engine=engine)
     assert ends.status.tolist() == ["unsettled", "diverged", "left_domain"]
     assert dy.simulate(WALK, [0], "x > 1e6", max_steps=50, dt=1, engine=engine).reason == "max_steps"
+
+
+def test_ctrl_c_keeps_what_is_done(engine):
+    dy.ensemble(WELLS, [1] * 40, 1, engine=engine)  # so that no import is interrupted
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    run = dy.simulate(WELLS, [1], 1e9, dt=0.01, engine=engine)
+    assert run.reason == "interrupted" and 0 < run.t[-1] < 1e9
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt) as stop:
+        dy.ensemble(WELLS, [1] * 40, 1e9, dt=0.01, engine=engine)
+    assert set(stop.value.result.reason) == {"interrupted"} and stop.value.result.t.max() > 0
 
 
 def test_memory_does_not_grow_with_the_steps(engine):

@@ -43,6 +43,7 @@ BUILDERS = {
     "piyavskii": lambda: dy.piyavskii(PROBLEM, tol=1e-3),
 }
 RANDOM = dy.Problem("(x - c - u)^2 + 2*(y + 0.25)^2", params={"c": 0.5}, random={"u": norm(0, 0.1)})
+MEASURED = dy.Problem("mean((x - c - u)^2) + 2*(y + 0.25)^2", params={"c": 0.5}, data={"u": [-0.1, 0, 0.1]})
 NOISY = {
     "langevin": lambda: dy.langevin(PROBLEM, 0.001),
     "underdamped": lambda: dy.langevin(dy.symmetric(PROBLEM), 0.001, mass=1),
@@ -51,6 +52,7 @@ NOISY = {
         {"x": "(x + c + u)/2", "y": "(y - 0.25)/2"}, params={"c": 0.5}, random={"u": norm(0, 0.05)}
     ),
     "sampled": lambda: dy.momentum(dy.symmetric(dy.sampled(RANDOM, 2)), 0.1, 0.5),
+    "minibatches": lambda: dy.adam(dy.sampled(MEASURED, 2), 0.2, eps=1.0),
     "discretized noise": lambda: dy.discretize(dy.langevin(PROBLEM, 0.001), "euler", 0.1),
 }
 

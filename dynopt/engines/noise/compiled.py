@@ -18,17 +18,19 @@ from dynopt.formula import graph
 from dynopt.formula.arrays.writing import written_out
 from dynopt.formula.rewrite.factors import gather_factors
 
+Nodes = tuple[graph.Node, ...]
 Loop = Callable[[Code, loops.Orders], None]
 
 _MOST_UNROLLED = 8  # rows. A step with so few is over so soon that loops over them would take as long.
 
 
 @lru_cache(maxsize=64)
-def _program(step: Step, lanes: int) -> Program:
-    function, outputs = step.function, written_out(step.function.outputs)
-    if step.continuous:
-        outputs = graph.substitute(*gather_factors(outputs, function.variables))
-    return Program(function.variables, function.params, outputs, lanes=lanes)
+def _program(variables: Nodes, params: Nodes, outputs: Nodes, continuous: bool, lanes: int) -> Program:
+    """The cache goes by the formulas, since another process gets a new Step with each piece."""
+    outputs = written_out(outputs)
+    if continuous:
+        outputs = graph.substitute(*gather_factors(outputs, variables))
+    return Program(variables, params, outputs, lanes=lanes)
 
 
 class Compiled(Interpreted):
@@ -40,9 +42,10 @@ class Compiled(Interpreted):
         super().__init__(step, params, alone=alone)
         self.lanes = 1 if alone else WIDTH
         self.coasts = not (alone or step.conversions)
+        variables, outputs = step.function.variables, step.function.outputs
         with compiling:
-            program = _program(step, self.lanes)
-        scratch = len(step.function.variables) + len(step.function.outputs)
+            program = _program(variables, step.function.params, outputs, step.continuous, self.lanes)
+        scratch = len(variables) + len(outputs)
         coefficients = program.coefficients(params)[0]
         self._program, self._cells = program, aligned_rows(scratch + program.rows, self.lanes)
         self._cells[scratch : scratch + len(coefficients)] = coefficients[:, None]
@@ -76,7 +79,7 @@ class Compiled(Interpreted):
         """The arrays are the keys, the draws and the path."""
         step = self.step
         counts = step.size, step.carried, len(step.function.outputs), len(step.kinds)
-        addresses = (array.ctypes.data for array in (self._cells, step.kinds, *arrays))
+        addresses = [self._cells.ctypes.data, step.kinds.ctypes.data, *(each.ctypes.data for each in arrays)]
         with compiling:
             function = loops.compiled(loop, lanes, counts if max(counts) <= _MOST_UNROLLED else ())
         function(*counts, steps, first, arrays[-1].shape[-1] // lanes, self._program.addresses[0], *addresses)

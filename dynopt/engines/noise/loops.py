@@ -103,7 +103,7 @@ def _take_step(code: Code, at: Orders, states: Packs, draws: Packs) -> Packs:
         work[i] = states[i * at.packs]
     for i in _rows(code, 0, at.rows):
         work[at.carried + i] = draws[i * at.packs]
-    out = work + (at.carried + at.rows)
+    out: Packs = work + (at.carried + at.rows)
     code.call(at.routine, work, out, out + at.outputs)
     return out
 

@@ -30,6 +30,7 @@ _BIAS = 0.01
 _FEWEST_STEPS = 100  # in a run, or on the way to a threshold
 _MOST_REFINED = 30  # for a threshold's sake. A start may lie right beside one, and still be slow to pass.
 _TRIAL_RUNS, _TRIAL_STEPS, _TRIALS = 32, 500, 40
+_TRIAL_STATES = 4096  # of all the runs of a trial. Many states meet as many places as many runs do.
 _LARGEST_CUT = 8  # of the step between trials, since one that is unstable meets rates that no true path does
 _EXAMINED_ENTRIES = 1 << 15  # of the Jacobians along a trial
 _LARGEST_DENSE = 32  # states. For more, power iteration stands in for the eigenvalues.
@@ -84,8 +85,9 @@ def _rounded_down(dt: float) -> float:
 
 def _varied(starts: Array) -> Array:
     """Some starts for the trial: the most extreme, and others from all through the list."""
-    extremes = np.unique([starts.argmin(axis=0), starts.argmax(axis=0)])[: _TRIAL_RUNS // 2]
-    spaced = np.linspace(0, len(starts) - 1, _TRIAL_RUNS - len(extremes)).astype(int)
+    count = int(np.clip(_TRIAL_STATES // starts.shape[1], 2, _TRIAL_RUNS))
+    extremes = np.unique([starts.argmin(axis=0), starts.argmax(axis=0)])[: count // 2]
+    spaced = np.linspace(0, len(starts) - 1, count - len(extremes)).astype(int)
     return np.asarray(starts[np.append(extremes, spaced)])
 
 

@@ -86,8 +86,23 @@ class ArrayKernel:
         program, registers = self.at(point, params)
         return lambda directions: self._columns(program, registers, _DIRECTION, directions)
 
-    def fill_jacobian(self, matrix: Array, point: Array, params: Array) -> None:
-        """Write the Jacobian at one point into a matrix of zeros."""
+    def fill_jacobians(self, matrices: Array, points: Array, params: Array) -> None:
+        """Write the Jacobian at each point, with its row of `params`. The batch is whichever are more."""
+        size = points.shape[1]
+        if len(points) <= size or size > _FEW_COLUMNS:
+            for matrix, point, own in zip(matrices, points, params, strict=True):
+                self._fill_jacobian(matrix, point, own)
+            return
+        program = self._tangents
+        for part in _parts(program, len(points)):
+            registers = program.fed(program.constants, _PARAMS, np.ascontiguousarray(params[part].T))
+            registers = program.fed(registers, _POINT, np.ascontiguousarray(points[part].T))
+            for column, unit in enumerate(np.eye(size)):
+                matrices[part, :, column] = program.fed(registers, _DIRECTION, unit[:, None])[
+                    program.result
+                ].T
+
+    def _fill_jacobian(self, matrix: Array, point: Array, params: Array) -> None:
         size = matrix.shape[1]
         assembled = self.sparse_jacobian(point, params) if size > _FEW_COLUMNS and self._is_sparse else None
         if assembled is not None:

@@ -80,8 +80,7 @@ class VectorFunction:
                 matrices[:] = self.jacobian(points[:1], params)
                 return matrices
             each = np.broadcast_to(params, (len(points), len(self.params)))
-            for matrix, point, own in zip(matrices, points, each, strict=True):
-                self.kernel.fill_jacobian(matrix, point, own)
+            self.kernel.fill_jacobians(matrices, points, each)
             return matrices
         matrices = _zeros((len(points), *self.pattern.shape))
         matrices[:, self.pattern.rows, self.pattern.columns] = self.derivative(points, params, limits=limits)

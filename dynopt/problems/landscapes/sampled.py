@@ -41,7 +41,8 @@ def sampled(problem: LandscapeLike, batch: int = 1) -> Landscape:
     """A landscape whose slope is a sample. Any map on it is that map's stochastic version.
 
     Each step takes one new sample, which all its evaluations share. Each point of `symmetric`, `coupled` or
-    `auxiliary` has a sample of its own. `value`, `gradient` and `hessian` remain those of the mean.
+    `auxiliary` has a sample of its own. `value`, `gradient` and `hessian` remain those of the mean,
+    as do a method's named expressions in `run[name]`.
 
     A minibatch holds no row twice, and is independent of earlier ones. It replaces each `mean` over the rows
     of the data that the objective is linear in, so the slope has no bias. Other terms stay whole.

@@ -17,7 +17,7 @@ class Flow(Dynamics):
         shapes: the states that are arrays, as in `{"x": 50, "X": (4, 2)}`. Each entry is a state: x1, X1_2.
         data: constant arrays, dense or sparse, by name; or a data frame.
         noise: the amplitude of a state's white noise, in Itô's sense. Each is independent, unless states
-            share one by name, as in `{"x": {"W": "a"}, "y": {"W": "b"}}`.
+            share one by name, as in `{"x": {"W": "a"}, "y": {"W": "b"}}`. `equations` hold only the drift.
         random: for a Map only.
 
     Attributes:

@@ -18,6 +18,7 @@ class Map(Dynamics):
         data: constant arrays, dense or sparse, by name; or a data frame.
         noise: for a Flow only.
         random: name to a frozen `scipy.stats` distribution, from which it is drawn anew at each step.
+            `equations` and `mean_field` then hold the expectation, or the median draw where that has none.
 
     Attributes:
         state_names: the names of the states, and `symbols` the same as SymPy's symbols.

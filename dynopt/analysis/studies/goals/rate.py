@@ -43,7 +43,7 @@ def best_rate(request: Request) -> Best:
     scan = space.scan(request.samples, _SAMPLES)
     if not has_equations(space.system):
         return _from_linearizations(space, request.at, scan)
-    found = _from_curvatures(space, space.system, request.at, scan)
+    found = None if space.has_noise else _from_curvatures(space, space.system, request.at, scan)
     return found or _from_equations(space, space.system, request.at, scan)
 
 

@@ -22,6 +22,22 @@ class NoisyTrajectory(Trajectory):
         scheme: the name of the scheme.
         stream: where its draws ended. A run that goes on from it, with no seed, takes the next ones.
 
+    Schemes:
+        - `langevin` takes Leimkuhler and Matthews's scheme, or BAOAB with a mass. Their stationary law has
+          the order 2, and that of the positions is exact on a quadratic.
+        - Any other flow takes Platen's scheme, of weak order 2. So does `langevin` with events and no mass.
+        - A map is iterated as it is written.
+
+    The step:
+        It is the same throughout a run, and `rtol` and `atol` play no part. By default it is about a fifth
+        of the time scale that short trial runs from the starts meet, which keeps the bias of a stationary
+        variance near 1%. It is also at most a hundredth of the duration. A stiff system, or a start where
+        the equations are steep, makes it short. A step can leap over a singularity such as that of 1/x.
+
+    Events:
+        A crossing between the ends of a step fires with the chance that a Brownian bridge gives it. A run
+        that waits for a condition has a budget of ten million steps.
+
     >>> import dynopt as dy
     >>> run = dy.simulate(dy.langevin("x^2/2", temperature=1), [0], until=50, seed=0)
     >>> run.status, run.dt, run.scheme
