@@ -105,6 +105,7 @@ TRIALS = {
     "attractors": lambda s: near(dy.attractors(s, samples=4, seed=0)[0].mean),
     "stability": lambda s: dy.stability(s, dy.simulate(s, START, until=3 * long(s), seed=0)).stable,
     "stability_conditions": has_the_condition,
+    "fluctuations": lambda s: near(dy.fluctuations(s, REST).rate, rate(s)),
     "sharpness": lambda s: near(dy.sharpness(dy.simulate(s, START, until=3, seed=0)).values, 2),
     "equilibria": lambda s: near(dy.equilibria(s).points[0]),
     "tune": lambda s: dy.tune(s, REST, over={"a": (0.5, 1)}, samples=8).params["a"] > 0.9,
