@@ -14,9 +14,9 @@ from dynopt.analysis.certificates.regions.result import RegionOfAttraction as Re
 from dynopt.analysis.certificates.worst_case.worst_case import WorstCase as WorstCase
 from dynopt.analysis.certificates.worst_case.worst_case import worst_case as worst_case
 from dynopt.analysis.invariant.continuation import continuation as continuation
+from dynopt.analysis.invariant.cycles.orbit import PeriodicOrbit as PeriodicOrbit
 from dynopt.analysis.invariant.diagram import BifurcationDiagram as BifurcationDiagram
 from dynopt.analysis.invariant.diagram import bifurcation_diagram as bifurcation_diagram
-from dynopt.analysis.invariant.orbit import PeriodicOrbit as PeriodicOrbit
 from dynopt.analysis.invariant.periodic_orbit import periodic_orbit as periodic_orbit
 from dynopt.analysis.invariant.results import Bifurcation as Bifurcation
 from dynopt.analysis.invariant.results import Continuation as Continuation

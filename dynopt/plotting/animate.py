@@ -14,10 +14,10 @@ from dynopt.core.errors import InputError
 from dynopt.core.files import as_path, atomic_path
 from dynopt.core.types import FilePath
 from dynopt.plotting import style
-from dynopt.plotting.landscape import objective
-from dynopt.plotting.paths import curve_of, path_in, view_of
+from dynopt.plotting.layers.landscape import objective
+from dynopt.plotting.layers.paths import curve_of, path_in, view_of
 from dynopt.plotting.plot import axes_for
-from dynopt.plotting.runs import clock, draw_backdrop, stroke
+from dynopt.plotting.runs.trajectories import clock, draw_backdrop, stroke
 from dynopt.systems.results import Trajectory
 
 _MOST_FRAMES = 2000  # a GIF is held in memory until it is written

@@ -20,8 +20,8 @@ from dynopt.core.endings import SOUND
 from dynopt.core.errors import InputError
 from dynopt.core.types import Positions, Range
 from dynopt.plotting import style
-from dynopt.plotting.landscape import draw_landscape
-from dynopt.plotting.paths import curve_of, path_in, thinned, view_of
+from dynopt.plotting.layers.landscape import draw_landscape
+from dynopt.plotting.layers.paths import curve_of, path_in, thinned, view_of
 from dynopt.simulation.simulate import simulate
 from dynopt.systems.base import System, as_system, refuse_noise
 from dynopt.systems.results import Trajectory

@@ -12,7 +12,8 @@ from dynopt.analysis.noise.stationary import stationary_density
 from dynopt.core.checks import Array
 from dynopt.core.endings import SOUND, Reason
 from dynopt.core.errors import InputError
-from dynopt.plotting import runs, style
+from dynopt.plotting import style
+from dynopt.plotting.runs import trajectories
 from dynopt.simulation.simulate import simulate
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics.base import Dynamics, with_equations
@@ -39,7 +40,7 @@ def ensemble_panels(result: NoisyEnsemble) -> list[style.Panel]:
 
 def run_panels(run: NoisyTrajectory) -> list[style.Panel]:
     """Those of any run, and the histogram of its second half."""
-    panels, late = runs.run_panels(run), run.states[run.t > (run.t[0] + run.t[-1]) / 2]
+    panels, late = trajectories.run_panels(run), run.states[run.t > (run.t[0] + run.t[-1]) / 2]
     if len(late) < _FEWEST_SAMPLES or run.reason != Reason.UNTIL:
         return panels
     system = with_equations(run.system, "This plot")
@@ -72,7 +73,7 @@ def _draw_bands(result: NoisyEnsemble, ax: Axes) -> None:
     ax.margins(x=0)
     among = f"{result.paths.shape[1]:,} runs" if is_running.all() else "those still running"
     title = f"median, 50% and 90% of {among}"
-    style.frame(ax, runs.clock(system), subject, title)
+    style.frame(ax, trajectories.clock(system), subject, title)
     style.legend(ax)
 
 
@@ -86,7 +87,7 @@ def _draw_passages(result: NoisyEnsemble, ax: Axes) -> None:
     if len(times) == len(result):
         ax.axvline(times.mean(), color=style.colour(1), label=f"mean {style.short(times.mean())}")
     title = f"{result.system.name}: {len(times):,} of {len(result):,} runs arrived"
-    style.frame(ax, f"{runs.clock(result.system)} of arrival", "runs", title)
+    style.frame(ax, f"{trajectories.clock(result.system)} of arrival", "runs", title)
     style.legend(ax)
 
 
@@ -154,7 +155,10 @@ def _draw_law(result: Fluctuations, ax: Axes) -> None:
 def _draw_decay(result: Fluctuations, ax: Axes) -> None:
     rate, verdict = result.rate, {True: "stable", False: "unstable", None: "no verdict"}[result.stable]
     style.frame(
-        ax, runs.clock(result.system), "root mean square of a disturbance", f"{verdict} in mean square"
+        ax,
+        trajectories.clock(result.system),
+        "root mean square of a disturbance",
+        f"{verdict} in mean square",
     )
     if not rate or not math.isfinite(rate):
         style.remark(ax, "There is no finite rate.")

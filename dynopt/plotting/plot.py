@@ -14,8 +14,8 @@ from dynopt.analysis.attractors.orbit_diagram import OrbitDiagram
 from dynopt.analysis.attractors.results import Attractor, Attractors
 from dynopt.analysis.certificates.regions.result import RegionOfAttraction
 from dynopt.analysis.certificates.worst_case.worst_case import WorstCase
+from dynopt.analysis.invariant.cycles.orbit import PeriodicOrbit
 from dynopt.analysis.invariant.diagram import BifurcationDiagram
-from dynopt.analysis.invariant.orbit import PeriodicOrbit
 from dynopt.analysis.invariant.results import Continuation
 from dynopt.analysis.local.equilibria import Equilibria, Equilibrium
 from dynopt.analysis.local.sharpness import Sharpness
@@ -25,26 +25,19 @@ from dynopt.analysis.studies.compare import Comparison
 from dynopt.analysis.studies.sweep import Sweep
 from dynopt.analysis.studies.tune import Tuning
 from dynopt.core.errors import InputError
-from dynopt.plotting import (
+from dynopt.plotting import noise
+from dynopt.plotting.dynamics import (
     attractors,
+    basins,
+    branches,
     equilibria,
-    fits,
-    functions,
-    noise,
-    outcomes,
-    parameters,
+    orbits,
     portraits,
-    rates,
     regions,
-    runs,
-    searches,
-    sections,
-    sharpness,
     spectrum,
-    worst_case,
 )
-from dynopt.plotting.branches import branch_panels, diagram_panels
-from dynopt.plotting.orbits import orbit_panels
+from dynopt.plotting.optimization import comparisons, fits, functions, sharpness, sweeps, worst_case
+from dynopt.plotting.runs import ensembles, searches, sections, trajectories
 from dynopt.plotting.style import Panel
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.problem import Problem
@@ -66,28 +59,28 @@ _PANELS: dict[type, Panels] = {
     Landscape: _one(functions.draw_coupled),
     OptimizeResult: _one(functions.draw_optimum),
     WorstCase: worst_case.worst_case_panels,
-    RegionOfAttraction: regions.region_panels,
+    RegionOfAttraction: _one(regions.draw_region),
     Fit: fits.fit_panels,
     NoisyEnsemble: noise.ensemble_panels,
     Fluctuations: noise.fluctuations_panels,
-    Ensemble: _one(outcomes.draw_ensemble),
-    Basins: _one(outcomes.draw_basins),
+    Ensemble: _one(ensembles.draw_ensemble),
+    Basins: _one(basins.draw_basins),
     Stability: _one(spectrum.draw_spectrum),
     Equilibrium: _one(lambda result, ax: spectrum.draw_spectrum(result.stability, ax)),
     Equilibria: _one(equilibria.draw_equilibria),
-    Continuation: branch_panels,
-    BifurcationDiagram: diagram_panels,
-    PeriodicOrbit: orbit_panels,
-    Sweep: parameters.sweep_panels,
-    Tuning: _one(parameters.draw_tuning),
-    Lyapunov: attractors.lyapunov_panels,
+    Continuation: branches.branch_panels,
+    BifurcationDiagram: branches.diagram_panels,
+    PeriodicOrbit: orbits.orbit_panels,
+    Sweep: sweeps.sweep_panels,
+    Tuning: _one(sweeps.draw_tuning),
+    Lyapunov: _one(attractors.draw_exponents),
     Attractors: attractors.attractors_panels,
-    Attractor: attractors.attractor_panels,
-    OrbitDiagram: attractors.orbit_diagram_panels,
-    Occurrences: sections.occurrences_panels,
+    Attractor: _one(attractors.draw_attractor),
+    OrbitDiagram: _one(attractors.draw_orbit_diagram),
+    Occurrences: _one(sections.draw_section),
     System: portraits.system_panels,
     Sharpness: sharpness.sharpness_panels,
-    Comparison: rates.comparison_panels,
+    Comparison: comparisons.comparison_panels,
 }
 
 
@@ -167,7 +160,7 @@ def _panels(result: Any) -> list[Panel]:
     if isinstance(result, Trajectory):
         if isinstance(result.state, SearchState):
             return [partial(searches.draw_search, result), partial(searches.draw_gap, result)]
-        return runs.run_panels(result)
+        return trajectories.run_panels(result)
     for kind, panels in _PANELS.items():
         if isinstance(result, kind):
             return panels(result)

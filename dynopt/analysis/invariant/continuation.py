@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dynopt.analysis.invariant.bifurcation_curves import follow_bifurcation
-from dynopt.analysis.invariant.curve import Point
-from dynopt.analysis.invariant.equilibrium_curve import first_equilibrium
-from dynopt.analysis.invariant.family import Family
-from dynopt.analysis.invariant.follower import Branch, Budget, follow, follow_both_ways
-from dynopt.analysis.invariant.orbit import PeriodicOrbit
+from dynopt.analysis.invariant.curves.curve import Point
+from dynopt.analysis.invariant.curves.family import Family
+from dynopt.analysis.invariant.curves.follower import Branch, Budget, follow, follow_both_ways
+from dynopt.analysis.invariant.cycles.orbit import PeriodicOrbit
+from dynopt.analysis.invariant.equilibria.bifurcation_curves import follow_bifurcation
+from dynopt.analysis.invariant.equilibria.equilibrium_curve import first_equilibrium
 from dynopt.analysis.invariant.periodic_orbit import check_cycles, moved_orbit, periodic_orbit
 from dynopt.analysis.invariant.results import Bifurcation, Continuation, continuation_of, where
 from dynopt.analysis.invariant.switching import first_cycle, loop_at

@@ -10,9 +10,9 @@ import numpy as np
 
 from dynopt.analysis.invariant import switching
 from dynopt.analysis.invariant.continuation import first_point, system_at
-from dynopt.analysis.invariant.curve import End, Point, separation
-from dynopt.analysis.invariant.detection import Crossing, is_same
-from dynopt.analysis.invariant.follower import Branch, Budget, follow, follow_both_ways
+from dynopt.analysis.invariant.curves.curve import End, Point, separation
+from dynopt.analysis.invariant.curves.detection import Crossing, is_same
+from dynopt.analysis.invariant.curves.follower import Branch, Budget, follow, follow_both_ways
 from dynopt.analysis.invariant.results import (
     Bifurcation,
     Continuation,

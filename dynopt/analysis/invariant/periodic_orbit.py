@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from dynopt.analysis.invariant.family import Family
-from dynopt.analysis.invariant.guesses import PERIOD_ERROR, Runner
-from dynopt.analysis.invariant.orbit import PeriodicOrbit, orbit_of
-from dynopt.analysis.invariant.refinement import Cycle, refined
-from dynopt.analysis.invariant.spectral_tests import GROWTH
+from dynopt.analysis.invariant.curves.family import Family
+from dynopt.analysis.invariant.curves.spectral_tests import GROWTH
+from dynopt.analysis.invariant.cycles.guesses import PERIOD_ERROR, Runner
+from dynopt.analysis.invariant.cycles.orbit import PeriodicOrbit, orbit_of
+from dynopt.analysis.invariant.cycles.refinement import Cycle, refined
 from dynopt.core import checks, limits
 from dynopt.core.checks import Array
 from dynopt.core.endings import Reason, Status

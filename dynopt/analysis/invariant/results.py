@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dynopt.analysis.invariant.criticality import criticality
-from dynopt.analysis.invariant.curve import End, Point
-from dynopt.analysis.invariant.cycle_curve import CycleCurve
-from dynopt.analysis.invariant.detection import Crossing
-from dynopt.analysis.invariant.follower import Branch
-from dynopt.analysis.invariant.orbit import PeriodicOrbit, orbit_of
-from dynopt.analysis.invariant.spectral_tests import critical, is_stable
+from dynopt.analysis.invariant.curves.curve import End, Point
+from dynopt.analysis.invariant.curves.detection import Crossing
+from dynopt.analysis.invariant.curves.follower import Branch
+from dynopt.analysis.invariant.curves.spectral_tests import critical, is_stable
+from dynopt.analysis.invariant.cycles.cycle_curve import CycleCurve
+from dynopt.analysis.invariant.cycles.orbit import PeriodicOrbit, orbit_of
+from dynopt.analysis.invariant.equilibria.criticality import criticality
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
 from dynopt.core.report import Result, describe, text_table

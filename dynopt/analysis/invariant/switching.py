@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from dynopt.analysis.invariant.collocation import cycle_curve
-from dynopt.analysis.invariant.criticality import eigenvectors
-from dynopt.analysis.invariant.curve import Curve, End, Point
-from dynopt.analysis.invariant.cycle_curve import CycleCurve
-from dynopt.analysis.invariant.equilibrium_curve import EquilibriumCurve
-from dynopt.analysis.invariant.family import Family
-from dynopt.analysis.invariant.loops import FEWEST_PIECES, Loop
-from dynopt.analysis.invariant.refinement import cycle_scales
-from dynopt.analysis.invariant.spectral_tests import FOLD, critical
+from dynopt.analysis.invariant.curves.curve import Curve, End, Point
+from dynopt.analysis.invariant.curves.family import Family
+from dynopt.analysis.invariant.curves.spectral_tests import FOLD, critical
+from dynopt.analysis.invariant.cycles.collocation import cycle_curve
+from dynopt.analysis.invariant.cycles.cycle_curve import CycleCurve
+from dynopt.analysis.invariant.cycles.loops import FEWEST_PIECES, Loop
+from dynopt.analysis.invariant.cycles.refinement import cycle_scales
+from dynopt.analysis.invariant.equilibria.criticality import eigenvectors
+from dynopt.analysis.invariant.equilibria.equilibrium_curve import EquilibriumCurve
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import dynopt as dy
-from dynopt.analysis.invariant.floquet import log_multipliers
+from dynopt.analysis.invariant.cycles.floquet import log_multipliers
 
 VAN_DER_POL = dy.Flow({"x": "y", "y": "mu*(1 - x^2)*y - x"}, {"mu": 1})
 LORENZ = dy.Flow({"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"})

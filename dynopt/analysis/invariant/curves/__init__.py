@@ -1,0 +1,1 @@
+"""How any curve of solutions is followed, and how its bifurcations are detected."""

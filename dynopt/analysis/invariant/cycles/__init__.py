@@ -1,0 +1,1 @@
+"""Cycles: first guesses, their defining systems, and their multipliers."""

@@ -1,0 +1,1 @@
+"""The defining systems of equilibria and of their bifurcations."""

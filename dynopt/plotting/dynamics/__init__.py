@@ -1,0 +1,1 @@
+"""Plots of systems: their equilibria, cycles, attractors and basins."""

@@ -1,0 +1,1 @@
+"""What several plots draw: the landscape, the vector field, and the path of a run."""

@@ -1,0 +1,1 @@
+"""Plots of problems, of how well methods do on them, and of fits."""

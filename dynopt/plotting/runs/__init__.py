@@ -1,0 +1,1 @@
+"""Plots of what `simulate` and `ensemble` return."""
