@@ -109,11 +109,14 @@ class Parameters(Mapping[str, float]):
             f"Unknown parameter {name!r}.{suggestion(name, self)} The parameters are: {listing(self)}."
         )
 
-    def updated(self, changes: Mapping[Any, Any]) -> "Parameters":
-        """The same parameters with some values changed and checked."""
+    def updated(self, changes: Mapping[Any, Any] | None, /, **more: Any) -> "Parameters":
+        """The same parameters with some values changed. The rules are checked once all have changed."""
+        if changes is None:
+            changes = {}
         if not isinstance(changes, Mapping):
             raise InputError(f"params must map names to numbers, not {changes!r:.60}.")
-        new = {self.resolve(name): checks.number(str(name), value) for name, value in changes.items()}
+        given = (*changes.items(), *more.items())
+        new = {self.resolve(name): checks.number(str(name), value) for name, value in given}
         return Parameters(self._values | new, self.rules, self.symbols)
 
     def extended(self, values: Mapping[str, float], *rules: Rule) -> "Parameters":

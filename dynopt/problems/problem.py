@@ -117,7 +117,7 @@ class Problem:
 
     def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> "Problem":
         """The same problem with other parameter values."""
-        return self.taking(self.params.updated({} if params is None else params).updated(changes))
+        return self.taking(self.params.updated(params, **changes))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:

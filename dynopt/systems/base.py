@@ -153,7 +153,7 @@ class System(ABC):
 
     def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> Self:
         """The same system with other parameter values. Nothing is derived or compiled again."""
-        values = self.params.updated({} if params is None else params).updated(changes)
+        values = self.params.updated(params, **changes)
         rules = numeric_settings(type(self))
         fields = {name: rules[name](name, values[key]) for key, name in _parameter_keys(self).items()}
         if self.problem is not None:

@@ -283,3 +283,14 @@ def test_flows_and_maps(size):
     assert run.x == pytest.approx(whole @ np.append(start, start), abs=1e-6)
     with pytest.raises(dy.FormulaError, match=rf"equation of s.*\({size},\)"):
         dy.Flow({"x": "-x", "s": "x"}, **arrays)
+
+
+@pytest.mark.parametrize("square", ["pow(norm(w), 2)", "norm(w)*norm(w)", "g(norm(w))", "r^2"])
+def test_the_square_of_a_norm_has_a_slope_at_zero_however_it_is_written(square):
+    problem = dy.Problem(square, shapes={"w": 20_000}, define={"g(u)": "u^2", "r": "norm(w)"})
+    assert not problem.gradient(np.zeros(20_000)).any()
+    assert problem.value(np.full(20_000, 0.5)) == pytest.approx(5000)
+
+
+def test_a_length_may_be_a_numpy_scalar():
+    assert dy.Problem("sum(w)", shapes={"w": np.array(2)}).variables == ("w1", "w2")

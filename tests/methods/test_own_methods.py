@@ -304,3 +304,9 @@ def test_mistakes_in_a_method_name_the_cause(options, words):
 def test_mistakes_in_a_call_name_the_cause(call, words):
     with pytest.raises(dy.InputError, match=words):
         call()
+
+
+def test_a_spring_written_with_norm_lets_the_points_coincide():
+    landscape = dy.auxiliary("x^2 + y^2", "(f(a) + f(b))/2 + norm(a - b)^2", ["a", "b"])
+    run = dy.simulate(dy.gradient_descent(landscape, step=0.25), [[4, 8], [4, 8]], until=1)
+    assert run.points.tolist() == [[3, 6], [3, 6]]

@@ -110,3 +110,15 @@ def test_coefficients_can_be_named():
 def test_bad_arguments_are_named(build, words):
     with pytest.raises(dy.InputError, match=words):
         build()
+
+
+@pytest.mark.parametrize("params", [0, np.ones(2)])
+def test_new_parameters_must_be_a_mapping(params):
+    with pytest.raises(dy.InputError, match="must map names"):
+        dy.symmetric("x^2").with_params(params)
+
+
+def test_parameters_given_in_two_ways_are_checked_together():
+    landscape = dy.symmetric("x^2 + y^2", q=[[2, 1], [1, 2]])
+    for owner in (landscape, dy.gradient_flow(landscape)):
+        assert owner.with_params({"q1_2": 3}, q1_1=10).params["q1_2"] == 3

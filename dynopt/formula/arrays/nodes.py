@@ -130,14 +130,10 @@ def norm(array: Node, axes: Shape | None = None) -> Node:
     return graph.call("sqrt", matmul(array, array) if is_vector else reduce("total", array**2, axes))
 
 
-def power_of_norm(base: Node, exponent: Node) -> Node | None:
-    """‖x‖ᵖ with p > 1 as a power of the sum of squares, whose slope at 0 is not 0/0. Otherwise None."""
-    if base.op == "sqrt" and is_sum_of_squares(base.args[0]) and (exponent.number or 0) > 1:
-        return base.args[0] ** (exponent / 2)
-    return None
-
-
 def is_sum_of_squares(node: Node) -> bool:
+    """Whether it is what `norm` takes the root of, for an array or for a vector in a method's equations."""
+    if node.op == "unspecified":
+        return node.value == ("dot", (0, 0)) and node.args[0] is node.args[1]
     if node.op == "matmul":
         return node.args[0] is node.args[1] and not node.shape
     return node.op == "total" and node.args[0].op == "powi" and node.args[0].value == 2

@@ -106,8 +106,6 @@ class ArrayReader(SumReader):
 
     def combined(self, tree: Tree, args: list[Node]) -> Node:
         shape = self.common(tree.children, args)
-        if tree.kind == "pow" and (whole := nodes.power_of_norm(*args)):
-            return whole
         return graph.broadcast(super().combined(tree, args), shape)
 
     def common(self, trees: Sequence[Tree], args: Sequence[Node]) -> Shape:

@@ -87,7 +87,9 @@ def _lengths(matrices: Mapping[str, Any], given: Mapping[str, Shape]) -> dict[An
 
 def _shape(name: str, value: Any, scope: Scope) -> Shape:
     _check_name("shapes", name, scope)
-    lengths = value if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str) else [value]
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    lengths = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     limits.enforce(f"Axes of {name}", len(lengths), _MOST_AXES)
     return tuple(checks.count(f"shapes: a length of {name}", length) for length in lengths)
 

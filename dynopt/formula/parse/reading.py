@@ -14,7 +14,7 @@ from dynopt.formula.parse.array_text import ArrayReader, SumReader
 from dynopt.formula.parse.from_text import TextReader
 from dynopt.formula.parse.scope import Scope
 from dynopt.formula.parse.vocabulary import Condition, check_constants
-from dynopt.formula.rewrite.accuracy import accurate, may_lose_accuracy
+from dynopt.formula.rewrite.accuracy import accurate
 from dynopt.formula.shapes import ShapeError
 
 
@@ -92,7 +92,7 @@ def finished(formula: Node) -> Node:
     """A formula that has been read, checked and in the form that loses least to rounding."""
     parts = walk([formula], into_variables=False)
     check_constants(parts)
-    return accurate(formula) if may_lose_accuracy(parts) else formula
+    return accurate(formula, parts)
 
 
 @contextmanager

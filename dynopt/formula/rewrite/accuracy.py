@@ -24,18 +24,38 @@ from dynopt.formula.rewrite.products import (
 )
 from dynopt.formula.rewrite.removable import VANISHING, cancel_zeros
 
-# A formula has no pattern without one of the first set, and a product none without a factor of the second.
+# Every named form holds an operation of the first set. A product can hold one only by a factor of the second.
 _TRANSCENDENTAL = VANISHING | {"exp", "pow", "cos", "cosh", "erf", "erfc", "sigmoid"}
 _KEY_FACTORS = VANISHING | {"add", "sigmoid", "cosh"}
 
 
-def may_lose_accuracy(parts: Sequence[Node]) -> bool:
-    """Whether `accurate` has anything to look for in the formula that has these parts."""
-    return any(node.op in _TRANSCENDENTAL and node.number is None for node in parts)
+def accurate(formula: Node, parts: Sequence[Node]) -> Node:
+    """The same function in its most accurate form. Its `parts` show at a glance which rules can apply."""
+    present = {node.op for node in parts if node.number is None}
+    if "sqrt" in present and any(map(_is_power_of_norm, parts)):
+        (formula,) = graph.rewrite([formula], _without_root)
+    return formula if present.isdisjoint(_TRANSCENDENTAL) else _with_named_forms(formula)
 
 
-def accurate(formula: Node) -> Node:
-    """The same function, with its sigmoids, their logarithms and its removable singularities named."""
+def _is_power_of_norm(node: Node) -> bool:
+    """Whether it is ‖x‖ᵖ with p > 1."""
+    if node.op not in ("pow", "powi") or node.args[0].op != "sqrt":
+        return False
+    return nodes.is_sum_of_squares(node.args[0].args[0]) and (_exponent(node).number or 0) > 1
+
+
+def _without_root(node: Node, args: tuple[Node, ...]) -> Node:
+    """‖x‖ᵖ as a power of the sum of squares, whose slope at 0 is not 0/0."""
+    node = graph.with_arguments(node, args)
+    return node.args[0].args[0] ** (_exponent(node) / 2) if _is_power_of_norm(node) else node
+
+
+def _exponent(power: Node) -> Node:
+    return graph.const(power.value) if power.op == "powi" else power.args[1]
+
+
+def _with_named_forms(formula: Node) -> Node:
+    """Its sigmoids, their logarithms and its removable singularities become operations of their own."""
     moving = [node for node in graph.walk([formula], into_variables=False) if node.number is None]
     # Only what lies above such a function is looked at, and a product only if it may hold a pattern.
     new: dict[Node, Node] = {}
@@ -53,8 +73,10 @@ def accurate(formula: Node) -> Node:
             restated = _complement(restated)
         elif node.op in ("log", "log1p"):
             restated = _logarithm(restated)
-        elif node in promising and (node in dividing or any(arg.op == "sigmoid" for arg in restated.args)):
-            restated = _quotient(restated) if node.op in PRODUCTS else restated
+        elif node.op in PRODUCTS and node in promising:
+            has_sigmoid = any(arg.op == "sigmoid" for arg in restated.args)
+            if node in dividing or has_sigmoid:
+                restated = _quotient(restated)
         new[node] = graph.broadcast(restated, node.shape)
     return new.get(formula, formula)
 

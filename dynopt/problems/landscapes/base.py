@@ -84,7 +84,7 @@ class Landscape:
 
     def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> "Landscape":
         """The same landscape with other parameter values."""
-        return self.taking(self.params.updated(params or {}).updated(changes))
+        return self.taking(self.params.updated(params, **changes))
 
     def value(self, x: ArrayLike) -> Any:
         """The value at positions `(points, n)` or flat `(points * n,)`, or at a batch of either."""

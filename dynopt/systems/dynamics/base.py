@@ -239,7 +239,7 @@ class Dynamics(System):
         return lambdified(self.core, self.params.vector, modules)
 
     def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> Self:
-        values = self.params.updated({} if params is None else params).updated(changes)
+        values = self.params.updated(params, **changes)
         other = copy.copy(self)
         vars(other)["params"] = values
         if self.landscape:

@@ -107,8 +107,9 @@ class Search(System, Generic[State]):
 
     def seeded(self, start: Positions | None, seed: Seed) -> State:
         """The state before any evaluation, with its seed."""
+        start = self.problem.by_entry(start, "start")
         if isinstance(start, Mapping):
-            start = checks.by_name("start", start, self.variables)
+            start = checks.array("start", checks.by_name("start", start, self.variables)).T
         return self.blank(start).changed(seed=checks.entropy(seed))
 
     def step(self, state: State, budget: Budget = UNLIMITED) -> State:

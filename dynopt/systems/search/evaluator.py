@@ -87,7 +87,7 @@ class Evaluator:
 
     def values(self, points: Array) -> Array:
         """The objective at each row, in one pass where it is a formula."""
-        if self.problem.is_black_box or self.nfev + len(points) > self._budget.nfev:
+        if self.problem.is_black_box or not 0 < len(points) <= self._budget.nfev - self.nfev:
             return np.array([self.value(point) for point in points])
         self.spend(len(points))
         values: Array = self.problem.value(points)

@@ -131,3 +131,25 @@ def test_problems_that_a_search_cannot_take(search):
         dy.random_search(dy.Problem("x", bounds=[(-1e308, 1e308)]))
     with pytest.raises(dy.InputError, match="one number"):
         dy.simulate(search(dy.Problem(lambda x: x, bounds=BOUNDS)))
+
+
+def test_a_start_may_give_whole_arrays_by_name(search):
+    problem = dy.Problem("sum((X - 0.3)^2)", shapes={"X": (2, 2)}, bounds={"X": (-1, 1)})
+    start = np.array([[0.1, 0.2], [0.4, 0.5]])
+    for given in ({"X": start}, start):
+        assert search(problem).seeded(given, seed=0).x.tolist() == start.ravel().tolist()
+
+
+def test_a_whole_simplex_may_be_given_by_name():
+    state = dy.nelder_mead(dy.Problem("x^2 + 2*y^2")).init({"x": [0, 1, 0], "y": [0, 0, 1]})
+    assert state.points.tolist() == [[0, 0], [1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize("source", [FORMULA, objective])
+def test_an_empty_batch_costs_nothing(source):
+    class NoneFeasible(dy.Search):
+        def advance(self, state, evaluator):
+            assert evaluator.values(np.empty((0, 2))).shape == (0,)
+            return state
+
+    assert dy.simulate(NoneFeasible(dy.Problem(source, bounds=BOUNDS, variables="x y")), until=3).nfev == 1
