@@ -105,7 +105,7 @@ def speed(what: str, runs: int, steps: int, goal: float = math.inf, least: float
 
 def memory() -> Row:
     peaks = []
-    for steps in (10_000, 1_000_000):
+    for steps in (100_000, 10_000_000):
         tracemalloc.start()
         dy.ensemble(WELLS, np.zeros(64), steps * DT, dt=DT, seed=0, threads=1)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)

@@ -18,7 +18,8 @@ from dynopt.engines.noise.jobs import Ends, Job, Samples
 from dynopt.engines.steppers.segment import Flags, Rows
 
 _BLOCK_ENTRIES = 1 << 18  # two megabytes, to stay in the cache
-_FIRST_BLOCK = 64  # steps. Blocks double from here, so a run that soon ends wastes few.
+# Blocks double from so many steps, so that a run which soon ends wastes few. Without events few runs do.
+_FIRST_BLOCK, _FIRST_WITHOUT_EVENTS = 64, 512
 # In steps of all the runs together: a shorter coast costs more in Python than it saves.
 _SHORTEST_COAST, _LONGEST_COAST = 1 << 13, 1 << 22
 _REPEATED_SHARE = 0.25  # of the runs, that may have to repeat a coast
@@ -104,7 +105,9 @@ class _Driver:
         sampled = job.states[: max(job.sampled - job.first, 0)]
         self.samples = Samples(began.t, sampled, job.most_samples)
         self.incidents = 0  # the events so far
-        self.calm = float(_FIRST_BLOCK)  # the steps of the next coast
+        self.calm = float(
+            _FIRST_BLOCK if step.places else _FIRST_WITHOUT_EVENTS
+        )  # the steps of the next coast
         self.memory = np.empty(0)
 
     def _counter(self, done: int) -> int:
@@ -116,7 +119,7 @@ class _Driver:
         return Ends(states.copy(), memory, self.t, self.ending, self.steps, firings, *self.samples.joined())
 
     def run(self, cancel: Flags) -> None:
-        job, step, settings, length = self.job, self.step, self.job.settings, _FIRST_BLOCK
+        job, step, settings, length = self.job, self.step, self.job.settings, int(self.calm)
         budgets = {
             Reason.MAX_STEPS: settings.max_steps,
             Reason.MAX_NFEV: settings.max_nfev / step.evaluations,

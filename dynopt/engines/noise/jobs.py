@@ -120,7 +120,7 @@ class Samples:
         if not (kept and len(rows)):
             return
         block = np.full((len(rows), states.shape[1], self.runs), np.nan)
-        block[..., live[:kept]] = states[rows, :, :kept]
+        block[..., slice(None) if kept == self.runs else live[:kept]] = states[rows, :, :kept]
         self._blocks.append((stretch.t + (done + 1 + rows) * stretch.dt, block))
         self._count += len(rows)
         while self._count > self._most:
