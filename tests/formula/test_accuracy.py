@@ -249,8 +249,8 @@ def test_restating_changes_neither_values_nor_domains():
         arguments = [u, rng.choice([2 * u, 2 * x + 2, y, y * u]), -u]
         formula = graph.product([factor(arguments) ** rng.choice([1, 1, -1, -1, 2, -2]) for _ in range(3)])
         formula = rng.choice([formula, formula, 1 - formula, graph.call("log", factor(arguments))])
-        if (restated := accurate(formula, graph.walk([formula]))) is not formula:
+        if (other := accurate(formula, graph.walk([formula]))) is not formula:
             restated += 1
-            both = VectorFunction((x, y), (), (formula, restated))(points, np.empty(0))
+            both = VectorFunction((x, y), (), (formula, other))(points, np.empty(0))
             np.testing.assert_allclose(both[:, 1], both[:, 0], rtol=1e-6, atol=1e-9, err_msg=str(restated))
     assert restated > 100

@@ -1,6 +1,5 @@
 """The plot of a proved region of attraction over the simulated basin."""
 
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
