@@ -4,6 +4,7 @@ from dynopt.core.endings import Ending, Reason
 
 RUNNING = Reason.INTERRUPTED.code  # a run that is handed back before its end was interrupted
 
+_REASONS = tuple(Reason)
 _WORDS = {
     Reason.INTERRUPTED: ("Interrupted at {when}.", ""),
     Reason.AT_REST: ("At rest at {when}.", ""),
@@ -33,7 +34,7 @@ _WORDS = {
 
 def ending_at(code: int, t: float, *, continuous: bool, detail: str = "") -> Ending:
     """The ending of a run that stopped at the time or step `t`, from the code of its Reason."""
-    reason = tuple(Reason)[code]
+    reason = _REASONS[code]
     cause, advice = _WORDS[reason]
     when = f"t = {t + 0.0:.6g}" if continuous else f"step {t:,.0f}"
     return Ending(reason, cause.format(when=when, detail=detail), advice)

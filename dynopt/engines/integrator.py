@@ -109,7 +109,10 @@ class Integrator:
         # Where neither says anything, as for x′ = 1 from 0, any step will do to begin with.
         scale[~(scale > 0) | (speed == 0) | (scale >= duration)] = 1
         scale = np.minimum(scale, duration)
-        reach = scale[:, None] * np.fmax(np.abs(rates), scale[:, None] * np.abs(accelerations) / 2)
+        reach = np.abs(accelerations, out=accelerations)  # in place, since a large system has many
+        reach *= scale[:, None] / 2
+        np.fmax(reach, np.abs(rates), out=reach)
+        reach *= scale[:, None]
         return scale, reach
 
     def fit_tolerances(self, rows: Rows) -> None:

@@ -34,7 +34,8 @@ def compiled(name, x):
 
 
 @pytest.mark.parametrize(
-    ("name", "x"), [("sin", ANGLES), ("cos", ANGLES), ("exp", EXPONENTS), ("log", POSITIVES)]
+    ("name", "x"),
+    [("sin", ANGLES), ("cos", ANGLES), ("exp", EXPONENTS), ("log", POSITIVES), ("tanh", EXPONENTS)],
 )
 def test_functions_are_within_three_ulp(name, x):
     with mpmath.workdps(40):

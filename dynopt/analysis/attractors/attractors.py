@@ -59,10 +59,10 @@ def attractors(
 
     Limits:
         These are numerical findings, and not proofs. An attractor whose basin holds no start is missed. A
-        chaotic transient of more than about ten million steps passes for an attractor; without llvmlite or with
-        many states, a million may do. A cycle of more than a few thousand steps may pass for a torus, and a
-        torus very near a resonance stays unclassified. Two sets that are everywhere within 0.3% of their
-        extent count as one.
+        chaotic transient of more than about ten million steps passes for an attractor; without llvmlite or
+        with many states, a million may do. A cycle of more than a few thousand steps may pass for a torus,
+        and a torus very near a resonance stays unclassified. Two sets that are everywhere within 0.3% of
+        their extent count as one.
 
         A run gets its label when it enters a region in which intervals show that it converges to a point, or
         when it stays near another set for eight looks in a row. By default it has 20,000 steps of a flow or

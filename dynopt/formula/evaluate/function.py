@@ -1,5 +1,6 @@
 """A formula with its variables and parameters: values and derivatives as numbers."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -172,7 +173,5 @@ def as_batch(x: Any, dimension: int) -> tuple[Array, bool]:
 
 
 def _zeros(shape: tuple[int, ...]) -> Array:
-    limits.enforce(
-        "Entries of dense derivative matrices", float(np.prod(shape, dtype=float)), limits.ARRAY_ENTRIES
-    )
+    limits.enforce("Entries of dense derivative matrices", math.prod(shape), limits.ARRAY_ENTRIES)
     return np.zeros(shape)

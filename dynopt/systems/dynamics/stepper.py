@@ -52,10 +52,10 @@ class EquationStepper(Stepper["Dynamics"]):
         times = None if options.t_eval is None else checks.array("t_eval", options.t_eval)
         core, settings, direction = plan = self.plan(t, times, alone=True)
         job = Job(core, settings, state, system.params.vector, direction * t, direction * t + settings.until)
-        eventless = dataclasses.replace(job, core=core.with_events(()))
-        resetting = tuple(event for event in core.events if event.resets)
-        recurrence = Recurrence(dataclasses.replace(job, core=core.with_events(resetting)))
+        recurrence = None
         if settings.until == math.inf and not _has_timed_events(core):
+            resetting = tuple(event for event in core.events if event.resets)
+            recurrence = Recurrence(dataclasses.replace(job, core=core.with_events(resetting)))
             job = dataclasses.replace(job, periodic=recurrence)
 
         log = Log(job.t, state[0])
@@ -67,18 +67,17 @@ class EquationStepper(Stepper["Dynamics"]):
         if ends.ending[0] == Reason.BAD_START.code:
             refuse_bad_start(system, state)
         rows = log.rows()
-        rows = rows[
-            np.append(rows[1:, 0] > rows[:-1, 0], True)
-        ]  # a late time cannot resolve the smallest steps
+        if not (later := rows[1:, 0] > rows[:-1, 0]).all():  # a late time cannot resolve the smallest steps
+            rows = rows[np.append(later, True)]
         is_interrupted = ends.ending[0] == Reason.INTERRUPTED.code
         end = rows[-1, 1:] if is_interrupted else ends.states[0]
         path = rows[:, 1:]
         if times is not None:
-            rows = _resampled(eventless, rows, direction * times)
+            rows = _resampled(job, rows, direction * times)
 
-        points = positions_in(system, end)
+        points, period = positions_in(system, end), recurrence.period if recurrence else None
         x, fun, violation = best_point(system, points)
-        ending = _ending(plan, ends, rows[-1, 0], recurrence.period)
+        ending = _ending(plan, ends, rows[-1, 0], period)
         ending = ending.noting(*remarks(system, ending.status, end, path, x, violation, settings))
         extent = float(np.abs(end).max())
         resolution = settings.atol + settings.rtol * extent
@@ -95,7 +94,7 @@ class EquationStepper(Stepper["Dynamics"]):
             engine=settings.engine,
             resolution=resolution if system.continuous else _MAP_ROUNDING * extent + _LEAST_RESOLUTION,
             events=self.occurrences(plan, ends.firings),
-            period=recurrence.period,
+            period=period,
         )
         if is_interrupted:
             raise Interrupted(run)
@@ -150,7 +149,9 @@ class EquationStepper(Stepper["Dynamics"]):
             _check_times(system, times, t, direction * math.inf if until is None else until)
         if direction < 0 and not system.continuous:
             raise InputError(f"until must be positive for a map, which cannot run backward, not {until:g}.")
-        duration = dataclasses.replace(options, until=until if direction > 0 else -until)
+        duration = options
+        if direction < 0 or until is not options.until:
+            duration = dataclasses.replace(options, until=until if direction > 0 else -until)
         settings = dataclasses.replace(settings_for(core, duration, alone=alone), keeps_events=True)
         core = core.with_events((*core.events, *events))
         return Plan(core if direction > 0 else core.backward, settings, direction)
@@ -242,7 +243,8 @@ def _resampled(job: Job, rows: Array, times: Array) -> Array:
     short = chosen[:, 0] < times
     if short.any():
         settings = dataclasses.replace(job.settings, until=HORIZON, deadline=job.settings.deadline + _GRACE)
-        remainder = Job(job.core, settings, chosen[short, 1:], job.params, chosen[short, 0], times[short])
+        core = job.core.with_events(())
+        remainder = Job(core, settings, chosen[short, 1:], job.params, chosen[short, 0], times[short])
         ends = drive(dataclasses.replace(remainder, states_only=True))
         chosen[short] = np.column_stack([ends.t, ends.states])
         chosen = chosen[chosen[:, 0] == times]  # all of them, unless the time ran out

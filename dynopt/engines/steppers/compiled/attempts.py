@@ -30,18 +30,20 @@ def _weighted(stages: Packs, stride: Integer, weights: Array) -> Pack:
 
 
 def explicit_attempt(at: Workspace, h: Pack) -> Pack:
-    """`k` is the first of the stages, and `k_new` the last."""
+    """`k` is the first of the stages."""
     code, n = at.code, at.width
-    for s in range(1, len(EXPLICIT)):
+    for s in range(1, len(EXPLICIT) - 1):
         for i in at.states():
             at.y_new[i] = at.y[i] + h * _weighted(at.k + i, n, EXPLICIT[s])
         at.evaluate(at.y_new, at.k + n * s)
     with code.variables(code.pack(), code.pack()) as sums:
-        for i in at.states():
+        for i in at.states():  # the new state and its errors use the same stages, which are read once
+            at.y_new[i] = at.y[i] + h * _weighted(at.k + i, n, EXPLICIT[-1])
             weight = 1.0 / at.tolerance(i)
             for total, weights in zip(sums, EXPLICIT_ERRORS, strict=True):
                 error = weight * _weighted(at.k + i, n, weights)
                 total.now += error * error
+    at.evaluate(at.y_new, at.k_new)
     found: Pack = explicit_error(h, sums[0].now, sums[1].now, n.as_pack())
     return found
 

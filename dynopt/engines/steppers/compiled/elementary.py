@@ -16,6 +16,7 @@ _LN2 = (math.log(2), 2.3190468138462996e-17)
 _LARGEST_ANGLE = 1e9  # up to here three parts of π reduce an angle to full precision
 _LARGEST_EXPONENT = 750  # beyond it exp is 0 or infinite
 _UNREDUCED_EXPONENT = 0.346  # just below ½ ln 2
+_SATURATED = 20  # beyond it tanh rounds to 1
 _SMALLEST_NORMAL = 2.0**-1022
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
@@ -127,6 +128,11 @@ def _log1p(x: Pack) -> Pack:
     return _log(total) + correction.where(correction.compare("==", correction), 0)
 
 
+def _tanh(x: Pack) -> Pack:
+    growth = _expm1(abs(x).clamped(0, _SATURATED) * 2)
+    return (growth / (growth + 2)).call("copysign", x)
+
+
 _POLYNOMIALS: dict[str, Callable[..., Pack]] = {
     "sin": lambda x: _wave("sin", x),
     "cos": lambda x: _wave("cos", x),
@@ -134,6 +140,7 @@ _POLYNOMIALS: dict[str, Callable[..., Pack]] = {
     "expm1": _expm1,
     "log": _log,
     "log1p": _log1p,
+    "tanh": _tanh,
 }
 
 
