@@ -233,7 +233,7 @@ def _if_trapped(system: Dynamics, run: Trajectory) -> Lyapunov | None:
     end = run.states[-1:]
     rest = rest_near(system, end, system.params.vector[None], 1.0, extent)
     traps = None if np.isnan(rest).any() else traps_around(system, rest, extent)
-    if traps is None or not traps(end, run.t[-1:], None, np.zeros(1))[0]:
+    if traps is None or not traps(end, run.t[-1:], np.arange(1), np.zeros(1))[0]:
         return None
     message = "The run is proved to tend to an equilibrium. The exponents come from the eigenvalues there."
     return _constant(run, exponents_at(system, rest[0]), message, Status.CONVERGED)

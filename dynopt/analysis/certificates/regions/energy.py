@@ -9,12 +9,11 @@ Call these with NumPy's floating-point warnings switched off.
 
 import math
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynopt.analysis.certificates.regions.ellipsoid import contraction_rate, norm_bound
-from dynopt.analysis.certificates.regions.motion import middle_and_radius
 from dynopt.analysis.certificates.worst_case.linear_form import linear_form, parameter_values
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
@@ -23,6 +22,7 @@ from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.formula.interval_arithmetic import Mask
+from dynopt.numerics.contraction import contraction_rates, middle_and_radius, norm_bound
 from dynopt.numerics.descent import Objective, descend_from
 from dynopt.problems.landscapes.base import Landscape
 from dynopt.systems.dynamics.base import Dynamics
@@ -30,7 +30,7 @@ from dynopt.systems.dynamics.base import Dynamics
 _SLACK = 1 + 1e-9  # covers the rounding of a method's coefficients, and of a sum of squares
 _WIDEST = 4.0  # times the box: a wider one raises the level, and holds more of the corners
 _HALVINGS, _BISECTIONS = 24.0, 10  # of that width, and the trials that find it to about 2%
-_FACE_STEPS = 60
+_FACE_STEPS = 60  # of the descent on a face. Fewer would only lower the level.
 
 
 @stored("energy well")
@@ -62,7 +62,7 @@ class EnergyWell(NamedTuple):
         inside[inside] = np.nextafter(heights + kinetic, np.inf) <= self.level
         return inside
 
-    def in_sympy(self, symbols: Any) -> Any:
+    def in_sympy(self, symbols: Sequence[Any]) -> Any:
         values = self.landscape.params
         height = self.landscape.expr
         height = height.subs({name: values[name.name] for name in height.free_symbols if name.name in values})
@@ -93,11 +93,11 @@ def energy_well(system: Dynamics, centre: Array, box: Array, deadline: float) ->
         return None
     ends, level = around(proved), math.inf
     for side, index in np.ndindex(ends.shape):
+        if time.monotonic() > deadline:
+            return None
         face = ends.copy()
         face[:, index] = ends[side, index]
-        level = min(
-            level, _least_value(landscape, face, bottom) if time.monotonic() < deadline else -math.inf
-        )
+        level = min(level, _least_value(landscape, face, bottom))
     well = EnergyWell(landscape, inertia, ends, math.nextafter(level, -math.inf))
     return well if well.contains(centre[None])[0] else None
 
@@ -119,8 +119,8 @@ def _inertia_and_step(system: Dynamics) -> tuple[float, float] | None:
         return None
     if order == 1:
         return 0.0, 0.0 if system.continuous else pull
-    is_ball = order == 2 and form.A[0].tolist() == [0, 1] and form.B[0, 0] == 0 and form.A[1, 1] < 0
-    return (1 / pull, 0.0) if is_ball and system.continuous else None
+    has_velocity = system.continuous and order == 2 and form.A[0].tolist() == [0, 1] and form.B[0, 0] == 0
+    return (1 / pull, 0.0) if has_velocity and form.A[1, 1] < 0 else None
 
 
 def _is_convex(landscape: Landscape, ends: Array, step: float) -> bool:
@@ -148,8 +148,8 @@ def _is_positive(matrices: Array) -> bool:
     middle, radius = middle_and_radius(matrices)
     np.fill_diagonal(middle, least)
     np.fill_diagonal(radius, 0)
-    units = np.outer(scale, scale)
-    return contraction_rate(-middle * units, continuous=True) > norm_bound(radius * units)
+    units = np.outer(scale, scale)[None]
+    return bool(contraction_rates(-middle * units, continuous=True)[0] > norm_bound(radius * units)[0])
 
 
 def _least_value(landscape: Landscape, face: Array, near: Array) -> float:

@@ -1,9 +1,9 @@
 """Fit a polynomial V whose sublevel set V ≤ 1 holds as much of the simulated basin as it can.
 
 At each sample V must either decrease or be above 1, and it must be above 1 where runs fail or leave the
-domain. Breaches cost their squares, with a weight that grows in stages, against a pull that draws the basin
-below 1. That is a piecewise quadratic in the coefficients, and Newton's method minimises it much sooner than
-a linear program of this size is solved. Unlike a linear program, it can give up a part of the basin.
+domain. Violations cost their squares, with a weight that grows in stages, against a pull that draws the
+basin below 1. That is piecewise quadratic in the coefficients, and Newton's method minimises it much sooner
+than a linear program of this size is solved. Unlike a linear program, it can give up a part of the basin.
 """
 
 import time
@@ -24,7 +24,7 @@ _ABOVE = 1.03  # where V must be above 1 it is asked to be this, since there are
 _FAR_ABOVE = 1.2  # where V is higher than this, how it changes is not looked at
 _BELOW = 0.8  # the pull on the basin ends here
 _PULL_FADES = 0.3  # this far above _BELOW, so that what is out of reach distorts nothing
-_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 1000.0)  # of the breaches, in stages
+_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 1000.0)  # of the violations, in stages
 _SLOPE_LENGTH = 0.2  # a slope counts as the height that it gains over this distance
 _RIDGE = 1e-5  # on the mean square of V, which keeps it tame where nothing else holds it
 _LARGEST_COEFFICIENT = 1e6  # costs as much as a V of 1. Far larger ones would drown a proof in rounding.
@@ -52,9 +52,8 @@ class Fitter:
     ) -> None:
         self._motion, self._ellipsoid, self._domain = motion, ellipsoid, domain
         starts, count = motion.scaled(runs.starts), len(runs.starts)
-        stays = within(domain, motion.scaled(runs.hulls[:, 0])) & within(
-            domain, motion.scaled(runs.hulls[:, 1])
-        )
+        lows, highs = (motion.scaled(corners) for corners in runs.hulls.swapaxes(0, 1))
+        stays = within(domain, lows) & within(domain, highs)
         good, kept = runs.converges & stays, within(domain, starts)
         visited = motion.scaled(runs.visited)
         visited = visited[:, within(domain, visited)]
@@ -104,18 +103,17 @@ class Fitter:
 
     def _counterexamples(self, function: Polynomial, margin: float) -> tuple[float, Array]:
         """The level of the lowest that is found, and the points that come near to being one."""
-        heights, changes = self._judged(function, self._trials, self._trial_moves)
-        breaches = np.minimum(_ABOVE - heights, changes + margin)
-        climbed = self._climbed(function, self._trials[:, np.argsort(-breaches)[:_CLIMBERS]], margin)
+        heights, changes = self._heights_and_changes(function, self._trials, self._trial_moves)
+        violations = np.minimum(_ABOVE - heights, changes + margin)
+        climbed = self._climbed(function, self._trials[:, np.argsort(-violations)[:_CLIMBERS]], margin)
         points = np.hstack([self._trials, climbed])
-        heights, changes = np.hstack([(heights, changes), self._judged(function, climbed)])
+        heights, changes = np.hstack([(heights, changes), self._heights_and_changes(function, climbed)])
         failing = np.flatnonzero((changes >= 0) & (heights < _ABOVE))
-        failing = failing[~self._ellipsoid.holds(points[:, failing], 0 * points[:, failing])]
+        failing = failing[~self._ellipsoid.contains(points[:, failing])]
         weak = (changes >= -margin / 2) & (heights < (1 + _ABOVE) / 2)
-        sampled = _thinned(self._trials[:, weak[: len(breaches)]], _ADDED)
-        return float(heights[failing].min(initial=_ABOVE)), np.hstack(
-            [sampled, climbed[:, weak[len(breaches) :]]]
-        )
+        weak_trials, weak_climbers = np.split(weak, [len(violations)])
+        added = np.hstack([_thinned(self._trials[:, weak_trials], _ADDED), climbed[:, weak_climbers]])
+        return float(heights[failing].min(initial=_ABOVE)), added
 
     def _climbed(self, function: Polynomial, points: Array, margin: float) -> Array:
         """Points near these at which V does worse. Samples alone miss slivers, and the domain's corners."""
@@ -125,12 +123,14 @@ class Fitter:
             steps = generator.normal(size=(size, _NEIGHBOURS, count)) * reach
             steps[:, 0] = 0
             near = np.clip(points[:, None] + steps, *self._domain[:, :, None, None])
-            heights, changes = self._judged(function, near.reshape(size, -1))
-            breaches = np.minimum(_ABOVE - heights, changes + margin).reshape(_NEIGHBOURS, count)
-            points = near[:, breaches.argmax(axis=0), np.arange(count)]
+            heights, changes = self._heights_and_changes(function, near.reshape(size, -1))
+            violations = np.minimum(_ABOVE - heights, changes + margin).reshape(_NEIGHBOURS, count)
+            points = near[:, violations.argmax(axis=0), np.arange(count)]
         return points
 
-    def _judged(self, function: Polynomial, points: Array, moves: Array | None = None) -> tuple[Array, Array]:
+    def _heights_and_changes(
+        self, function: Polynomial, points: Array, moves: Array | None = None
+    ) -> tuple[Array, Array]:
         """V and its change, which is infinite where a run leaves the domain or V is too high to matter."""
         moves = self._motion(points) if moves is None else moves
         heights, changes = function(points), np.full(points.shape[1], np.inf)
@@ -159,13 +159,13 @@ class _Loss:
         self._barred = np.append(self._barred, barred)
         self._wanted = np.append(self._wanted, np.zeros_like(barred))
 
-    def minimised(self, weights: Array, weight: float, deadline: float, *, may_give_up: bool = True) -> Array:
+    def minimised(self, weights: Array, weight: float, deadline: float, *, may_give_up: bool) -> Array:
         """Unless it `may_give_up`, V must decrease wherever the basin is wanted, and the loss is convex."""
         for _ in range(_NEWTON_STEPS):
             if time.monotonic() > deadline:
                 break
             values, changes = self._heights @ weights, self._falls @ weights
-            pull, low, rise = self._breaches(values, changes, may_give_up)
+            pull, low, rise = self._violations(values, changes, may_give_up)
             fading = 1 / (1 + (pull / _PULL_FADES) ** 2)
             stiffness = (pull > 0) * fading + (low > 0) * weight
             held = self._heights[stiffness > 0] * np.sqrt(stiffness[stiffness > 0, None])
@@ -180,7 +180,7 @@ class _Loss:
             losses = []
             for length in (0, *_STEP_LENGTHS):
                 moved = values + length * by_value, changes + length * by_change
-                pull, low, rise = self._breaches(*moved, may_give_up)
+                pull, low, rise = self._violations(*moved, may_give_up)
                 total = _PULL_FADES**2 * np.log1p((pull / _PULL_FADES) ** 2).sum()
                 total += weight * (low @ low + rise @ rise)
                 losses.append(total + self._ridge * ((weights + length * step) ** 2).sum())
@@ -193,7 +193,7 @@ class _Loss:
                 break
         return weights
 
-    def _breaches(self, values: Array, changes: Array, may_give_up: bool) -> tuple[Array, Array, Array]:
+    def _violations(self, values: Array, changes: Array, may_give_up: bool) -> tuple[Array, Array, Array]:
         """How far V is too high, is too low, and falls too slowly. Of the last two, the lesser counts."""
         pull = np.maximum(values - _BELOW, 0) * self._wanted
         low, rise = np.maximum(_ABOVE - values, 0), np.maximum(changes + self._margin, 0)

@@ -75,9 +75,3 @@ class ScaledMotion:
     @cached_property
     def _slopes(self) -> IntervalProgram:
         return IntervalProgram(self._function.variables, as_slopes(self._function.pattern.entries))
-
-
-def middle_and_radius(intervals: Array) -> tuple[Array, Array]:
-    """The radius is rounded up."""
-    middle = ia.midpoint(intervals)
-    return middle, ia.magnitude(intervals - middle) * (1 + 2 * ia.EPSILON)

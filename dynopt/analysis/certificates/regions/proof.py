@@ -13,12 +13,13 @@ import time
 import numpy as np
 
 from dynopt.analysis.certificates.regions.ellipsoid import Ellipsoid
-from dynopt.analysis.certificates.regions.motion import ScaledMotion, middle_and_radius
+from dynopt.analysis.certificates.regions.motion import ScaledMotion
 from dynopt.analysis.certificates.regions.polynomials import Monomials, Polynomial
 from dynopt.core.checks import Array
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.interval.planes import Planes
 from dynopt.formula.interval_arithmetic import EPSILON, Mask
+from dynopt.numerics.contraction import middle_and_radius
 
 _BACK_OFF = 0.998  # of the level at a counterexample. The last thousandths would cost the most boxes.
 _NARROWEST = 2.0**-14  # of the ellipsoid's extents: a box this small that fails is a counterexample
@@ -72,23 +73,24 @@ class Proof:
         floors = np.fmax(floors, lowest)
         kept = (floors <= self._target) & ~self._ellipsoid.holds(centres, radii)
         if kept.any():
-            box = boxes[:, :, kept], centres[:, kept], radii[:, kept]
-            planes = self._motion.planes(*box)
-            change = _change(self.function, self._motion, planes, *box[1:], here[:, kept], powers[:, kept])
-            kept[kept] = ~((change < 0) & self._stays(box[0], planes))
+            planes = self._motion.planes(boxes[:, :, kept], centres[:, kept], radii[:, kept])
+            columns = (array[:, kept] for array in (centres, radii, here, powers))
+            decreases = _change(self.function, self._motion, planes, *columns) < 0
+            kept[kept] = ~(decreases & self._stays(boxes[:, :, kept], planes))
         boxes, floors, centres, radii = boxes[:, :, kept], floors[kept], centres[:, kept], radii[:, kept]
         if not kept.any():
             return boxes, floors
 
-        failing = fails_at(self.function, self._motion, self._domain[:, :, 0], centres)
-        failing &= ~self._ellipsoid.holds(centres, 0 * radii)
+        # No level at or above a counterexample can be proved, so the target falls to below the lowest one.
+        failing = _fails_at(self.function, self._motion, self._domain[:, :, 0], centres)
+        failing &= ~self._ellipsoid.contains(centres)
         tiny = (radii < _NARROWEST * self._ellipsoid.extents[:, None]).all(axis=0)
         lowest = np.concatenate([here[0, kept][failing], floors[tiny]])
         self._target = min(self._target, _BACK_OFF * lowest.min(initial=np.inf))
 
-        sides, columns = radii.argmax(axis=0), np.arange(len(floors))
+        widest, each = radii.argmax(axis=0), np.arange(len(floors))
         left, right = boxes, boxes.copy()
-        left[1, sides, columns] = right[0, sides, columns] = centres[sides, columns]
+        left[1, widest, each] = right[0, widest, each] = centres[widest, each]
         return np.concatenate([left, right], axis=2), np.tile(floors, 2)
 
     def _stays(self, boxes: Array, planes: Planes) -> Mask:
@@ -118,12 +120,11 @@ def change_at(function: Polynomial, continuous: bool, points: Array, moves: Arra
     return function(points + moves) - function(points)
 
 
-def fails_at(function: Polynomial, motion: ScaledMotion, domain: Array, points: Array) -> Mask:
+def _fails_at(function: Polynomial, motion: ScaledMotion, domain: Array, points: Array) -> Mask:
     """Whether each point seems to be a counterexample."""
     moves = motion(points)
-    return leaves(motion, domain, points, moves) | ~(
-        change_at(function, motion.continuous, points, moves) < 0
-    )
+    falls = change_at(function, motion.continuous, points, moves) < 0
+    return leaves(motion, domain, points, moves) | ~falls
 
 
 def _change(
@@ -137,9 +138,9 @@ def _change(
 ) -> Array:
     """An upper bound on V′, or on V⁺ − V, over each box. `here` is V as a polynomial in the unit cube's u.
 
-    The motion is a constant drift, and a rest γ = tilt·u ± error. The drift's effect on V is a polynomial
-    in u. That of γ is kept exactly to the second order, and bounded by absolute values beyond. Every term
-    shrinks with the motion, so a map with short steps is no harder than a flow.
+    The motion is a constant drift, and a remainder γ = tilt·u ± error. The drift's effect on V is a
+    polynomial in u. That of γ is kept exactly to the second order, and bounded by absolute values beyond.
+    Every term shrinks with the motion, so a map with short steps is no harder than a flow.
     """
     terms, n = function.terms, function.size
     drift, tilt, error = planes.terms[0], planes.terms[1:] / radii, planes.error / radii

@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dynopt.engines.dispatch import Workers
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import RunOptions, settings_for
 from dynopt.formula.interval_arithmetic import Mask
+from dynopt.numerics.newton import Rows
 
 _RTOL = 1e-4  # a label needs no more
 _FAR = 20.0  # in scales, or sizes of its start: a run that goes this far is taken to be lost
@@ -59,11 +60,11 @@ def spread_over(box: Array, count: int, first: int = 0) -> Array:
 def simulated(motion: ScaledMotion, ellipsoid: Ellipsoid, starts: Array, deadline: float) -> Runs:
     """Follow each start until it is in the ellipsoid, at rest, far away, or out of steps or time."""
     seconds = deadline - time.monotonic()
-    watcher = _Watcher(motion, ellipsoid, starts)
+    recorder = _Recorder(motion, ellipsoid, starts)
     ended = np.zeros(len(starts), dtype=bool)
     if seconds > 0 and len(starts):
         options = RunOptions(
-            until=watcher.horizon,
+            until=recorder.horizon,
             rtol=_RTOL,
             atol=_RTOL * float(ellipsoid.extents.min()),
             max_steps=_steps(motion),
@@ -72,16 +73,15 @@ def simulated(motion: ScaledMotion, ellipsoid: Ellipsoid, starts: Array, deadlin
         )
         core, points = motion.equations, motion.scaled(starts).T
         settings, workers = settings_for(core, options), Workers(1, None, False)
-        ends, whole = run_many(core, points, np.empty(0), settings, workers, watcher)
+        ends, whole = run_many(core, points, np.empty(0), settings, workers, recorder)
         if not whole:
             raise KeyboardInterrupt
-        watcher(ends.states, ends.t, np.arange(len(starts)), ends.marks)
+        recorder(ends.states, ends.t, np.arange(len(starts)), ends.marks)
         ended = ends.ending != Reason.TIME_LIMIT.code
-    numbers, points = (np.concatenate(arrays) for arrays in zip(*watcher.visited, strict=True))
-    hulls, visited = (
-        motion.centre + motion.scale * z for z in (watcher.hulls, points[watcher.arrived[numbers]])
-    )
-    return Runs(starts, watcher.arrived, ended & ~watcher.arrived, hulls.swapaxes(0, 1), visited)
+    numbers, points = (np.concatenate(arrays) for arrays in zip(*recorder.visited, strict=True))
+    hulls = motion.centre + motion.scale * recorder.hulls
+    visited = motion.centre + motion.scale * points[recorder.arrived[numbers]]
+    return Runs(starts, recorder.arrived, ended & ~recorder.arrived, hulls.swapaxes(0, 1), visited)
 
 
 def _steps(motion: ScaledMotion) -> int:
@@ -93,7 +93,7 @@ def _steps(motion: ScaledMotion) -> int:
     return int(min(_STEPS + _DECAYS * steps, _MOST_STEPS[motion.continuous]))
 
 
-class _Watcher:
+class _Recorder:
     """A Callback that notes where runs go, and stops those that have arrived."""
 
     def __init__(self, motion: ScaledMotion, ellipsoid: Ellipsoid, starts: Array) -> None:
@@ -112,10 +112,10 @@ class _Watcher:
     def patience(self, elapsed: Array) -> Array:
         return np.maximum(_LOOK_GROWTH * elapsed, self._delay)
 
-    def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
+    def __call__(self, states: Array, t: Array, numbers: Rows, marks: Array) -> Mask:
         self.hulls[0, numbers] = np.fmin(self.hulls[0, numbers], states)
         self.hulls[1, numbers] = np.fmax(self.hulls[1, numbers], states)
-        inside = self._ellipsoid.holds(states.T, np.zeros_like(states.T))
+        inside = self._ellipsoid.contains(states.T)
         self.arrived[numbers] |= inside
         followed = (numbers % _FOLLOWED == 0) & ~inside
         self.visited.append((numbers[followed], states[followed]))

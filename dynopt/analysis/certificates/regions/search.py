@@ -5,7 +5,6 @@ Call these with NumPy's floating-point warnings switched off.
 
 import math
 import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +44,7 @@ _ELLIPSOID_ONLY = Plan(500)  # the runs only measure the share
 _ENOUGH = 0.96  # of the basin: a higher degree would gain little, and be harder to read
 _PART = 0.5  # the share of the time left that one simulation or fit may take
 _PROBES, _NEAREST = 500, 1e-4  # of the starts that compare two small regions, and their least distance
-_ZOOMS = 8
+_ZOOMS = 8  # the most times that the window is made smaller
 _FEW = 0.15  # if fewer of the starts converge, they are drawn again from a smaller window
 _ZOOM_PADDING = 0.25  # of the width of what is known of the basin, on each side
 _FURTHEST = 1.5  # widths of the window by which the domain may reach beyond it
@@ -84,8 +83,7 @@ def search(system: Dynamics, centre: Array, box: Array, deadline: float) -> Foun
         domain = _domain(centre, window, runs)
         starts = spread_over(domain, plan.runs, plan.runs)
         beyond = simulated(motion, ellipsoid, starts[~within(window, starts.T)], _part_of(deadline))
-        for region in _better(system, centre, domain, window, runs.joined(beyond), plan, share, deadline):
-            best = region
+        best = _better(system, centre, domain, window, runs.joined(beyond), plan, share, deadline) or best
     is_measured = (runs.converges | runs.fails).all()
     return Found(best, float(best.contains(basin).mean()) if is_measured else None)
 
@@ -108,13 +106,13 @@ def _better(
     plan: Plan,
     share: float,
     deadline: float,
-) -> Iterator[SublevelSet]:
-    """Proved sets, each of which holds more of the basin than the last, and than `share`."""
+) -> SublevelSet | None:
+    """The proved set that holds the most of the basin, if that is more than `share`."""
     basin = runs.starts[runs.converges & within(window, runs.starts.T)]
     motion = ScaledMotion(system, centre, np.abs(domain - centre).max(axis=0))
     ellipsoid = contracting_ellipsoid(motion)
     if ellipsoid is None:
-        return
+        return None
     domain = motion.scaled(domain).T
     fitter = Fitter(motion, ellipsoid, domain, motion.scaled(window).T, runs)
     candidates: list[tuple[float, SublevelSet]] = []
@@ -127,6 +125,7 @@ def _better(
     # The most promising goes first. A proof that runs out of its part of the time is taken up again later.
     candidates.sort(key=lambda candidate: -candidate[0])
     proofs = [Proof(motion, ellipsoid, domain, region.function, region.level) for _, region in candidates]
+    best = None
     for is_last in (False, True):
         for (promise, region), proof in zip(candidates, proofs, strict=True):
             if promise <= share or proof.finished:
@@ -134,8 +133,8 @@ def _better(
             proof.advance(plan.boxes, deadline if is_last else _part_of(deadline))
             proved = region._replace(level=proof.level)
             if (held := proved.contains(basin).mean()) > share:
-                share = held
-                yield proved
+                best, share = proved, held
+    return best
 
 
 def _part_of(deadline: float) -> float:
