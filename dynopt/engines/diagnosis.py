@@ -11,7 +11,7 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.numerics.linear import by_batch
-from dynopt.numerics.newton import Residual
+from dynopt.numerics.residual import Residual
 
 _POWER_ITERATIONS = 6
 _FURTHER_ON = (1, 1e2, 1e4)  # in tolerances

@@ -12,7 +12,8 @@ from dynopt.engines.settings import Settings, engine_named
 from dynopt.engines.steppers.schemes import RESOLVED_SHARE
 from dynopt.engines.steppers.segment import Flags, Rows, Runs, Scheme, Segment, StepResult, picked, rows_of
 from dynopt.engines.timetable import Timetable
-from dynopt.numerics.newton import LARGEST_DENSE, Residual
+from dynopt.numerics.newton import LARGEST_DENSE
+from dynopt.numerics.residual import Residual
 
 _FIRST_SHARE = 0.1  # of the time scale at the start, for the first step
 _PROBE_SHARE = 1e-5  # of the time in which a state doubles: far above rounding, and still linear

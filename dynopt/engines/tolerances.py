@@ -7,7 +7,7 @@ from dynopt.engines.diagnosis import largest, spectral_radius
 from dynopt.engines.settings import ATOL, TIGHTEST_RTOL, Settings
 from dynopt.engines.steppers.segment import Flags
 from dynopt.numerics.linear import by_batch
-from dynopt.numerics.newton import Residual
+from dynopt.numerics.residual import Residual
 from dynopt.numerics.scales import EPSILON
 
 # The default `atol` suits a state of this size or more. A smaller state gets a smaller one in proportion.

@@ -5,14 +5,12 @@ units of the equations play no part (Deuflhard, "Newton Methods for Nonlinear Pr
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dynopt.core.checks import Array
-from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.numerics.linear import Factors, Matrices, Solver
 from dynopt.numerics.scales import rounding
 
@@ -110,12 +108,12 @@ def newton_batch(
         step = factors.solve(-values)
         found.iterations[rows] += 1
         found.error[rows] = np.abs(step)
-        blur = rounding(here)
-        length = _length(step, blur, units)
-        noise = _NOISE + _NOISE_ROUNDINGS * (blur / units).max(axis=1)
+        roundoff = rounding(here)
+        length = _length(step, roundoff, units)
+        noise = _NOISE + _NOISE_ROUNDINGS * (roundoff / units).max(axis=1)
         # A least-squares step is short at the foot of any valley, so the equations must be met as well.
         met = (np.abs(values) <= noise[:, None] * factors.row_sizes).all(axis=1)
-        is_noise = met & (_length(step, _NOISE_ROUNDINGS * blur, units) <= _NOISE)
+        is_noise = met & (_length(step, _NOISE_ROUNDINGS * roundoff, units) <= _NOISE)
         arrived = met & (length <= tolerance)
         x[rows[arrived]] += step[arrived]
 
@@ -126,7 +124,7 @@ def newton_batch(
             trial = here[trying] + share * step[trying]
             reached = residual(trial, rows[trying])
             # The next correction, as the present Jacobian gives it, must be shorter than this one.
-            left = _length(factors.solve(-reached, trying), blur[trying], units[trying])
+            left = _length(factors.solve(-reached, trying), roundoff[trying], units[trying])
             better = left <= (1 - share / 4) * length[trying]
             better &= (np.abs(trial - starts[rows[trying]]) <= reaches[rows[trying]]).all(axis=1)
             taken = trying[better]
@@ -155,29 +153,7 @@ def newton_batch(
     return found
 
 
-def _length(steps: Array, blur: Array, scale: Array) -> Array:
+def _length(steps: Array, roundoff: Array, scale: Array) -> Array:
     """The largest share of its scale by which a step moves an unknown, beyond what rounding blurs."""
-    lengths: Array = (np.maximum(np.abs(steps) - blur, 0) / scale).max(axis=1)
+    lengths: Array = (np.maximum(np.abs(steps) - roundoff, 0) / scale).max(axis=1)
     return lengths
-
-
-@dataclass(frozen=True, eq=False)
-class Residual:
-    """The rate of a flow, or the displacement of a map, in the first `size` states. It is zero at rest.
-
-    States come in batches `(N, width)`, and `params` is `(P,)` or `(N, P)`.
-    """
-
-    function: VectorFunction
-    continuous: bool
-    size: int
-
-    def __call__(self, states: Array, params: Array) -> Array:
-        values = self.function(states, params)[:, : self.size]
-        return values if self.continuous else values - states[:, : self.size]
-
-    def matrix(self, state: Array, params: Array) -> Any:
-        """The Jacobian of `function` itself at one state: dense, or `sparse_jacobian` when it is large."""
-        if self.size > LARGEST_DENSE:
-            return self.function.sparse_jacobian(state, params)[: self.size, : self.size]
-        return self.function.jacobian(state[None], params, limits=True)[0, : self.size, : self.size]

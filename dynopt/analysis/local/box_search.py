@@ -9,7 +9,7 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula import interval_arithmetic as ia
-from dynopt.numerics.newton import Residual
+from dynopt.numerics.residual import Residual
 from dynopt.numerics.rest import settle
 from dynopt.numerics.roots import leftovers
 from dynopt.numerics.roots.bisection import Bisection

@@ -18,7 +18,7 @@ from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.rewrite.switches import kinks
 from dynopt.numerics.krylov import Ends, spectrum_ends
-from dynopt.numerics.newton import Residual
+from dynopt.numerics.residual import Residual
 from dynopt.numerics.rest import locate
 from dynopt.problems.landscapes.base import Landscape, as_landscape
 from dynopt.problems.landscapes.vectors import function_of

@@ -9,6 +9,7 @@ from dynopt.analysis.local.curvatures import hessian_at, on_curvatures, on_parab
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.numerics import rest
+from dynopt.numerics.kinks import at_kink
 from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE
 from dynopt.numerics.scales import with_swings
 from dynopt.numerics.sparse_spectrum import sparse_spectrum
@@ -51,7 +52,7 @@ def ways_of(system: Dynamics, starts: Array, ends: Array, params: Array) -> Arra
     if not len(usable) or system.size > LARGEST_DENSE:
         return np.array(ways)
     typical = usable[[len(usable) // 2]]
-    matrices = rest.jacobians(motion_of(system), system.with_clock(ends[typical], 1.0), params[typical])
+    matrices = motion_of(system).jacobians(system.with_clock(ends[typical], 1.0), params[typical])
     return with_swings(ways, matrices[0])
 
 
@@ -135,11 +136,11 @@ def verdicts_at(system: Dynamics, states: Array, params: Array | None = None) ->
     for first in range(0, len(usable), batch):
         rows = usable[first : first + batch]
         errors = rest.rest_errors(motion, states[rows], params[rows])[1]
-        smooth = ~rest.at_kink(motion, system.core.kinks, states[rows], params[rows], errors)
+        smooth = ~at_kink(motion, system.core.kinks, states[rows], params[rows], errors)
         smooth &= ~near_reset(system, states[rows], params[rows], errors)
         if not len(rows := rows[smooth]):
             continue
-        doubts = rest.jacobian_doubts(motion, states[rows], params[rows], errors[smooth])
+        doubts = rest.jacobian_uncertainty(motion, states[rows], params[rows], errors[smooth])
         if system.size <= LARGEST_DENSE:
             matrices = system.function.jacobian(states[rows], params[rows], limits=True)
             part = verdicts(matrices, system.continuous, np.asarray(doubts))

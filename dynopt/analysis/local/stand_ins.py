@@ -19,8 +19,9 @@ from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.formula.interval_arithmetic import Mask
-from dynopt.numerics.newton import Residual
-from dynopt.numerics.rest import NEAR, at_kink, by_digits, jacobians, rest_errors
+from dynopt.numerics.kinks import at_kink
+from dynopt.numerics.residual import Residual
+from dynopt.numerics.rest import NEAR, by_digits, rest_errors
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.linearize import motion_of
 
@@ -44,7 +45,7 @@ class StandIn(NamedTuple):
         motion = motion_of(self.system)
         errors = rest_errors(motion, states, params)[1]
         holds = _may_vanish(self.original, self.roots, states, errors, params).all(axis=1)
-        pairs = zip(jacobians(motion, states, params), errors, strict=True)
+        pairs = zip(motion.jacobians(states, params), errors, strict=True)
         allowed = np.abs(motion(states, params)) + errors + [abs(matrix) @ row for matrix, row in pairs]
 
         names = graph.symbols(f"root {index}" for index in range(len(self.roots)))

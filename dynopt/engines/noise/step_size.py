@@ -21,7 +21,7 @@ from dynopt.formula import derivatives, graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.graph import Node
 from dynopt.formula.rewrite import switches
-from dynopt.numerics.newton import Residual
+from dynopt.numerics.residual import Residual
 
 # The step times a rate. A stationary variance is off by a quarter of its square, which is 1% at 0.2.
 _TYPICAL = 0.2

@@ -15,8 +15,9 @@ from dynopt.engines.settings import HORIZON
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.interval.enclosure import enclose
 from dynopt.formula.interval_arithmetic import Mask
-from dynopt.numerics.newton import Residual
-from dynopt.numerics.rest import SHORTEST, Location, jacobian_doubts, jacobians, locate
+from dynopt.numerics.kinks import SHORTEST
+from dynopt.numerics.residual import Residual
+from dynopt.numerics.rest import Location, jacobian_uncertainty, locate
 from dynopt.systems.base import Linearization
 from dynopt.systems.dynamics.decay import measured_rate
 from dynopt.systems.results import Trajectory
@@ -70,7 +71,7 @@ def linearize(system: Dynamics, at: Any) -> Linearization:
     state = place.state[: system.size]
     doubts = None
     if matrix is not None:
-        doubts = jacobian_doubts(motion, place.state[None], params, place.errors[None])[0]
+        doubts = jacobian_uncertainty(motion, place.state[None], params, place.errors[None])[0]
     return Linearization(
         continuous=system.continuous,
         matrix=matrix,
@@ -143,7 +144,7 @@ def _with_extras(system: Dynamics, state: Array) -> Array:
         return np.array(motion(whole(values), params)[0])
 
     def slopes(values: Array) -> Array:
-        matrix = jacobians(motion, whole(values), params)[0]
+        matrix = motion.jacobians(whole(values), params)[0]
         columns = np.eye(system.size, system.size - extras.start, -extras.start)
         dense = matrix[:, extras] if isinstance(matrix, np.ndarray) else matrix @ columns
         return np.nan_to_num(dense, posinf=0, neginf=0)
