@@ -1,4 +1,5 @@
 import os
+import signal
 from importlib.util import find_spec
 
 import pytest
@@ -6,6 +7,8 @@ import pytest
 import dynopt as dy
 
 os.environ["MPLBACKEND"] = "Agg"
+# A job in the background ignores Ctrl-C, so the tests that send it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 NEEDS_COMPILER = pytest.mark.skipif(find_spec("llvmlite") is None, reason="needs the extra `fast`")
 

@@ -141,10 +141,7 @@ def test_a_closed_pipe_is_silent_and_the_files_are_still_written():
 
 
 @POSIX
-def test_ctrl_c_in_a_sweep_keeps_the_finished_runs(dynopt, monkeypatch, request):
-    # A shell starts a background job with Ctrl-C ignored.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+def test_ctrl_c_in_a_sweep_keeps_the_finished_runs(dynopt, monkeypatch):
     begin, radii = RandomSearch.begin, set()
 
     def begin_or_interrupt(self, *args, **kwargs):

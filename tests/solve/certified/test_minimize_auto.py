@@ -172,12 +172,8 @@ def test_a_ctrl_c_that_python_drops_still_ends_the_search(monkeypatch):
         step(*args)
 
     monkeypatch.setattr(Portfolio, "step", dropping)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        result = dy.minimize(CROWD, bounds=[(0, 1)] * 12)
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, before)
+    result = dy.minimize(CROWD, bounds=[(0, 1)] * 12)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert (result.message, result.nit) == ("Interrupted.", 1)
 
 
