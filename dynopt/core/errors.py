@@ -68,11 +68,11 @@ class LimitError(InputError):
 
 
 @contextmanager
-def within(place: str) -> Iterator[None]:
-    """Say where the bad input was."""
+def within(place: str, kind: type[InputError] = InputError) -> Iterator[None]:
+    """Let an error of this kind say where the bad input was."""
     try:
         yield
-    except InputError as error:
+    except kind as error:
         error.args = (f"{place}: {error}",)
         error.cause = f"{place}: {error.cause}"
         raise

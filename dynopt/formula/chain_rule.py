@@ -32,7 +32,8 @@ def _base_partials(node: Node, own: Partials, known: Mapping[Node, Partials]) ->
     exponent = node.value if node.op == "powi" else node.args[1].number
     is_ramp = base.op == "max" and ZERO in base.args and base.shape == node.shape
     if is_ramp and exponent is not None and exponent > 1:
-        return known.get(base.args[base.args[0] is ZERO], own)
+        inside = base.args[1] if base.args[0] is ZERO else base.args[0]
+        return known.get(inside, own)
     return own
 
 

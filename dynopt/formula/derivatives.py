@@ -5,7 +5,7 @@ a `select` does not take therefore never reaches the result, even where it is un
 that hold arrays go to `arrays.calculus`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -31,10 +31,21 @@ class SparseMatrix:
     columns: NDArray[np.intp]
     entries: tuple[Node, ...]
 
+    def cells(self) -> Iterator[tuple[int, int, Node]]:
+        """The row, the column and the formula of each entry."""
+        return zip(self.rows.tolist(), self.columns.tolist(), self.entries, strict=True)
+
+    def times(self, vector: Sequence[Node], added: Sequence[Node] | None = None) -> tuple[Node, ...]:
+        """The product with a vector, plus `added`."""
+        terms = [[term] for term in added or [ZERO] * self.shape[0]]
+        for row, column, entry in self.cells():
+            terms[row].append(entry * vector[column])
+        return tuple(map(add, terms))
+
     def dense(self) -> list[list[Node]]:
         limits.enforce("Entries of a dense matrix", self.shape[0] * self.shape[1], limits.DERIVATIVE_ENTRIES)
         matrix = [[ZERO] * self.shape[1] for _ in range(self.shape[0])]
-        for row, column, entry in zip(self.rows, self.columns, self.entries, strict=True):
+        for row, column, entry in self.cells():
             matrix[row][column] = entry
         return matrix
 
@@ -78,10 +89,7 @@ def along(
     if holds_arrays(outputs):
         changes = calculus.tangents(nodes.packed(outputs), variables, nodes.stack(direction))
         return tuple(map(add, zip(added, nodes.flattened(changes), strict=True)))
-    matrix, terms = jacobian(outputs, variables), [[term] for term in added]
-    for row, column, entry in zip(matrix.rows.tolist(), matrix.columns.tolist(), matrix.entries, strict=True):
-        terms[row].append(entry * direction[column])
-    return tuple(map(add, terms))
+    return jacobian(outputs, variables).times(direction, added)
 
 
 def hessian(function: Node, variables: tuple[Node, ...]) -> SparseMatrix:

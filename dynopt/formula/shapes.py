@@ -29,6 +29,11 @@ def common_shape(shapes: Iterable[Shape]) -> Shape:
     return common
 
 
+def squeezed(shape: Shape) -> Shape:
+    """Without its axes of length 1, so that a vector and SymPy's column are alike."""
+    return tuple(length for length in shape if length > 1)
+
+
 def product_shape(left: Shape, right: Shape) -> Shape:
     """The shape of `left @ right`."""
     if not (0 < len(left) <= 2 and 0 < len(right) <= 2):

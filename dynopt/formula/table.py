@@ -120,6 +120,10 @@ class ArrayOperation(Operation):
         build: `build(*arguments)`, and after them any value: the node, simplified.
         on_batch: `on_batch(node)` is the function of the arguments' numbers. Each array has a last axis for
             the batch, of length 1 where all its members agree. A sparse matrix comes as it is.
+        on_intervals: `on_intervals(node, function)` encloses it, given the function that `on_batch` made.
+            See `operations.array_enclosures`.
+        rearranges: it only moves or repeats entries. So it rounds nothing, and needs no `on_intervals`.
+        reduces: it combines the entries along the axes that are the node's `value`.
         written: `written(node, *arguments)`, from and to NumPy arrays of nodes that are numbers.
         work: `work(node)` is the number of operations that writing it out takes. By default, its size.
         tangent: `tangent(node, *tangents)`. By default the operation is linear, and its own tangent.
@@ -129,6 +133,9 @@ class ArrayOperation(Operation):
     shape: Callable[..., Shape]
     build: Callable[..., Node] | None = None
     on_batch: Callable[[Node], Callable[..., Array]] | None = None
+    on_intervals: Callable[[Node, Callable[..., Array]], Callable[..., Any]] | None = None
+    rearranges: bool = False
+    reduces: bool = False
     written: Callable[..., Any] | None = None
     work: Callable[[Node], float] | None = None
     tangent: Callable[..., Node] | None = None

@@ -44,7 +44,7 @@ class Columns:
             self.headers, self._read = sheet.headers, sheet.numbers
             return
         self._place = "data"
-        keys = _keys(data)
+        keys = column_keys(data)
         self.headers = list(map(str, keys))
         self._read = lambda index: _numbers(self.headers[index], data[keys[index]])
 
@@ -83,7 +83,8 @@ class Columns:
         return np.column_stack([columns[name] for name in names])
 
 
-def _keys(data: Any) -> list[Any]:
+def column_keys(data: Any) -> list[Any]:
+    """Those of a dictionary, a data frame or a structured array."""
     if isinstance(data, Mapping):
         return list(data)
     names = getattr(data, "columns", getattr(getattr(data, "dtype", None), "names", None))

@@ -11,7 +11,7 @@ from dynopt.formula import graph
 from dynopt.formula.arrays.data import Data
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import Node, broadcast, make
-from dynopt.formula.shapes import Shape, product_shape
+from dynopt.formula.shapes import Shape, product_shape, squeezed
 
 
 def size_of(node: Node) -> int:
@@ -57,8 +57,10 @@ def entries(array: Node) -> tuple[Node, ...]:
     inner, size = _unshaped(array), size_of(array)
     if not inner.shape:
         return (inner,) * size
-    if inner.op in ("stack", "data"):
-        return inner.args or tuple([entry(inner, index) for index in range(size)])
+    if inner.op == "stack":
+        return inner.args
+    if inner.op == "data":
+        return tuple([entry(inner, index) for index in range(size)])
     return graph.numbered_entries(inner, size)
 
 
@@ -113,7 +115,7 @@ def reshape(array: Node, shape: Shape) -> Node:
 def transpose(array: Node) -> Node:
     if array.op == "transpose":
         return array.args[0]
-    if sum(length > 1 for length in array.shape) < 2 and not is_sparse(array):
+    if len(squeezed(array.shape)) < 2 and not is_sparse(array):
         return reshape(array, array.shape[::-1])
     return make("transpose", (array,))
 
@@ -122,6 +124,11 @@ def reduce(op: str, array: Node, axes: Shape | None = None) -> Node:
     """The "total", "mean" or "logsumexp" along `axes`, or of all the entries."""
     axes = tuple(range(len(array.shape))) if axes is None else axes
     return make(op, (array,), axes) if axes else array
+
+
+def terms_in(reduction: Node) -> int:
+    """How many entries of its argument go into each entry of a reduction."""
+    return size_of(reduction.args[0]) // size_of(reduction)
 
 
 def norm(array: Node, axes: Shape | None = None) -> Node:
@@ -164,14 +171,14 @@ def _applied(matrix: Node, right: Node) -> Node | None:
     def factor(part: Node) -> Node:
         return part if inner is matrix else transpose(part)
 
-    is_sparse_sum = inner.op == "add" and all(arg.shape == inner.shape for arg in inner.args)
+    is_sum = inner.op == "add" and all(arg.shape == inner.shape for arg in inner.args)
     if _is_made_of_sparse(inner):
         if inner.op == "matmul":
             first, second = inner.args if inner is matrix else inner.args[::-1]
             return matmul(factor(first), matmul(factor(second), right))
-    elif len(right.shape) > 1 or is_sparse_sum:
+    elif len(right.shape) > 1 or is_sum:
         return None
-    if is_sparse_sum or _is_multiple(inner):
+    if is_sum or _is_multiple(inner):
         return graph.rebuild(inner, tuple(matmul(factor(a), right) if a.shape else a for a in inner.args))
     return None
 
@@ -232,12 +239,9 @@ def rows(array: Node, indices: Node) -> Node:
         return make("rows", (array, indices))
     from scipy.sparse import identity
 
-    chosen = matmul(rows(data(identity(array.shape[0])), indices), reshape(array, _as_matrix(array.shape)))
+    height = array.shape[0]
+    chosen = matmul(rows(data(identity(height)), indices), reshape(array, (height, size_of(array) // height)))
     return reshape(chosen, (*indices.shape, *array.shape[1:]))
-
-
-def _as_matrix(shape: Shape) -> Shape:
-    return shape[0], math.prod(shape[1:])
 
 
 def summed_to(array: Node, shape: Shape) -> Node:

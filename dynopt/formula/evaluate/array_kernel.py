@@ -15,7 +15,7 @@ _PARAMS, _POINT, _DIRECTION = 1, 2, 3  # the stages of a program
 _WORKSPACE_ENTRIES = 1 << 20  # of the largest array of a batch: wide enough for BLAS, and 8 MB
 _FEW_COLUMNS = 200  # so many directions are one quick batch, whatever the pattern
 _SPARSE_ROW = 64  # the mean number of entries in a row, above which a Jacobian does not count as sparse
-_MOST_ASSEMBLED = 20_000_000
+_MOST_ASSEMBLED = 20_000_000  # entries of a sparse Jacobian: 240 MB
 _LARGEST_FORMED = 1000  # variables, whose dense Jacobian is factored in a fraction of a second
 
 
@@ -76,9 +76,8 @@ class ArrayKernel:
         return lambda point: self.batch(point[:, None], params)[:, 0]
 
     def point(self, variables: Sequence[float], params: Sequence[float]) -> list[float]:
-        values: list[float] = self.bound(np.array(params, dtype=float))(
-            np.array(variables, dtype=float)
-        ).tolist()
+        column = np.array(variables, dtype=float)[:, None]
+        values: list[float] = self.batch(column, np.array(params, dtype=float))[:, 0].tolist()
         return values
 
     def linearized(self, point: Array, params: Array) -> Callable[[Array], Array]:
@@ -138,22 +137,19 @@ class ArrayKernel:
         """A run asks with the same parameters at every step."""
         key, latest = params.tobytes(), self._latest.get(program)
         if latest is None or latest[0] != key:
-            latest = (
-                key,
-                program.fed(program.constants, _PARAMS, np.array(params, dtype=float).reshape(-1, 1)),
-            )
-            self._latest[program] = latest
+            column = np.array(params, dtype=float).reshape(-1, 1)
+            latest = self._latest[program] = key, program.fed(program.constants, _PARAMS, column)
         return latest[1]
 
     def _columns(self, program: ArrayProgram, registers: Registers, stage: int, values: Array) -> Array:
         if values.shape[1] == 1:
-            after = program.fed(registers, stage, values)[program.result]
-            return np.array(after, copy=True if after is registers[program.result] else None)
+            column: Array = program.fed(registers, stage, values)[program.result]
+            # A result that an earlier stage computed is kept for the next call, so the caller gets a copy.
+            return column.copy() if column is registers[program.result] else column
         result = np.empty((self.size, values.shape[1]))
         for part in _parts(program, values.shape[1]):
-            result[:, part] = program.fed(registers, stage, np.ascontiguousarray(values[:, part]))[
-                program.result
-            ]
+            after = program.fed(registers, stage, np.ascontiguousarray(values[:, part]))
+            result[:, part] = after[program.result]
         return result
 
 

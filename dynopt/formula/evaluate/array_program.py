@@ -98,6 +98,7 @@ class ArrayProgram:
         return operation.on_batch(node) if operation and operation.on_batch else _elementwise(node.op)
 
     def _plan(self, order: list[Node]) -> None:
+        """Make a step for each array, and one for all the numbers that share an operation and a depth."""
         numbers = list(filter(self._is_constant, order))
         self.constants[0] = self._constants(numbers)
         self._addresses.update({node: (0, row) for row, node in enumerate(numbers)})
@@ -126,14 +127,14 @@ class ArrayProgram:
             return self._gather(node.args)
         stays_sparse = nodes.is_sparse(node) or node.op in ("matmul", "rows")
         args = [self._operand(arg, stays_sparse and place == 0) for place, arg in enumerate(node.args)]
-        register = self._step(
-            self._function(node), args, node, 0 if nodes.is_sparse(node) else nodes.size_of(node)
-        )
+        size = 0 if nodes.is_sparse(node) else nodes.size_of(node)
+        register = self._step(self._function(node), args, node, size)
         if node.op == "matmul" and self._stages[register]:
             self.cost += int(product_work(node))
         return register
 
     def _operand(self, node: Node, stays_sparse: bool) -> int:
+        """A register that holds this node alone. Sparse data is filled in, unless it `stays_sparse`."""
         if node.shape and (stays_sparse or not nodes.is_sparse(node)):
             return self._addresses[node][0]
         if node not in self._gathered:
@@ -182,7 +183,9 @@ class ArrayProgram:
         for block in blocks:
             if block.shape:
                 sources.append(self._operand(block, False))
-                parts.append((slice(size, size := size + nodes.size_of(block)), slice(None)))
+                end = size + nodes.size_of(block)
+                parts.append((slice(size, end), slice(None)))
+                size = end
             else:
                 register, row = self._address(block)
                 places, rows = numbers[register]
@@ -226,6 +229,7 @@ def constant_values(blocks: Sequence[Node]) -> Array:
 
 
 def _rows(indices: list[int]) -> Rows:
+    """As `as_rows`, but a repeated row is repeated, since a register must have its full size."""
     rows = np.array(indices, dtype=np.intp)
     return rows if len(rows) > 1 and rows[0] == rows[1] else as_rows(rows)
 

@@ -15,7 +15,6 @@ from dynopt.formula.graph import Node
 from dynopt.formula.operations.linear_algebra import product_sizes
 from dynopt.formula.table import ARRAY_OPERATIONS
 
-_REARRANGING = ("reshape", "transpose", "broadcast")
 _FULL_ROW = 10  # times the root of the size: what the usual orderings call a dense row
 
 
@@ -65,16 +64,18 @@ def _local(step: Step, registers: Registers, arg: int, most: int) -> Any:
         weight = 1 if node.op == "total" else result.size / given.size
         rows = np.broadcast_to(targets, given.shape).ravel()
         return sparse.csr_matrix((np.full(given.size, weight, dtype=float), (rows, labels.ravel())), shape)
-    if node is None or node.op in _REARRANGING:
+    operation = ARRAY_OPERATIONS.get(node.op) if node else None
+    if node is None or (operation and operation.rearranges):
+        # Numbered entries show where each one goes.
         args = (labels + 1.0 if each == arg else np.zeros_like(registers[each]) for each in step.args)
         columns = step.function(*args).ravel().astype(np.intp) - 1
         weights = (columns >= 0).astype(float)
-    elif node.op in ARRAY_OPERATIONS:
+    elif operation:
         raise _TooDenseError
     else:
-        weights = step.function(
-            *(given + 1 if each == arg else registers[each] for each in step.args)
-        ).ravel()
+        # The step is elementwise and linear, and `given` is zero. So its value at 1 is its slope.
+        args = (given + 1 if each == arg else registers[each] for each in step.args)
+        weights = step.function(*args).ravel()
         columns = np.broadcast_to(labels, result.shape).ravel()
     rows = np.flatnonzero(weights)
     return sparse.csr_matrix((weights[rows], (rows, columns[rows])), shape)

@@ -121,8 +121,8 @@ class VectorFunction:
         # Outside the domain the neighbours are undefined as well, and NumPy shows that far sooner.
         nudge = _NUDGE * (np.abs(points[rows]) + 1) * np.linspace(0.6, 1, points.shape[1])
         beside = [self(points[rows] + side * nudge, params[rows]) for side in (1, -1)]
-        hopeful = np.isnan(values[rows]) & (np.isfinite(beside[0]) | np.isfinite(beside[1]))
-        for place, column in np.argwhere(hopeful)[: 1 + _LIMIT_WORK // self.kernel.cost]:
+        may_have_limit = np.isnan(values[rows]) & (np.isfinite(beside[0]) | np.isfinite(beside[1]))
+        for place, column in np.argwhere(may_have_limit)[: 1 + _LIMIT_WORK // self.kernel.cost]:
             row = rows[place]
             inputs, at = self.variables + self.params, [*points[row], *params[row]]
             values[row, column] = limit_at(self.outputs[column], inputs, at, len(self.variables))

@@ -8,7 +8,7 @@ from numpy.lib.introspect import opt_func_info
 
 from dynopt.core.checks import Array
 
-_WORTH_THE_CALLS = 512
+_WORTH_THE_CALLS = 512  # entries, below which the further calls of NumPy cost more than they save
 
 
 def pays_off() -> bool:

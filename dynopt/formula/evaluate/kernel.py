@@ -77,9 +77,8 @@ class Kernel:
         if not self.is_wide:
             return self._binder(params.tolist())
         slots = np.empty(self.tape.size)
-        slots[self.variable_count : self.tape.inputs + len(self.constants)] = np.append(
-            params, self.constants
-        )
+        fixed = np.append(params, self.constants)
+        slots[self.variable_count : self.variable_count + len(fixed)] = fixed
 
         def in_place(point: Array) -> Array:
             slots[: self.variable_count] = point

@@ -29,6 +29,7 @@ def limit_at(formula: Node, inputs: Sequence[Node], values: Sequence[float], mov
     context.dps = _DIGITS
     order, rng, found = graph.walk(written_out([formula])), random.Random(0), []
     for attempt in range(_DIRECTIONS):
+        # The first direction is positive in every input, which is where most domains lie.
         direction = [rng.uniform(0.5, 1) * (rng.choice((-1, 1)) if attempt else 1) for _ in range(moving)]
         for distance in _DISTANCES:
             point = [context.mpf(value) for value in values]

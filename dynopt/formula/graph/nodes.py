@@ -157,9 +157,9 @@ def _rounded_value(op: str, args: tuple[Node, ...], value: Any) -> float | None:
     if operation.value is None:
         return operation.lowering(*with_order(args, value)).number if operation.lowering else None
     try:
-        return (
-            operation.value(*numbers) if value is None or op == "select" else operation.value(*numbers, value)
-        )
+        if value is None or op == "select":  # the value of a select is a mark, and no order
+            return operation.value(*numbers)
+        return operation.value(*numbers, value)
     except OverflowError:
         return math.inf
     except (ValueError, ZeroDivisionError):
@@ -169,9 +169,8 @@ def _rounded_value(op: str, args: tuple[Node, ...], value: Any) -> float | None:
 def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Node:
     nodes: list[Node] = []
     for op, places, value in rows:
-        nodes.append(
-            NAN if op == "const" and value != value else make(op, tuple(nodes[i] for i in places), value)
-        )
+        is_nan = op == "const" and math.isnan(value)  # which equals nothing, so `make` would not find it
+        nodes.append(NAN if is_nan else make(op, tuple(nodes[i] for i in places), value))
     return nodes[-1]
 
 

@@ -14,7 +14,7 @@ from dynopt.core.checks import Array
 from dynopt.formula.graph import Node
 from dynopt.formula.interval.enclosure import IntervalProgram
 from dynopt.formula.interval_arithmetic import Mask
-from dynopt.formula.table import OPERATIONS
+from dynopt.formula.table import OPERATIONS, with_order
 
 Indices = NDArray[np.intp]
 
@@ -61,8 +61,9 @@ class Contractor(IntervalProgram):
         values = slots[:, outputs]
         alive = (values[0] <= values[1]).all(axis=0)
         slots = slots.compress(alive, axis=2)
+        plan = self._plan if alive.any() else []
         with np.errstate(all="ignore"):
-            for inverse, sources, extra, targets, starts in self._plan if alive.any() else ():
+            for inverse, sources, extra, targets, starts in plan:
                 low, high = inverse(*[slots[:, rows] for rows in sources], *extra)
                 if starts is not None:
                     low, high = np.fmax.reduceat(low, starts), np.fmin.reduceat(high, starts)
@@ -79,4 +80,4 @@ def _narrowing(inverse: Callable[..., Array], rows: Indices, place: int, value: 
     if len(set(targets.tolist())) < len(targets):
         rows = rows[targets.argsort()]
         targets, starts = np.unique(rows[:, place], return_index=True)
-    return _Narrowing(inverse, rows.T, () if value is None else (value,), targets, starts)
+    return _Narrowing(inverse, rows.T, with_order((), value), targets, starts)

@@ -3,7 +3,6 @@
 A formula is meant in real arithmetic, with its constants read as doubles and pi exact.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -20,7 +19,8 @@ from dynopt.formula.graph import Node
 from dynopt.formula.interval.array_enclosure import ArrayEnclosure
 from dynopt.formula.interval_arithmetic import Enclosed, Mask
 from dynopt.formula.lowering import for_intervals
-from dynopt.formula.operations.enclosures import enclosed
+from dynopt.formula.operations.enclosures import constant_ends, enclosed
+from dynopt.formula.table import with_order
 
 _WORKSPACE_ENTRIES = 1 << 18  # four megabytes of intervals, to stay in the cache
 _NARROWEST_BATCH = 128  # in boxes; below it the calls cost more than the cache saves
@@ -52,11 +52,7 @@ class IntervalProgram:
 
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
         self.tape = Tape(inputs, for_intervals(outputs), fold=False)
-        ends = [
-            (node.value, math.nextafter(node.value, 4) if node is graph.PI else node.value)
-            for node in self.tape.constants
-        ]
-        self._constants = np.array(ends, dtype=float).reshape(-1, 2).T[:, :, None]
+        self._constants = constant_ends(self.tape.constants).T[:, :, None]
         self.width = max(_NARROWEST_BATCH, _WORKSPACE_ENTRIES // max(1, self.tape.size))
 
     def run(self, boxes: Array) -> tuple[Array, Mask]:
@@ -74,10 +70,10 @@ class IntervalProgram:
                 if group.op == "select":
                     slots[:, group.out], edge = _selected(group, args, irregular)
                 else:
-                    extra = () if group.value is None else (group.value,)
-                    slots[:, group.out], edge = enclosed(group.op, *args, *extra)
-                    for rows in group.args if any_irregular else ():
-                        irregular[group.out] |= irregular[rows]
+                    slots[:, group.out], edge = enclosed(group.op, *with_order(args, group.value))
+                    if any_irregular:
+                        for rows in group.args:
+                            irregular[group.out] |= irregular[rows]
                 if edge is not None and edge.any():
                     irregular[group.out] |= edge
                     any_irregular = True

@@ -53,9 +53,11 @@ class PlaneProgram(IntervalProgram):
         slots = Planes(*(np.empty((*shape, tape.size, count)) for shape in ((2,), (n + 1,), ())))
         given = slice(n + len(tape.constants))
         slots.ends[:, :n], slots.ends[:, n : given.stop] = boxes, self._constants
-        for array, values in zip(slots[1:], _flat(slots.ends[:, given], n)[1:], strict=True):
-            array[..., given, :] = values
-        slots.terms[0, :n], slots.terms[1 + np.arange(n), np.arange(n)], slots.error[:n] = centres, radii, 0
+        _, slots.terms[:, given], slots.error[given] = _flat(slots.ends[:, given], n)
+        # Input k is exactly its centre plus its radius times zₖ.
+        slots.terms[0, :n] = centres
+        slots.terms[1 + np.arange(n), np.arange(n)] = radii
+        slots.error[:n] = 0
         for group in tape.groups:
             args = [Planes(*(array[..., rows, :] for array in slots)) for rows in group.args]
             for array, values in zip(slots, _applied(group, args), strict=True):
@@ -88,6 +90,7 @@ def _applied(group: Group, args: list[Planes]) -> Planes:
 
 
 def _flat(ends: Array, n: int) -> Planes:
+    """Level planes in `n` inputs, which say no more than the interval does."""
     terms = np.zeros((n + 1, *ends.shape[1:]))
     terms[0] = ia.midpoint(ends)
     return Planes(ends, terms, ia.magnitude(ends - terms[0]) * (1 + 2 * ia.EPSILON))
@@ -109,7 +112,8 @@ def _finished(ends: Array, terms: Array, error: Array, size: Array | float) -> P
     return Planes(ends, np.where(poor, flat.terms, terms), np.where(poor, flat.error, found.error))
 
 
-def _either(ends: Array, takes_a: Any, a: Planes, takes_b: Any, b: Planes) -> Planes:
+def _either(ends: Array, takes_a: ia.Mask, a: Planes, takes_b: ia.Mask, b: Planes) -> Planes:
+    """The planes of the branch that is taken on a whole box. Where both may be, only `ends` is known."""
     error = np.where(takes_a, a.error, np.where(takes_b, b.error, np.inf))
     return _finished(ends, np.where(takes_a, a.terms, b.terms), error, 0)
 

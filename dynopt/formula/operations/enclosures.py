@@ -5,15 +5,22 @@ of where the operation may be undefined or may jump, or None for nowhere.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.graph import PI, Node
 from dynopt.formula.interval_arithmetic import EPSILON, LIBRARY_ULPS, TINY, Enclosed, Mask
 from dynopt.formula.lowering import Expansion
 from dynopt.formula.table import OPERATIONS, REALS, Operation, Span
+
+
+def constant_ends(constants: Sequence[Node]) -> Array:
+    """A row (low, high) for each leaf. A double is exact, and π lies just above the one nearest to it."""
+    ends = [(node.value, math.nextafter(math.pi, 4) if node is PI else node.value) for node in constants]
+    return np.array(ends, dtype=float).reshape(-1, 2)
 
 
 def everywhere(function: Callable[..., Array]) -> Callable[..., Enclosed]:

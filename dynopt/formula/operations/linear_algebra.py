@@ -13,6 +13,7 @@ from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
 from dynopt.formula.arrays.writing import as_dense
 from dynopt.formula.graph import ZERO, Node, call, make
+from dynopt.formula.operations import array_enclosures
 from dynopt.formula.operations.declaring import declare
 from dynopt.formula.shapes import Shape, ShapeError, product_shape, reduced_shape
 from dynopt.formula.table import ArrayOperation
@@ -63,7 +64,8 @@ def product_work(node: Node) -> float:
     rows, inner, columns = product_sizes(node)
     left = node.args[0]
     if nodes.is_sparse(left):
-        return rows * columns + int((left.value or left.args[0].value).values.nnz) * columns
+        data = left.args[0] if left.op == "transpose" else left
+        return (rows + int(data.value.values.nnz)) * columns
     return rows * (inner + 1) * columns
 
 
@@ -129,6 +131,7 @@ declare(
         shape=lambda _, left, right: product_shape(left, right),
         build=nodes.matmul,
         on_batch=_multiplying,
+        on_intervals=array_enclosures.of_product,
         written=_written_product,
         work=product_work,
         tangent=_product_tangent,
@@ -141,17 +144,13 @@ declare(
         shape=_solution_shape,
         build=solve,
         on_batch=lambda node: _solutions,
+        on_intervals=array_enclosures.of_solution,
         written=_refuse_solution,
         work=lambda node: math.inf,
         tangent=_solution_tangent,
         adjoint=_solution_adjoint,
     ),
 )
-
-
-def _terms(node: Node) -> int:
-    """How many entries go into each entry of a reduction."""
-    return nodes.size_of(node.args[0]) // nodes.size_of(node)
 
 
 def _with_axes(node: Node, reduced: Node) -> Node:
@@ -173,19 +172,20 @@ def _log_sum_exp(axes: Shape, array: Array) -> Array:
 
 
 def _averaging(node: Node) -> Callable[[Array], Array]:
-    terms = _terms(node)
+    terms = nodes.terms_in(node)
     return lambda array: np.add.reduce(array, node.value) / terms
 
 
 def _reduction(name: str, combine: Callable[[list[Node]], Node], **fields: Any) -> ArrayOperation:
     def written(node: Node, array: Any) -> Any:
-        lines = np.moveaxis(array, node.value, range(-len(node.value), 0)).reshape(-1, _terms(node))
+        lines = np.moveaxis(array, node.value, range(-len(node.value), 0)).reshape(-1, nodes.terms_in(node))
         return np.array([combine(line) for line in lines.tolist()], dtype=object).reshape(node.shape)
 
     return ArrayOperation(
         name=name,
         shape=lambda axes, shape: reduced_shape(shape, axes),
         build=partial(nodes.reduce, name),
+        reduces=True,
         written=written,
         **fields,
     )
@@ -196,18 +196,21 @@ declare(
         "total",
         graph.add,
         on_batch=lambda node: partial(np.add.reduce, axis=node.value),
+        on_intervals=array_enclosures.of_sum,
         adjoint=lambda node, seed, _: _with_axes(node, seed),
     ),
     _reduction(
         "mean",  # kept apart from a total, since its terms are the rows from which a batch is drawn
         lambda terms: graph.add(terms) / len(terms),
         on_batch=_averaging,
-        adjoint=lambda node, seed, _: _with_axes(node, seed / _terms(node)),
+        on_intervals=array_enclosures.of_sum,
+        adjoint=lambda node, seed, _: _with_axes(node, seed / nodes.terms_in(node)),
     ),
     _reduction(
         "logsumexp",
         partial(graph.balanced, partial(call, "logaddexp")),
         on_batch=lambda node: partial(_log_sum_exp, node.value),
+        on_intervals=array_enclosures.of_log_sum_exp,
         work=lambda node: nodes.size_of(node.args[0]),
         tangent=lambda node, tangent: nodes.reduce("total", _softmax(node) * tangent, node.value),
         adjoint=lambda node, seed, _: _with_axes(node, seed) * _softmax(node),

@@ -22,7 +22,7 @@ from dynopt.formula.parse.terms import (
     parts_at,
     variables_at,
 )
-from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition
+from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition, times
 from dynopt.formula.shapes import Shape, ShapeError, common_shape, reduced_shape
 
 _REDUCTIONS: dict[str, Callable[[Node, Shape | None], Node]] = {
@@ -36,7 +36,7 @@ _REDUCTIONS: dict[str, Callable[[Node, Shape | None], Node]] = {
 _COMBINATIONS: dict[str, Callable[[Node, Node], Node]] = {
     "max": FUNCTIONS["max"].build,
     "min": FUNCTIONS["min"].build,
-    "product": partial(graph.mul, keep_domain=True),
+    "product": times,
 }
 
 
@@ -54,11 +54,9 @@ class SumReader(TextReader):
         if not is_series(tree):
             return max((self.count_terms(child, indices) for child in tree.children), default=1)
         body, index, first, last = self.series(tree, indices)
-        return (
-            0
-            if last < first
-            else (last - first + 1) * self.count_terms(body, indices | {index: (first + last) // 2})
-        )
+        if last < first:
+            return 0
+        return (last - first + 1) * self.count_terms(body, indices | {index: (first + last) // 2})
 
     def count_operations(self, tree: Tree, indices: Indices) -> int:
         return 1 if self.is_long(tree, indices) else super().count_operations(tree, indices)
@@ -67,7 +65,7 @@ class SumReader(TextReader):
         if self.is_long(tree, indices):
             with suppress(FormulaError):  # written out, the sum is either read after all or gets its message
                 return _TermReader(self, Terms()).whole_series(tree, indices)
-            super().count_operations(tree, indices)
+            super().count_operations(tree, indices)  # refuses one that is too long to write out
         return super().call(tree, indices)
 
 
@@ -157,10 +155,9 @@ class ArrayReader(SumReader):
         return axes
 
     def array_named(self, name: str) -> Node | None:
-        definition = self.scope.definitions.get(name)
-        node = self.arguments.get(name) or (
-            definition.formula if definition and not definition.arguments else None
-        )
+        node, definition = self.arguments.get(name), self.scope.definitions.get(name)
+        if node is None and definition and not definition.arguments:
+            node = definition.formula
         return node if node and node.shape else None
 
     def indexed(self, tree: Tree, indices: Indices) -> Node:
@@ -222,7 +219,7 @@ class _TermReader(ArrayReader):
         values = _TermReader(self.plain, inner).value(body, outside)
         if tree.value == "sum":
             return self.terms.sums(inner, values)
-        return nodes.pairwise(_COMBINATIONS["product"], inner.checked(values))
+        return nodes.pairwise(times, inner.checked(values))
 
     def call(self, tree: Tree, indices: Indices) -> Node:
         if is_series(tree) and tree.value == "sum":
@@ -239,7 +236,9 @@ class _TermReader(ArrayReader):
 
     def dot(self, tree: Tree, indices: Indices) -> Node:
         """Of two rows. That of a matrix's row with a shared vector is an entry of their product."""
-        for row, other in (tree.children[:2], tree.children[1::-1]) if len(tree.children) == 2 else ():
+        if len(tree.children) != 2:
+            raise IrregularError
+        for row, other in (tree.children, tree.children[::-1]):
             matrix = self.array_named(row.value) if row.kind == "indexed" else None
             if matrix and len(matrix.shape) == 2 and len(row.children) == 1:
                 vector = None if self.varies(other, indices) else self.shared(other, indices)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dynopt.core import checks, limits
-from dynopt.core.data.columns import Columns, Frame
+from dynopt.core.data.columns import Columns, Frame, column_keys
 from dynopt.core.errors import InputError, listing
 from dynopt.core.parameters import natural_order
 from dynopt.core.types import FilePath
@@ -139,15 +139,10 @@ def read_data(data: Any, sources: Sequence[object], scope: Scope) -> None:
 def _columns(table: Any, wanted: Collection[str]) -> dict[str, Any]:
     if isinstance(table, str | os.PathLike):
         columns = Columns(table, wanted)
-        headers: Any = columns.headers
+        headers = columns.headers
         column = columns.numbers
     else:
-        headers = getattr(table, "columns", getattr(getattr(table, "dtype", None), "names", None))
-        if headers is None:
-            raise InputError(
-                f'data must be a dictionary such as {{"A": A}}, a data frame or a CSV file, '
-                f"not a {type(table).__name__}."
-            )
+        headers = column_keys(table)
         column = table.__getitem__
     found = {header: column(header) for header in headers if header in wanted}
     if not found:
@@ -180,8 +175,8 @@ def _numbers(name: str, value: Any) -> Any:
 def _dense(name: str, value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(float), np.nan)
-    if hasattr(value, "isna"):  # pandas has a missing value of its own
-        value = value.astype(object).where(~value.isna(), np.nan) if value.isna().to_numpy().any() else value
+    if hasattr(value, "isna") and value.isna().to_numpy().any():  # pandas has a missing value of its own
+        value = value.astype(object).where(~value.isna(), np.nan)
     try:
         raw = np.asarray(value)
     except ValueError:

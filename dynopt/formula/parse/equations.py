@@ -4,24 +4,23 @@ While they are read, x′ and x″ are names like any other: "x'" and "x''". In 
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 from dynopt.core import limits
 from dynopt.core.errors import InputError, listing
 from dynopt.core.parameters import fresh_name
-from dynopt.formula import derivatives, graph
+from dynopt.formula import graph
 from dynopt.formula.arrays import nodes
-from dynopt.formula.arrays.writing import written_out, written_out_if_small
+from dynopt.formula.arrays.writing import written_out_if_small
 from dynopt.formula.collector import collector_paused
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.declared_arrays import all_entries, define_array, read_data, read_shapes
 from dynopt.formula.parse.definitions import defined_names, read_definitions, sources_in
+from dynopt.formula.parse.implicit import solved_for
 from dynopt.formula.parse.reading import blaming, finished, reader_for
 from dynopt.formula.parse.scope import Definition, Scope, is_undefined_function, substituted, sympy_parts
 from dynopt.formula.parse.tokens import tokenize
-from dynopt.formula.rewrite.linear import solve
-from dynopt.formula.shapes import Shape, ShapeError, common_shape
+from dynopt.formula.shapes import Shape, ShapeError, common_shape, squeezed
 
 _FORM = (
     'equations must map the name of each state to a formula, as in {"x": "-x"}, or be a list of equations.'
@@ -84,12 +83,7 @@ def read_equations(
     _check_count(orders, len(sides))
     scope.declared.difference_update(highest)
 
-    unknowns = graph.symbols(highest)
-    explicit = dict(sides)
-    if explicit.keys() != set(unknowns):
-        explicit = _solved(sides, unknowns)
-    elif not used.isdisjoint(highest):
-        explicit = _in_turn(explicit) or _solved(sides, unknowns)
+    explicit = solved_for(graph.symbols(highest), sides, is_coupled=not used.isdisjoint(highest))
     scope.definitions = substituted(scope.definitions, explicit) if scope.definitions else {}
     outputs = written_out_if_small([explicit.get(rate, rate) for rate in rates.values()])
     return FirstOrder(tuple(rates), outputs, scope.time, arrays)
@@ -284,43 +278,10 @@ def _sides(
 def _by_entry(left: Node, right: Node, *, is_explicit: bool) -> Iterable[tuple[Node, Node]]:
     if not (left.shape or right.shape):
         return [(left, right)]
-    if [k for k in left.shape if k > 1] == [k for k in right.shape if k > 1]:
-        right = nodes.reshape(right, left.shape)  # SymPy's column for a vector
+    if squeezed(left.shape) == squeezed(right.shape):
+        right = nodes.reshape(right, left.shape)
     fits = all(k in (1, own) for k, own in zip(right.shape[::-1], left.shape[::-1], strict=False))
     if is_explicit and not (fits and len(right.shape) <= len(left.shape)):
         raise ShapeError(f"The formula has the shape {right.shape}, and the state has {left.shape}.")
     shape = common_shape((left.shape, right.shape))
     return zip(*(nodes.entries(graph.broadcast(side, shape)) for side in (left, right)), strict=True)
-
-
-def _in_turn(explicit: Mapping[Node, Node]) -> dict[Node, Node] | None:
-    """Right sides that use other left sides, with those written out. None if they go round in a circle."""
-    uses = {
-        left: [node for node in graph.walk([right]) if node in explicit] for left, right in explicit.items()
-    }
-    try:
-        order = list(TopologicalSorter(uses).static_order())
-    except CycleError:
-        return None
-    known: dict[Node, Node] = {}
-    for left in order:
-        (known[left],) = graph.substitute([explicit[left]], known)
-    return known
-
-
-def _solved(sides: Sequence[tuple[Node, Node]], unknowns: tuple[Node, ...]) -> dict[Node, Node]:
-    """The highest derivatives, from equations that are linear in them, as those of mechanics are."""
-    residuals = tuple(map(finished, written_out([left - right for left, right in sides])))
-    names = listing(unknown.value for unknown in unknowns)
-    masses = derivatives.jacobian(residuals, unknowns)
-    # A jump or a floor has the slope 0, so it would pass for linear.
-    uses = graph.dependents(residuals, unknowns)
-    if not set(unknowns).isdisjoint(graph.walk(masses.entries)) or any(
-        node.op not in ("add", "neg", "mul", "div") for node in uses
-    ):
-        raise InputError(f"The equations must be linear in {names}, so that they can be solved for that.")
-    forces = graph.substitute(residuals, dict.fromkeys(unknowns, graph.ZERO))
-    solution = solve(masses, [-force for force in forces])
-    if solution is None:
-        raise InputError(f"The equations do not determine {names}.")
-    return dict(zip(unknowns, solution, strict=True))

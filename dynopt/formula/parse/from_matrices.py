@@ -1,7 +1,7 @@
 """Read SymPy's matrix expressions. There a vector is a matrix of one column, and indices count from 0."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -19,11 +19,12 @@ from dynopt.formula.evaluate.array_program import constant_values
 from dynopt.formula.graph import Node
 from dynopt.formula.parse import vocabulary
 from dynopt.formula.parse.from_sympy import Indices, SympyReader
-from dynopt.formula.shapes import ShapeError
+from dynopt.formula.parse.scope import Scope
+from dynopt.formula.shapes import ShapeError, squeezed
 
 
 class MatrixReader(SympyReader):
-    def __init__(self, source: Any, scope: Any, arguments: Any) -> None:
+    def __init__(self, source: Any, scope: Scope, arguments: Mapping[str, Node]) -> None:
         is_matrix = isinstance(source, sympy.MatrixBase)
         super().__init__(sympy.S.Zero if is_matrix else source, scope, arguments)
         if is_matrix:
@@ -47,9 +48,8 @@ class MatrixReader(SympyReader):
             matrix = read(expr.arg)
             return graph.add(nodes.entry(matrix, k * (matrix.shape[0] + 1)) for k in range(matrix.shape[0]))
         if isinstance(expr, matrices.DotProduct):
-            return nodes.matmul(
-                *(_plain(nodes.reshape(a, (nodes.size_of(a),))) for a in map(read, expr.args))
-            )
+            left, right = (nodes.reshape(side, (nodes.size_of(side),)) for side in map(read, expr.args))
+            return nodes.matmul(left, right)
         if isinstance(expr, matrices.Determinant):
             return read(self.explicit(expr.arg).det())
         if not getattr(expr, "is_Matrix", False):
@@ -62,7 +62,7 @@ class MatrixReader(SympyReader):
         shape = tuple(map(int, expr.shape))
         if isinstance(expr, sympy.MatrixSymbol):
             array = self.named(expr.name)
-            if [k for k in array.shape if k > 1] != [k for k in shape if k > 1]:
+            if squeezed(array.shape) != squeezed(shape):
                 raise ShapeError(
                     f"{expr.name} has the shape {shape} in SymPy, but is given as {array.shape}."
                 )
@@ -77,9 +77,8 @@ class MatrixReader(SympyReader):
             return nodes.data(identity(shape[0]))
         if isinstance(expr, ElementwiseApplyFunction):
             (variable,) = expr.function.variables
-            return self.value(
-                expr.function.expr, indices | {variable: self.value(expr.expr, indices, depth)}, depth
-            )
+            matrix = self.value(expr.expr, indices, depth)
+            return self.value(expr.function.expr, indices | {variable: matrix}, depth)
         if isinstance(expr, matrices.DiagMatrix):
             diagonal = nodes.reshape(self.value(expr.args[0], indices, depth), shape[:1])
             return diagonal * self.value(matrices.Identity(shape[0]), indices, depth)

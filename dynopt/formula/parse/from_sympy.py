@@ -10,9 +10,9 @@ from dynopt.core.errors import FormulaError, LimitError
 from dynopt.formula import derivatives, graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse import vocabulary
-from dynopt.formula.parse.from_text import NotWholeError, written_product
+from dynopt.formula.parse.from_text import NotWholeError
 from dynopt.formula.parse.scope import Scope, is_undefined_function, placeholders
-from dynopt.formula.parse.vocabulary import ALIASES, FUNCTIONS, Condition
+from dynopt.formula.parse.vocabulary import ALIASES, FUNCTIONS, Condition, written_product
 
 Indices = dict[Any, Node]  # what each bound symbol stands for
 

@@ -1,8 +1,7 @@
 """Turn a syntax tree into an expression graph, unrolling indexed sums and products."""
 
 import re
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 
 from dynopt.core import limits
 from dynopt.core.errors import FormulaError
@@ -11,11 +10,12 @@ from dynopt.formula.graph import Node
 from dynopt.formula.parse import vocabulary
 from dynopt.formula.parse.grammar import Tree, parse
 from dynopt.formula.parse.scope import Scope
-from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition
+from dynopt.formula.parse.vocabulary import FUNCTIONS, Condition, written_product
 
 Indices = dict[str, int]
 _CONDITIONS = ("compare", "and", "or", "not")
 _LONGEST_CHAIN = 16  # factors that are multiplied one after another
+_INNER_SERIES_COST = 100  # in operations: what unrolling an inner series takes, even an empty one
 _ALWAYS = ("true", "otherwise")
 _SERIES = re.compile("sum|prod", re.IGNORECASE)
 
@@ -68,8 +68,7 @@ class TextReader:
             limits.enforce(what, total, limits.OPERATIONS)
             if total and _limits_use(body, index):
                 for value in range(first, last + 1):
-                    # Unrolling an inner series has a cost of its own, even when it is empty.
-                    total += 100 + self.count_operations(body, indices | {index: value})
+                    total += _INNER_SERIES_COST + self.count_operations(body, indices | {index: value})
                     limits.enforce(what, total, limits.OPERATIONS)
             elif total:
                 total *= self.count_operations(body, indices | {index: first})
@@ -183,9 +182,8 @@ class TextReader:
             raise self.error(f"{name} takes {wanted}, not {given} arguments", tree)
         if order and (wanted > 1 or self.scope.vectors):
             raise self.error("Only a function of one number can have a prime", tree)
-        return self.scope.call(
-            name, [self.value(child, indices) for child in tree.children], self.names, order
-        )
+        args = [self.value(child, indices) for child in tree.children]
+        return self.scope.call(name, args, self.names, order)
 
     def piecewise(self, tree: Tree, indices: Indices) -> Node:
         flat = [part for arg in tree.children for part in (arg.children if arg.kind == "pair" else (arg,))]
@@ -201,6 +199,7 @@ class TextReader:
         return vocabulary.piecewise(branches)
 
     def links(self, tree: Tree, indices: Indices) -> list[tuple[Node, str, Node]]:
+        """A chain such as a < b <= c, as (a, "<", b) and (b, "<=", c)."""
         sides = [self.value(child, indices) for child in tree.children]
         return list(zip(sides, tree.value, sides[1:], strict=False))
 
@@ -210,9 +209,8 @@ class TextReader:
         if tree.kind == "name":
             return vocabulary.constant_condition(True)
         if tree.kind == "compare":
-            return vocabulary.conjunction(
-                [vocabulary.comparison(*link) for link in self.links(tree, indices)]
-            )
+            links = self.links(tree, indices)
+            return vocabulary.conjunction([vocabulary.comparison(*link) for link in links])
         parts = [self.condition(child, indices) for child in tree.children]
         if tree.kind == "not":
             return vocabulary.negation(parts[0])
@@ -237,16 +235,11 @@ def _limits_use(tree: Tree, index: str, in_limits: bool = False) -> bool:
     )
 
 
-def written_product(factors: Sequence[Node]) -> Node:
-    """A product that a user wrote, in which a zero does not cancel the domain of another factor."""
-    return graph.balanced(partial(graph.mul, keep_domain=True), factors) if factors else graph.ONE
-
-
 def _product(factors: list[Node], divides: list[bool]) -> Node:
     """Left to right as written; a long chain pairwise, to keep the graph shallow."""
     if len(factors) > _LONGEST_CHAIN:
         return written_product([1 / f if divide else f for f, divide in zip(factors, divides, strict=True)])
     result = factors[0]
     for factor, divide in zip(factors[1:], divides[1:], strict=True):
-        result = result / factor if divide else graph.mul(result, factor, keep_domain=True)
+        result = result / factor if divide else vocabulary.times(result, factor)
     return result

@@ -37,6 +37,13 @@ _DECIMAL_COMMA = "A decimal comma is not allowed: write a decimal point, as in 0
 
 
 class Tree(NamedTuple):
+    """A piece of a formula, which begins at `offset` in its text. What `value` holds depends on the `kind`.
+
+    A "number", a "name" and an "indexed" name hold that. A "call" of a built-in function and an "apply" of
+    a defined one hold the function's name. A "compare" holds its relations, and a "mul" whether each factor
+    divides.
+    """
+
     kind: str
     offset: int
     children: tuple["Tree", ...] = ()
@@ -159,8 +166,8 @@ class _Parser:
                     raise self.error(f"'@' multiplies vectors and matrices, {_NO_ARRAYS}")
                 self.descend()  # a chain of them nests to the left
                 chained += 1
-                operands = (_product(factors, divides), self.take(), self.factor())
-                factors, divides = [Tree("apply", operands[1].offset, operands[::2], "@")], [False]
+                left, sign, right = _product(factors, divides), self.take(), self.factor()
+                factors, divides = [Tree("apply", sign.offset, (left, right), "@")], [False]
                 continue
             elif kind in ("name", "(", "√") or (kind == "|" and not self.inside_bars):
                 if divides[-1]:
@@ -177,17 +184,20 @@ class _Parser:
         if self.token.kind in ("+", "-", "√"):
             sign = self.take()
             tree = self.factor()
-            if sign.kind != "+":
-                tree = Tree("neg" if sign.kind == "-" else "call", sign.offset, (tree,), "sqrt")
+            if sign.kind == "-":
+                tree = Tree("neg", sign.offset, (tree,))
+            elif sign.kind == "√":
+                tree = Tree("call", sign.offset, (tree,), "sqrt")
         else:
             tree = self.atom()
             while self.token.kind == ".T":
                 if not self.scope.arrays:
                     raise self.error(f"'.T' transposes matrices, {_NO_ARRAYS}")
                 self.take()
-                tree = (
-                    tree.children[0] if tree.kind == "transpose" else Tree("transpose", tree.offset, (tree,))
-                )
+                if tree.kind == "transpose":  # two cancel, so that a long chain does not nest
+                    tree = tree.children[0]
+                else:
+                    tree = Tree("transpose", tree.offset, (tree,))
             if self.accept("^"):
                 tree = Tree("pow", tree.offset, (tree, self.factor()))
         self.depth -= 1

@@ -1,12 +1,12 @@
 """The way in: a formula or a constraint, as text or from SymPy."""
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol
 
-from dynopt.core.errors import FormulaError
+from dynopt.core.errors import FormulaError, within
 from dynopt.core.records import stored
 from dynopt.formula.arrays import nodes
 from dynopt.formula.graph import Node, walk
@@ -95,12 +95,6 @@ def finished(formula: Node) -> Node:
     return accurate(formula, parts)
 
 
-@contextmanager
-def blaming(subject: str) -> Iterator[None]:
+def blaming(subject: str) -> AbstractContextManager[None]:
     """Let an error in a formula say which of several it is in, such as "The equation of x"."""
-    try:
-        yield
-    except FormulaError as error:
-        error.cause = f"{subject}: {error.cause}"
-        error.args = (f"{subject}: {error}",)
-        raise
+    return within(subject, FormulaError)

@@ -15,6 +15,7 @@ from dynopt.formula.parse.from_matrices import MatrixReader
 from dynopt.formula.parse.from_sympy import Indices, SympyReader
 from dynopt.formula.parse.scope import is_undefined_function
 from dynopt.formula.parse.terms import IrregularError, Terms, applied_to_each, is_long, parts_at, variables_at
+from dynopt.formula.parse.vocabulary import times
 
 
 class SympySumReader(SympyReader):
@@ -84,4 +85,4 @@ class _TermReader(SympyReader):
         values = _TermReader(self.plain, inner).series(expr, ranges[:-1], vectors, depth)
         if is_sum:
             return self.terms.sums(inner, values)
-        return nodes.pairwise(partial(graph.mul, keep_domain=True), inner.checked(values))
+        return nodes.pairwise(times, inner.checked(values))

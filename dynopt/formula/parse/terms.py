@@ -25,7 +25,8 @@ Integers = NDArray[np.int64]
 
 # From this many terms on, a sum is kept whole. A shorter one is written out in a fraction of a second.
 LONG_SUM = 500
-_NESTED = 10  # times as many, for short sums within each other: they have few variables, and compile well
+# Short sums within each other need so many times as many, since they have few variables and compile well.
+_NESTED = 10
 
 
 class IrregularError(FormulaError):

@@ -47,10 +47,9 @@ def tokenize(text: str) -> list[Token]:
         if kind == "sign":
             tokens.append(Token(_SIGNS.get(word, word), word, offset))
         elif kind == "name":
-            plain = (
-                word if word.isascii() and word.isalnum() else word.translate(_DIGITS).translate(PLAIN_PRIMES)
-            )
-            tokens.append(_name(plain, match["module"], text, offset))
+            if not word.isascii():
+                word = word.translate(_DIGITS).translate(PLAIN_PRIMES)
+            tokens.append(_name(word, match["module"], text, offset))
         elif kind == "raised":
             exponent = word.translate(_DIGITS).replace("⁻", "-")
             tokens += [Token("^", word, offset), Token("number", exponent, offset)]

@@ -16,6 +16,15 @@ Condition = Callable[[Node, Node], Node]
 ALIASES = table.ALIASES | {"product": "prod", "where": "piecewise", "if": "piecewise"}
 
 
+def times(left: Node, right: Node) -> Node:
+    """A product that a user wrote, in which a zero does not cancel the domain of the other factor."""
+    return graph.mul(left, right, keep_domain=True)
+
+
+def written_product(factors: Sequence[Node]) -> Node:
+    return graph.balanced(times, factors) if factors else graph.ONE
+
+
 def comparison(left: Node, relation: str, right: Node) -> Condition:
     gap = right - left if relation in ("<", ">=") else left - right
     if relation in ("==", "!="):

@@ -124,7 +124,7 @@ def _logarithm_of(node: Node) -> Node | None:
     if node.op == "erfc":
         return make("log_erfc", node.args, 0)
     if node.op in ("total", "mean") and node.args[0].op == "exp":
-        count = nodes.size_of(node.args[0]) // nodes.size_of(node) if node.op == "mean" else 1
+        count = nodes.terms_in(node) if node.op == "mean" else 1
         return nodes.reduce("logsumexp", node.args[0].args[0], node.value) - _log(graph.const(count))
     terms = exponentials(node)
     if len(terms) < 2 or not all((term.coefficient.number or 0) > 0 for term in terms):

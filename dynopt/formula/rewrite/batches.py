@@ -78,11 +78,12 @@ def _row_by_row(array: Node) -> tuple[Node, list[int]]:
         if len(left.shape) == 1:
             return graph.make("matmul", (nodes.transpose(right), left)), [0]
         return array, [0]
-    if array.op in ("total", "mean", "logsumexp"):
+    operation = ARRAY_OPERATIONS.get(array.op)
+    if operation and operation.reduces:
         return array, [] if 0 in array.value else [0]
     if array.op == "reshape":
         return array, [0] if array.args[0].shape[:1] == array.shape[:1] else []
-    if array.op in ARRAY_OPERATIONS and array.op != "broadcast":
+    if operation and array.op != "broadcast":
         return array, []
     alike = (len(arg.shape) == len(array.shape) and arg.shape[0] == array.shape[0] for arg in array.args)
     return array, [place for place, has_rows in enumerate(alike) if has_rows]

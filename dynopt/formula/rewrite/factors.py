@@ -14,8 +14,8 @@ from dynopt.formula.graph import MINUS_ONE, ONE, Node
 
 # A sum of products (factor, moving part). A term that does not move has ONE as its moving part.
 Terms = tuple[tuple[Node, Node], ...]
-_LONGEST_OPENED = 8
-_SAFE_FACTOR = 1e100
+_LONGEST_OPENED = 8  # terms of a sum that a factor is multiplied into, each of which then needs its own
+_SAFE_FACTOR = 1e100  # three factors of this size neither overflow nor underflow
 
 
 @collector_paused()

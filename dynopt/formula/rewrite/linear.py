@@ -7,7 +7,7 @@ from dynopt.formula import graph
 from dynopt.formula.derivatives import SparseMatrix
 from dynopt.formula.graph import ONE, ZERO, Node
 
-_LARGEST_BY_DETERMINANTS = 4
+_LARGEST_BY_DETERMINANTS = 4  # unknowns; the work grows as their factorial
 _NODES_PER_UPDATE = 30  # with the derivatives that will follow
 
 
@@ -39,7 +39,7 @@ def _determinant(rows: list[list[Node]]) -> Node:
 def _eliminate(matrix: SparseMatrix, right: list[Node]) -> list[Node] | None:
     rows: list[dict[int, Node]] = [{} for _ in right]
     holders: list[set[int]] = [set() for _ in right]  # the rows not yet used that have each column
-    for i, j, entry in zip(matrix.rows.tolist(), matrix.columns.tolist(), matrix.entries, strict=True):
+    for i, j, entry in matrix.cells():
         rows[i][j] = entry
         holders[j].add(i)
     pivots, updates = [], 0

@@ -190,6 +190,5 @@ def constant_times(node: Node) -> tuple[Node, Node]:
     constants = Counter({factor: k for factor, k in exponents.items() if factor.number is not None})
     if not constants:
         return ONE, node
-    return product_of(constants), product_of(
-        Counter({f: k for f, k in exponents.items() if f.number is None})
-    )
+    rest = Counter({factor: k for factor, k in exponents.items() if factor.number is None})
+    return product_of(constants), product_of(rest)

@@ -10,7 +10,7 @@ from dynopt.formula.arrays import calculus, nodes
 from dynopt.formula.graph import MINUS_ONE, ONE, Node, call, guard, select
 from dynopt.formula.table import OPERATIONS
 
-_SMALLEST_WIDTH = 1e-150
+_SMALLEST_WIDTH = 1e-150  # of a ramp, so that it can be divided by and squared
 _PAST_THE_EDGE = 1.0001  # in widths. A run may come to rest on the very edge of a ramp.
 
 
@@ -37,13 +37,15 @@ def kinks(formulas: Sequence[Node], variables: Sequence[Node]) -> tuple[Node, ..
 def levels(formulas: Sequence[Node], variables: Sequence[Node]) -> dict[Node, bool]:
     """The functions of `variables` whose signs pick the branches of the formulas, the inner ones first.
 
-    One that is marked True picks by its whole part. One that is itself constant between jumps is left out.
+    True marks the argument of a floor, which switches at every whole number. A function that is itself
+    constant between jumps is left out.
     """
     found: dict[Node, bool] = {}
     for node in graph.dependents(formulas, variables):
         operation = OPERATIONS[node.op]
         if node.op == "floor":
-            found[graph.make("add", (node.args[0], graph.ZERO))] = True  # a key apart from the level's own
+            # Adding 0 gives it a key of its own, since the same function may switch a sign as well.
+            found[graph.make("add", (node.args[0], graph.ZERO))] = True
         elif operation.kink and operation.is_total:  # a root's kink is an edge, which nothing crosses
             level = operation.kink(*node.args)
             if level.op != "abs":
@@ -86,7 +88,7 @@ def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence
     reaches = {switch: [widths[switch]] if switch.holds_arrays else [] for switch in switches}
     switches = tuple(switch for switch in switches if not switch.holds_arrays)
     slopes = derivatives.jacobian(switches, tuple(variables))
-    for row, column in zip(slopes.rows, slopes.columns, strict=True):
+    for row, column, _ in slopes.cells():
         reaches[switches[row]].append(blur[column] ** 2)
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
@@ -108,7 +110,7 @@ def smoothed(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequence
     rates = list(graph.rewrite(formulas, rule))
     own_switches = [set(jumps([formula], variables)) for formula in formulas] if slopes.entries else []
     moving = {*variables, *graph.dependents(slopes.entries, variables)}
-    for row, column, slope in zip(slopes.rows, slopes.columns, slopes.entries, strict=True):
+    for row, column, slope in slopes.cells():
         switch, variable = switches[row], variables[column]
         if switch in own_switches[column] and slope not in moving:
             held = variable - _inside_ramp(switch, widths[switch]) / slope
@@ -134,9 +136,8 @@ def ramp_sides(formulas: Sequence[Node], variables: Sequence[Node], blur: Sequen
         edge = _PAST_THE_EDGE * width
         side = select(switch - edge, ONE, select(switch + edge, graph.ZERO, MINUS_ONE))
         if side.shape:
-            side = nodes.reduce(
-                "total", side * nodes.data(np.linspace(1, 2, nodes.size_of(side)).reshape(side.shape))
-            )
+            weights = np.linspace(1, 2, nodes.size_of(side)).reshape(side.shape)
+            side = nodes.reduce("total", side * nodes.data(weights))
         terms.append(side / math.sqrt(place + 1))  # unlike weights, so that two changes do not cancel
     return graph.add(terms)
 
@@ -151,7 +152,7 @@ def _widths(switches: tuple[Node, ...], variables: Sequence[Node], blur: Sequenc
                 terms[switch].append(call("abs", change))
     switches = tuple(switch for switch in switches if not switch.holds_arrays)
     slopes = derivatives.jacobian(switches, tuple(variables))
-    for row, column, slope in zip(slopes.rows, slopes.columns, slopes.entries, strict=True):
+    for row, column, slope in slopes.cells():
         terms[switches[row]].append(call("abs", slope) * blur[column])
     return {switch: graph.add(parts) for switch, parts in terms.items()}
 

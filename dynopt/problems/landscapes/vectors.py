@@ -8,6 +8,7 @@ on each coordinate. The rest are unspecified functions, to which `on_landscape` 
     dot(u, v), sum(v)        numbers, from which norm and mean are made
 """
 
+import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TypeAlias
@@ -118,9 +119,8 @@ def on_landscape(
     """The formulas written out: a node for a number, and a node for each coordinate of a vector."""
     if not landscape.formula.holds_arrays:
         return _Writer(landscape).written_out(formulas, vectors)
-    return [
-        nodes.entries(value) if value.shape else value for value in in_arrays(formulas, landscape, vectors)
-    ]
+    values = in_arrays(formulas, landscape, vectors)
+    return [nodes.entries(value) if value.shape else value for value in values]
 
 
 def in_arrays(formulas: Sequence[Node], landscape: Landscape, vectors: Mapping[Node, Vector]) -> list[Node]:
@@ -158,9 +158,8 @@ def _called_on_arrays(landscape: Landscape, name: str | None, first: Node, secon
         return graph.substitute([product], {direction: second})[0]
     hessian = derivatives.jacobian(landscape.slopes, landscape.symbols)
     if not graph.holds_arrays(hessian.entries):  # it is sparse, and has been written out
-        return nodes.stack(
-            as_vector(_Writer(landscape).called(name, *map(nodes.entries, (first, second))), 1)
-        )
+        solution = _Writer(landscape).called(name, nodes.entries(first), nodes.entries(second))
+        return nodes.stack(as_vector(solution, 1))
     matrix = nodes.stack([cell for row in hessian.dense() for cell in row], hessian.shape)
     return linear_algebra.solve(at(matrix), second)
 
@@ -171,6 +170,8 @@ def as_vector(value: Node | Vector, size: int) -> Vector:
 
 
 class _Writer:
+    """Writes the notation out coordinate by coordinate. `copies` counts the points that it has visited."""
+
     def __init__(self, landscape: Landscape) -> None:
         self.landscape = landscape
         self.size = len(landscape.variables)
@@ -204,20 +205,13 @@ class _Writer:
         if name == "grad":
             return self.at(landscape.slopes, first)
         hessian = derivatives.jacobian(landscape.slopes, landscape.symbols)
-        entries = self.at(hessian.entries, first)
-        if name == "solve":
-            solution = solve(
-                derivatives.SparseMatrix(hessian.shape, hessian.rows, hessian.columns, entries), second
-            )
-            if solution is None:
-                raise InputError(
-                    "The method needs an invertible Hessian, and this one is singular everywhere."
-                )
-            return tuple(solution)
-        terms: list[list[Node]] = [[] for _ in first]
-        for row, column, entry in zip(hessian.rows.tolist(), hessian.columns.tolist(), entries, strict=True):
-            terms[row].append(entry * second[column])
-        return tuple(map(graph.add, terms))
+        hessian = dataclasses.replace(hessian, entries=self.at(hessian.entries, first))
+        if name == "hess@":
+            return hessian.times(second)
+        solution = solve(hessian, second)
+        if solution is None:
+            raise InputError("The method needs an invertible Hessian, and this one is singular everywhere.")
+        return tuple(solution)
 
     def at(self, formulas: Sequence[Node], point: Vector) -> Vector:
         if point == self.landscape.symbols:
