@@ -91,8 +91,9 @@ def _written_out(
     (formula,) = graph.substitute([formula], meanings)
 
     # The barriers hold wherever the inner landscape is evaluated.
-    calls = ("f", "grad", "hess@", "solve")
-    places = dict.fromkeys(n.args[0] for n in graph.walk([formula]) if vectors.function_of(n) in calls)
+    calls = [n for n in graph.walk([formula]) if vectors.function_of(n) in ("f", "grad", "hess@", "solve")]
+    places = dict.fromkeys(call.args[0] for call in calls)
+    holds_copies = set(places) == set(local) and all(vectors.function_of(call) == "f" for call in calls)
     known, draws = dict(zip(local, positions, strict=True)), inner.draws
     if draws:
         formula, known, draws = with_own_draws(formula, inner, known, list(places))
@@ -106,5 +107,6 @@ def _written_out(
         params=coefficients.params,
         sample=sample,
         draws=draws,
+        holds_copies=inner.holds_copies and holds_copies,
         barriers=tuple(b for point in at for b in inner.barriers_at(vectors.as_vector(point, size))),
     )

@@ -42,6 +42,8 @@ class Landscape:
         maximized: in a game, the problem's variables that climb the `payoff`.
         payoff: in a game, the part of the formula over which the players are opposed. Both descend the rest.
         sample: after `sampled`, the same landscape in terms of its `draws`, which is what a map descends.
+        holds_copies: whether the objective enters only by its value at each point. After `auxiliary` it may
+            also enter by its slope, or at other places.
 
     >>> import dynopt as dy
     >>> landscape = dy.symmetric("x^2", q=2)
@@ -60,6 +62,7 @@ class Landscape:
     payoff: Node | None = None
     sample: "Landscape | None" = None
     draws: "tuple[Draw, ...]" = ()
+    holds_copies: bool = True
 
     def __repr__(self) -> str:
         return f"Landscape({self.name}, variables=({listing(self.variables, 8)}), params={self.params})"

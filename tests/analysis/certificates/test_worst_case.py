@@ -173,11 +173,34 @@ def test_the_exact_test_sees_what_floats_cannot():
         (dy.gradient_flow(dy.penalize(dy.Problem("x^2", constraints=["x >= 1"]), 1)), "is neither"),
         (dy.gradient_flow(dy.minimax(dy.Problem("x*y"), ["y"])), "is neither"),
         (dy.gradient_flow(dy.auxiliary("x^2", "f(y) + f(z) + y^2 + z^2", ["y", "z"])), "is neither"),
+        (dy.gradient_flow(dy.double_penalty(dy.Problem("x^2"), 1, form="gradient")), "is neither"),
     ],
 )
 def test_a_system_outside_the_class_is_refused_with_the_reason(system, cause):
     with pytest.raises(dy.InputError, match=cause):
         dy.worst_case(system, 1, 10)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        "abs(y - z)",  # descent chatters about y = z for ever, though the Hessian is that of no spring
+        "max(0, y - z - 1)",
+        "f(y - z)",  # a spring for x² alone: on 5x², this step diverges
+        "(grad(y) - grad(z))^2",
+    ],
+)
+def test_a_link_that_only_looks_like_a_spring_gets_no_proof(link):
+    landscape = dy.auxiliary("x^2", f"f(y) + f(z) + {link}", ["y", "z"])
+    for each in (landscape, dy.symmetric(landscape)):
+        with pytest.raises(dy.InputError, match="is neither"):
+            dy.worst_case(dy.gradient_descent(each, 0.1), 1, 10)
+
+
+def test_springs_written_with_auxiliary_have_the_rate_of_symmetric():
+    own = dy.auxiliary("x^2", "(f(y) + f(z) + (y - z)^2)/2", ["y", "z"])
+    rates = [dy.worst_case(dy.gradient_descent(each, 0.1), 1, 10).rate for each in (own, dy.symmetric("x^2"))]
+    assert rates[0] == pytest.approx(rates[1])
 
 
 @pytest.mark.parametrize(("mu", "big", "cause"), [(0, 1, "mu must be positive"), (2, 1, "above L")])

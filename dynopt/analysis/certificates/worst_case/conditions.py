@@ -23,19 +23,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynopt.analysis.certificates.worst_case.linear_form import LinearForm, Springs
+from dynopt.analysis.certificates.worst_case.linear_form import LinearForm
+from dynopt.analysis.certificates.worst_case.springs import Springs
 from dynopt.core.checks import Array
 
 Numbers = Any  # an array of floats or of fractions
 
 
 class Setting(NamedTuple):
-    """A method, on copies of any f with mu ≤ f″ ≤ `big`. V looks `history` steps ahead."""
+    """A method, on copies of any f with mu ≤ f″ ≤ L. V looks `history` steps ahead."""
 
     form: LinearForm
     springs: Springs
     mu: Fraction
-    big: Fraction
+    L: Fraction
     history: int = 1
 
 
@@ -54,6 +55,7 @@ class Conditions:
     Attributes:
         points, slopes: y and u at each point, step by step. The minimiser is the last, and all zeros.
         arguments: what V's quadratic form is taken of.
+        values: the number of points whose h is a part of V.
     """
 
     def __init__(self, setting: Setting, scaling: Scaling, number: Callable[[Any], Numbers]) -> None:
@@ -61,13 +63,13 @@ class Conditions:
         self._continuous = form.continuous
         self._number = number
         self._time = number(scaling.time)
-        a, b, c, d, stiffness, weight, mu, big = map(
+        a, b, c, d, stiffness, weight, mu, L = map(
             number,
-            (form.A, form.B, form.C, form.D, springs.stiffness, springs.weight, setting.mu, setting.big),
+            (form.A, form.B, form.C, form.D, springs.stiffness, springs.weight, setting.mu, setting.L),
         )
         copies = len(stiffness)
         width, self._each = len(a) * copies, len(c) * copies
-        steps = setting.history + (not form.continuous)
+        steps = setting.history if form.continuous else setting.history + 1  # a map needs V after a step too
         basis = number(np.eye(width + steps * self._each))
         state = np.tensordot(number(scaling.states), basis[:width].reshape(len(a), copies, -1), 1)
         slopes = (number(scaling.slopes) * basis[width:]).reshape(steps, len(c), copies, -1)
@@ -76,7 +78,7 @@ class Conditions:
             gradients = number(np.zeros(step.shape))
             for j, u in enumerate(step):
                 y = np.tensordot(c[j], state, 1) + np.tensordot(d[j], gradients, 1)
-                gradients[j] = weight * (mu * y + (big - mu) * u) + stiffness @ y
+                gradients[j] = weight * (mu * y + (L - mu) * u) + stiffness @ y
                 points.append(y)
             state = np.tensordot(a, state, 1) + np.tensordot(b, gradients, 1)
             states.append(state)
@@ -115,17 +117,17 @@ class Conditions:
         matrix = np.zeros((len(z), size, size), dtype=z.dtype)
         matrix[:, rows, columns] = matrix[:, columns, rows] = z[:, : len(rows)]
         weights = z[:, len(rows) : len(rows) + self.values]
-        return matrix, weights * self._has_value if self._continuous else weights
+        if self._continuous:
+            weights = weights * self._has_value
+        return matrix, weights
 
     def at(self, z: Numbers, pace: Numbers) -> tuple[list[Numbers], Numbers]:
         """The matrices and weights that must be positive. `pace` is ρ² for a map, or −2·rate for a flow."""
         matrix, weights = self.function(z)
         form = self.arguments.T @ matrix @ self.arguments
         if self._continuous:
-            rise = (
-                2 * self.arguments.T @ matrix @ self._following
-                + (self.slopes[:-1].T * weights[:, None]) @ self._speeds
-            )
+            rise = 2 * self.arguments.T @ matrix @ self._following
+            rise = rise + (self.slopes[:-1].T * weights[:, None]) @ self._speeds
             fall, fall_weights = (pace * form - _symmetric(rise)) * self._time, pace * weights * self._time
         else:
             none = np.zeros((len(z), self._each), dtype=z.dtype)

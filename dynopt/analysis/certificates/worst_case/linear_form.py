@@ -1,9 +1,8 @@
-"""A method as exact linear equations in its states and gradients, and a landscape as copies on springs."""
+"""A method as exact linear equations in its states and gradients."""
 
 import math
 import operator
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple
@@ -11,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynopt.core.errors import InputError
-from dynopt.formula import derivatives, graph
+from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.numerics.semidefinite import Exact, exact
-from dynopt.problems.landscapes.base import Landscape
 from dynopt.problems.landscapes.vectors import function_of
 from dynopt.systems.dynamics.base import Dynamics
 
@@ -49,18 +47,6 @@ class LinearForm(NamedTuple):
     curved: Exact  # the states are x + curved·g, which differs from x for a flow with a Hessian term
 
 
-class Springs(NamedTuple):
-    """F = weight·Σ f(yᵢ) + ½ yᵀKy, where K is `stiffness`.
-
-    If the springs treat all coordinates alike, K has a row for each point. Otherwise it has one for each
-    coordinate of each point.
-    """
-
-    weight: Fraction
-    stiffness: Exact
-    alike: bool = True
-
-
 def as_printed(number: float) -> Fraction:
     """The decimal that the user wrote, so that 1.3 − 0.3 is 1."""
     return Fraction(repr(float(number)))
@@ -71,7 +57,7 @@ def parameter_values(system: Dynamics) -> Values:
     return {graph.symbol(name): as_printed(x) for name, x in system.params.items() if not math.isnan(x)}
 
 
-def refusal(cause: str) -> InputError:
+def _refusal(cause: str) -> InputError:
     return InputError(f"worst_case takes methods that are linear in their states and gradients. {cause}")
 
 
@@ -83,7 +69,7 @@ def linear_form(system: Dynamics, values: Values) -> LinearForm:
             advice="Write it with dynopt.method.",
         )
     if system.core.events:
-        raise refusal(f"This {system.name} has events.")
+        raise _refusal(f"This {system.name} has events.")
     nodes = graph.walk(recipe.outputs)
     slopes = [node for node in nodes if function_of(node) == "grad"]
     products = [node for node in nodes if function_of(node) == "hess@" and recipe.continuous]
@@ -93,13 +79,13 @@ def linear_form(system: Dynamics, values: Values) -> LinearForm:
         if node not in rows:
             rows[node] = _linear_value(system, node, [rows[arg] for arg in node.args], values)
 
-    def table(formulas: Any) -> Exact:
+    def table(formulas: Sequence[Node]) -> Exact:
         if any(np.ndim(rows[node]) == 0 and rows[node] for node in formulas):
-            raise refusal(f"{system.name} adds a constant, so that a minimiser is no fixed point.")
+            raise _refusal(f"{system.name} adds a constant, so that a minimiser is no fixed point.")
         return exact([rows[node] * np.ones(len(leaves), dtype=object) for node in formulas])
 
     if not slopes:
-        raise refusal(f"{system.name} takes no gradient.")
+        raise _refusal(f"{system.name} takes no gradient.")
     size, known = len(recipe.states), len(recipe.states) + len(slopes)
     changes, points = table(recipe.outputs), table([slope.args[0] for slope in slopes])
     curved = np.zeros((size, len(slopes)), dtype=object)
@@ -109,15 +95,16 @@ def linear_form(system: Dynamics, values: Values) -> LinearForm:
         twins = [j for j, point in enumerate(points) if (point == place).all()]
         rate = place[:size] @ changes
         factor = _ratio(direction, rate)
-        if not twins or place[size:].any() or factor is None or (points[:, :size] @ changes[:, column]).any():
-            raise refusal(f"{system.name} has a Hessian term that is not the rate of a gradient.")
+        moves_a_point = (points[:, :size] @ changes[:, column]).any()
+        if not twins or place[size:].any() or factor is None or moves_a_point:
+            raise _refusal(f"{system.name} has a Hessian term that is not the rate of a gradient.")
         curved[:, twins[0]] += factor * changes[:, column]
     if points[:, known:].any():
-        raise refusal(f"{system.name} takes a gradient at a point that depends on the Hessian.")
+        raise _refusal(f"{system.name} takes a gradient at a point that depends on the Hessian.")
     a, b = changes[:, :size], changes[:, size:known]
     form = LinearForm(recipe.continuous, a, b + a @ curved, points[:, :size], points[:, size:known], curved)
     if not _rests_at_every_minimiser(form):
-        raise refusal(f"{system.name} does not rest at every minimiser, wherever that lies.")
+        raise _refusal(f"{system.name} does not rest at every minimiser, wherever that lies.")
     return form
 
 
@@ -125,7 +112,7 @@ def _linear_value(system: Dynamics, node: Node, args: list[Any], values: Values)
     """A Fraction for a coefficient, and a row of them for a combination of the leaves."""
     vectors = [isinstance(arg, np.ndarray) for arg in args]
     if node is system.core.time:
-        raise refusal(f"The coefficients of {system.name} change with time.")
+        raise _refusal(f"The coefficients of {system.name} change with time.")
     if node.op == "symbol" and node not in values:
         raise InputError(f"No value for {node.value}: pass params={{{node.value!r}: ...}}.")
     if function_of(node) or any(vectors):
@@ -134,11 +121,11 @@ def _linear_value(system: Dynamics, node: Node, args: list[Any], values: Values)
         if not (is_sum or is_multiple):
             name = function_of(node) or node.op
             what = _WORDS.get(name, f"{name.rstrip('@')} of them")
-            raise refusal(f"{system.name} is not: it has {what}.")
-    return _applied(node, args, values)
+            raise _refusal(f"{system.name} is not: it has {what}.")
+    return exact_value(node, args, values)
 
 
-def _applied(node: Node, args: list[Any], values: Values) -> Any:
+def exact_value(node: Node, args: list[Any], values: Values) -> Any:
     """Arithmetic is exact. A coefficient such as sqrt(step) is the float that a run uses."""
     try:
         if node.op in _EXACT:
@@ -147,7 +134,8 @@ def _applied(node: Node, args: list[Any], values: Values) -> Any:
             return args[0] ** node.value
         if node in values:
             return values[node]
-        return as_printed(graph.rebuild(node, tuple(map(graph.const, args))).number or 0)
+        number = graph.rebuild(node, tuple(map(graph.const, args))).number
+        return as_printed(math.nan if number is None else number)
     except (ZeroDivisionError, ValueError):
         raise InputError("A coefficient of the method has no finite value with these parameters.") from None
 
@@ -165,54 +153,7 @@ def _rests_at_every_minimiser(form: LinearForm) -> bool:
     still = form.A if form.continuous else form.A - np.eye(size, dtype=int)
     left = np.vstack([still, form.C, np.eye(1, size, dtype=int)]) * Fraction(1)
     rows = np.column_stack([left, [0] * size + [1] * (len(form.C) + 1)])
-    for column in range(size):
+    for column in range(size):  # elimination leaves nothing exactly when the equations have a solution
         if len(pivots := np.flatnonzero(rows[:, column])):
             rows = rows - np.outer(rows[:, column] / rows[pivots[0], column], rows[pivots[0]])
     return not rows.any()
-
-
-def springs_of(landscape: Landscape, values: Values) -> Springs:
-    """Read from the formula itself: what is left of it, once each copy of the objective is a symbol."""
-    problem, (points, n) = landscape.problem, landscape.shape
-    if landscape.formula is problem.formula and not landscape.maximized:
-        return Springs(Fraction(1), np.array([[Fraction(0)]]))
-    refused = InputError(
-        "worst_case takes an objective, or copies of it on springs as `symmetric` and `coupled` make them, "
-        f"and this {landscape.name} is neither."
-    )
-    places = [
-        dict(zip(problem.symbols, landscape.symbols[k * n : (k + 1) * n], strict=True)) for k in range(points)
-    ]
-    copies = [graph.substitute([problem.formula], place)[0] for place in places]
-    marks = graph.symbols(f"copy {k}" for k in range(points))
-    (rest,) = graph.substitute([landscape.formula], dict(zip(copies, marks, strict=True)))
-    uses = Counter(arg for node in graph.walk([rest]) for arg in node.args)
-    if landscape.maximized or landscape.barriers or any(uses[mark] != 1 for mark in marks):
-        raise refused
-
-    def constants(formulas: tuple[Node, ...]) -> list[Fraction]:
-        found: dict[Node, Fraction] = {}
-        for node in graph.walk(formulas):
-            if node.op == "symbol" and node not in values:
-                raise refused
-            found[node] = _applied(node, [found[arg] for arg in node.args], values)
-        return [found[formula] for formula in formulas]
-
-    weights = set(constants(derivatives.gradient(rest, marks)))
-    slopes = derivatives.gradient(rest, landscape.symbols)
-    hessian = derivatives.jacobian(slopes, landscape.symbols)
-    at_zero = constants(graph.substitute(slopes, dict.fromkeys(landscape.symbols, graph.ZERO)))
-    entries = dict(
-        zip(zip(hessian.rows, hessian.columns, strict=True), constants(hessian.entries), strict=True)
-    )
-    first = np.array(
-        [[entries.get((i * n, j * n), Fraction(0)) for j in range(points)] for i in range(points)]
-    )
-    expected = {(i * n + k, j * n + k): first[i, j] for i, j in np.argwhere(first) for k in range(n)}
-    alike = expected == {place: entry for place, entry in entries.items() if entry}
-    size = range(points * n)
-    stiffness = first if alike else np.array([[entries.get((i, j), Fraction(0)) for j in size] for i in size])
-    pulls_on_a_common_shift = stiffness.reshape(len(stiffness), points, -1).sum(axis=1).any()
-    if len(weights) > 1 or min(weights) <= 0 or any(at_zero) or pulls_on_a_common_shift:
-        raise refused
-    return Springs(weights.pop(), stiffness, alike)

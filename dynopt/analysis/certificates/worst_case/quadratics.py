@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynopt.analysis.certificates.worst_case.linear_form import LinearForm, Springs
+from dynopt.analysis.certificates.worst_case.linear_form import LinearForm
+from dynopt.analysis.certificates.worst_case.springs import Springs
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
 
 _CURVATURES = 65  # sampled between mu and L, evenly and again by ratios
 _LONGEST_CYCLE = 200
-_SLACK = (
-    1e-9  # by which a cycle must meet each inequality, relative to its size, so that rounding cannot undo it
-)
+_SLACK = 1e-9  # the relative room with which a cycle must meet each inequality, to outweigh rounding
 
 
 @stored("worst-case cycle")
@@ -41,15 +40,15 @@ def quadratic_rates(form: LinearForm, springs: Springs, curvatures: Array) -> Ar
     return np.asarray(-growth.reshape(len(curvatures), -1).max(axis=1))
 
 
-def sampled_curvatures(mu: float, big: float) -> Array:
-    return np.union1d(np.linspace(mu, big, _CURVATURES), np.geomspace(mu, big, _CURVATURES)[1:-1])
+def sampled_curvatures(mu: float, L: float) -> Array:
+    return np.union1d(np.linspace(mu, L, _CURVATURES), np.geomspace(mu, L, _CURVATURES)[1:-1])
 
 
-def worst_quadratic(form: LinearForm, springs: Springs, mu: float, big: float) -> tuple[float, float]:
+def worst_quadratic(form: LinearForm, springs: Springs, mu: float, L: float) -> tuple[float, float]:
     """The slowest rate that was found on a quadratic of the class, and that quadratic's curvature."""
     from scipy.optimize import minimize_scalar
 
-    curvatures = sampled_curvatures(mu, big)
+    curvatures = sampled_curvatures(mu, L)
     rates = quadratic_rates(form, springs, curvatures)
     worst = int(rates.argmin())
     best = float(rates[worst]), float(curvatures[worst])
@@ -63,14 +62,14 @@ def worst_quadratic(form: LinearForm, springs: Springs, mu: float, big: float) -
     return best
 
 
-def find_cycle(form: LinearForm, springs: Springs, mu: float, big: float) -> Cycle | None:
+def find_cycle(form: LinearForm, springs: Springs, mu: float, L: float) -> Cycle | None:
     """The shortest cycle on a regular polygon, for a map that takes one gradient a step.
 
     After Goujaud, Taylor and Dieuleveut, "Provable non-accelerations of the heavy-ball method". Write the
     plane as complex numbers. The points yₖ = ωᵏ are a run exactly when the gradients are γ·ωᵏ, where 1/γ is
     the method's transfer function at ω. Coupled points that begin together stay so, and feel no springs.
     """
-    if form.continuous or len(form.C) > 1 or big == mu:
+    if form.continuous or len(form.C) > 1 or mu == L:
         return None
     a, b, c = (np.asarray(matrix, dtype=float) for matrix in (form.A, form.B, form.C))
     for period in range(2, _LONGEST_CYCLE + 1):
@@ -81,7 +80,7 @@ def find_cycle(form: LinearForm, springs: Springs, mu: float, big: float) -> Cyc
             gains = 1 / (float(springs.weight) * transfers[:, 0, 0])
             # With equal values at the corners, these are the conditions under which some function of the
             # class has those gradients there. By symmetry it is enough to pair the first with each other.
-            slopes, chords = (gains[:, None] - mu) / (big - mu), corners[1:] - 1
+            slopes, chords = (gains[:, None] - mu) / (L - mu), corners[1:] - 1
             room = -(slopes.conj() * chords).real - np.abs(slopes * chords) ** 2 / 2
             possible = (room > _SLACK * np.abs(slopes * chords)).all(axis=1)
         if possible.any():

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dynopt.analysis.certificates.worst_case.conditions import Conditions, Scaling, Setting
-from dynopt.analysis.certificates.worst_case.linear_form import Springs
 from dynopt.analysis.certificates.worst_case.quadratics import closed_loop
+from dynopt.analysis.certificates.worst_case.springs import NO_SPRINGS
 from dynopt.core.checks import Array
-from dynopt.numerics.semidefinite import exact, is_positive_definite, widest_margin
+from dynopt.numerics.semidefinite import Exact, exact, is_positive_definite, widest_margin
 
 _FASTEST = 18.0  # the rate of a map that is claimed at most. It leaves 1e-8 of the error in one step.
 _SLOWEST = 1e-6  # as a share of the quadratic rate: below this, no rate is sought
 _LEAST_MARGIN = 1e-13  # of conditions whose size is 1. A smaller one may be rounding.
 _PRECISION = 1e-6  # of the rate
 _REGULAR = 1e-10  # added to the Gramian's diagonal, relatively, for states that no gradient sees
+_LARGEST_EXACT = 32  # rows of a stiffness whose eigenvalues are bounded by elimination in fractions
 _MOST_POINTS = 8  # gradients in one step, beyond which the semidefinite programs take seconds
 
 
@@ -29,28 +30,26 @@ class Certificate(NamedTuple):
 
 def tractable(setting: Setting) -> Setting:
     """The setting itself or, for springs that are too many or unlike, one in which F is a single function."""
-    springs = setting.springs
-    if springs.alike and len(springs.stiffness) * len(setting.form.C) <= max(
-        _MOST_POINTS, len(setting.form.C)
-    ):
+    springs, copies = setting.springs, len(setting.springs.stiffness)
+    if springs.alike and (copies == 1 or copies * len(setting.form.C) <= _MOST_POINTS):
         return setting
     least, most = _spectrum_bounds(springs.stiffness)
-    alone = Springs(Fraction(1), exact([[0]]))
-    return Setting(
-        setting.form, alone, springs.weight * setting.mu + least, springs.weight * setting.big + most
-    )
+    mu, L = springs.weight * setting.mu + least, springs.weight * setting.L + most
+    return Setting(setting.form, NO_SPRINGS, mu, L)
 
 
-def _spectrum_bounds(stiffness: Array) -> tuple[Fraction, Fraction]:
+def _spectrum_bounds(stiffness: Exact) -> tuple[Fraction, Fraction]:
     """Proved bounds on the eigenvalues. Gershgorin's are exact for the lower end of ordinary springs."""
     radii = np.abs(stiffness).sum(axis=1) - np.abs(stiffness.diagonal())
     least, most = min(stiffness.diagonal() - radii), max(stiffness.diagonal() + radii)
     values = np.linalg.eigvalsh(stiffness.astype(float))
     slack, identity = _PRECISION**2 * np.abs(values).max(), np.eye(len(stiffness), dtype=int)
     low, high = Fraction(values[0] - slack), Fraction(values[-1] + slack)
-    if len(stiffness) <= 4 * _MOST_POINTS:
-        least = low if low > least and is_positive_definite(stiffness - low * identity) else least
-        most = high if high < most and is_positive_definite(high * identity - stiffness) else most
+    if len(stiffness) <= _LARGEST_EXACT:
+        if low > least and is_positive_definite(stiffness - low * identity):
+            least = low
+        if high < most and is_positive_definite(high * identity - stiffness):
+            most = high
     return least, most
 
 
@@ -128,5 +127,5 @@ def _scaling(setting: Setting, rate: float) -> Scaling:
     regular = (vectors * values.clip(_REGULAR)) @ vectors.T
     inverse = np.linalg.cholesky(regular).T * np.sqrt(sizes)
     time = 1 / rate if form.continuous else 1.0
-    push = np.abs(inverse @ form.B.astype(float)).max() * weight * float(setting.big - setting.mu) * time
+    push = np.abs(inverse @ form.B.astype(float)).max() * weight * float(setting.L - setting.mu) * time
     return Scaling(np.triu(np.linalg.inv(inverse)), inverse, 1 / math.sqrt(max(push, 1)), time)

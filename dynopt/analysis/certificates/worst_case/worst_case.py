@@ -10,14 +10,10 @@ import numpy as np
 
 from dynopt.analysis.certificates.worst_case import quadratics
 from dynopt.analysis.certificates.worst_case.conditions import Setting
-from dynopt.analysis.certificates.worst_case.linear_form import (
-    as_printed,
-    linear_form,
-    parameter_values,
-    springs_of,
-)
+from dynopt.analysis.certificates.worst_case.linear_form import as_printed, linear_form, parameter_values
 from dynopt.analysis.certificates.worst_case.quadratics import Cycle
 from dynopt.analysis.certificates.worst_case.search import Certificate, RateSearch, tractable
+from dynopt.analysis.certificates.worst_case.springs import springs_of
 from dynopt.core import checks
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
@@ -31,7 +27,7 @@ from dynopt.systems.dynamics.base import Dynamics, with_equations
 
 _NARROWEST = 1e-9  # the least L/mu − 1. A narrower class is proved as part of one so wide.
 _TIGHT = 1e-4  # a rate within this share of the quadratic one has nothing to gain from a longer history
-_MOST_POINTS_WITH_HISTORY = 2
+_MOST_POINTS_WITH_HISTORY = 2  # gradients in one step. The unknowns grow as the square of all the points.
 
 
 @stored("worst case")
@@ -138,20 +134,18 @@ def worst_case(system: System, mu: float, L: float, *, params: ParameterValues |
     setting = setting_of(system, mu, L)
     form, springs = setting.form, setting.springs
     quadratic_rate, curvature = quadratics.worst_quadratic(form, springs, mu, L)
-    cycle, search, found = None, None, None
-    if quadratic_rate > 0:
-        search, found = _best_certificate(tractable(setting), quadratic_rate)
-    if quadratic_rate > 0 and found is None:
-        cycle = quadratics.find_cycle(form, springs, mu, L)
-    if found is not None:
-        message = "Proved by a Lyapunov function, which was verified in rational arithmetic."
-        if search is not None and search.setting.springs is not springs:
-            message += " The landscape was taken as one function, which is the f in that function."
-    elif quadratic_rate <= 0:
+    rate = cycle = formula = None
+    if quadratic_rate <= 0:
         message = (
             f"There is no rate: the method does not converge on the quadratic of curvature {curvature:.7g}."
         )
-    elif cycle is not None:
+    elif proof := _best_certificate(tractable(setting), quadratic_rate):
+        search, certificate = proof
+        rate, formula = certificate.rate, _formula(system, search, certificate)
+        message = "Proved by a Lyapunov function, which was verified in rational arithmetic."
+        if search.setting.springs is not springs:
+            message += " The landscape was taken as one function, which is the f in that function."
+    elif cycle := quadratics.find_cycle(form, springs, mu, L):
         message = f"There is no rate: one objective of the class gives a cycle of period {len(cycle.points)}."
     else:
         message = (
@@ -162,18 +156,18 @@ def worst_case(system: System, mu: float, L: float, *, params: ParameterValues |
         system=system,
         mu=mu,
         L=L,
-        rate=None if found is None else found.rate,
+        rate=rate,
         quadratic_rate=quadratic_rate,
         curvatures=curvatures,
         quadratic_rates=quadratics.quadratic_rates(form, springs, curvatures),
         cycle=cycle,
         message=message,
-        formula=None if found is None or search is None else _formula(system, search, found),
+        formula=formula,
     )
 
 
-def checked_class(mu: Any, big: Any) -> tuple[float, float]:
-    least, most = checks.positive("mu", mu), checks.positive("L", big)
+def checked_class(mu: object, L: object) -> tuple[float, float]:
+    least, most = checks.positive("mu", mu), checks.positive("L", L)
     if least > most:
         raise InputError(
             f"mu is the least curvature and L the greatest, but mu = {least:g} is above L = {most:g}."
@@ -181,16 +175,16 @@ def checked_class(mu: Any, big: Any) -> tuple[float, float]:
     return least, most
 
 
-def setting_of(system: Dynamics, mu: float, big: float) -> Setting:
+def setting_of(system: Dynamics, mu: float, L: float) -> Setting:
     values = parameter_values(system)
     form = linear_form(system, values)
     if system.landscape is None:
         raise InputError(f"worst_case needs a method on a landscape, and {system.name} has none.")
     springs = springs_of(system.landscape, values)
-    return Setting(form, springs, as_printed(mu), as_printed(max(big, mu * (1 + _NARROWEST))))
+    return Setting(form, springs, as_printed(mu), as_printed(max(L, mu * (1 + _NARROWEST))))
 
 
-def _best_certificate(setting: Setting, quadratic_rate: float) -> tuple[RateSearch, Certificate | None]:
+def _best_certificate(setting: Setting, quadratic_rate: float) -> tuple[RateSearch, Certificate] | None:
     """One more step of history helps coupled points. For one point it is a last resort."""
     search = RateSearch(setting, quadratic_rate)
     found, copies = search.proved(), len(setting.springs.stiffness)
@@ -200,28 +194,24 @@ def _best_certificate(setting: Setting, quadratic_rate: float) -> tuple[RateSear
         better = longer.proved()
         if better is not None and (found is None or better.rate > found.rate):
             return longer, better
-    return search, found
+    return None if found is None else (search, found)
 
 
 def _formula(system: Dynamics, search: RateSearch, found: Certificate) -> Node:
     """V in the method's own states, and in f and grad where the conditions have h and u."""
     conditions, setting = search.conditions, search.setting
-    mu, gap = float(setting.mu), float(setting.big - setting.mu)
+    mu, gap = float(setting.mu), float(setting.L - setting.mu)
     (matrix,), (weights,) = conditions.function(found.unknowns[None])
     points = conditions.points[: conditions.values]
     gradients = mu * points + gap * conditions.slopes[: conditions.values]
-    form = (
-        conditions.arguments.T @ matrix @ conditions.arguments
-        - mu / (2 * gap) * (points.T * weights) @ points
-    )
+    form = conditions.arguments.T @ matrix @ conditions.arguments
+    form -= mu / (2 * gap) * (points.T * weights) @ points  # since h = (f − mu·|y|²/2)/gap
 
+    # The new basis is the method's own states, which hold the first step's slopes of F, and the gradients.
     copies = len(setting.springs.stiffness)
     curved = np.kron(setting.form.curved.astype(float), np.eye(copies))
-    first = gradients[: curved.shape[1]] * float(setting.springs.weight)
-    first += (
-        np.kron(np.eye(len(setting.form.C)), setting.springs.stiffness.astype(float))
-        @ points[: curved.shape[1]]
-    )
+    stiffness = np.kron(np.eye(len(setting.form.C)), setting.springs.stiffness.astype(float))
+    first = float(setting.springs.weight) * gradients[: len(stiffness)] + stiffness @ points[: len(stiffness)]
     new_basis = np.vstack([conditions.first_state + curved @ first, gradients])
     size = len(new_basis)
     change = np.linalg.inv(new_basis[:, :size])
