@@ -38,6 +38,22 @@ def test_a_basin_map_lies_the_right_way_round(panels):
     assert legend_of(ax) == ["at (−1, 0): 33.3%", "at (1, 0): 33.3%", "diverged: 33.3%"]
 
 
+@pytest.mark.parametrize(
+    ("system", "axis", "expected"),
+    [
+        (dy.heavy_ball("(x^2 - 1)^2", mass=1, friction=1), "v_x", [[-1, 0], [1, 0]]),
+        (
+            dy.method("lag", flow={"x": "y - x - grad(x)", "y": "x - y"})("(x^2 - 1)^2"),
+            "y_x",
+            [[-1, -1], [1, 1]],
+        ),
+    ],
+)
+def test_basins_mark_the_points_on_an_axis_that_is_no_position(panels, system, axis, expected):
+    (ax,) = panels(dy.basins(system, {"x": (-2, 2), axis: (-2, 2)}, 4))
+    np.testing.assert_allclose(ax.lines[-1].get_xydata(), expected, atol=1e-6)
+
+
 def test_among_many_basins_the_lowest_stands_out(panels, wavy):
     result = dy.basins(dy.gradient_flow(wavy), resolution=60)
     pixels = panels(result)[0].images[0].get_array()[0]

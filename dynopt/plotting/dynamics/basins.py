@@ -13,9 +13,13 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import Status
 from dynopt.plotting import style
 from dynopt.plotting.dynamics.attractors import outline
+from dynopt.plotting.layers.paths import thinned
 from dynopt.systems.boxes import coordinate_names
+from dynopt.systems.dynamics.base import has_equations
+from dynopt.systems.dynamics.linearize import given_state
 
-_GOLDEN = 0.618033988749895
+_GOLDEN = 0.618033988749895  # of a turn between hues, so that no two of them are near
+_MOST_COMPLETED = 1000  # points whose further states are worked out, at about a millisecond each
 
 
 def draw_basins(result: Basins, ax: Axes) -> None:
@@ -60,9 +64,8 @@ def _palette(result: Basins, ax: Axes) -> tuple[Array, list[Patch]]:
         return palette, list(map(_entry, palette, names, result.fractions))
     turns = np.arange(count) * _GOLDEN % 1
     if values is None or not np.isfinite(values).all() or style.lowest(values).all():
-        return hsv_to_rgb(
-            np.column_stack([turns, 0.3 + 0.1 * (np.arange(count) % 3), np.full(count, 0.9)])
-        ), []
+        saturations = 0.3 + 0.1 * (np.arange(count) % 3)
+        return hsv_to_rgb(np.column_stack([turns, saturations, np.full(count, 0.9)])), []
     scale = ScalarMappable(PowerNorm(0.6, values.min(), values.max()), style.DEPTHS)
     style.colour_bar(ax, scale, "objective at the attractor")
     # A slight change of brightness keeps neighbours of equal value apart.
@@ -84,15 +87,19 @@ def _edges(values: Array) -> tuple[float, float]:
 
 
 def _mark_attractors(result: Basins, ax: Axes) -> None:
-    """A point has a place on the map only where the axes are positions."""
     indices = [coordinate_names(result.system).index(name) for name in result.axes]
     for item in result.sets[: len(style.COLOURS)]:
         if item is not None and len(indices) == 2:
             states, marks = outline(item)
             ax.plot(*states[:, indices].T, color=style.INK, **marks)
     points = result.attractors[np.array(result.kinds, dtype=str) == "point"]
-    if len(points) and max(indices) < points[0].size:
-        places = points.reshape(len(points), -1)[:, indices].T
+    if len(points):
+        states = points.reshape(len(points), -1)
+        if has_equations(system := result.system) and max(indices) >= states.shape[1]:
+            # The result keeps the positions alone. The further states are those that are at rest there.
+            points = points[thinned(len(points), _MOST_COMPLETED)]
+            states = np.array([given_state(system, place)[0] for place in points])
+        places = states[:, indices].T
         across, up = places if len(indices) == 2 else (places[0], np.full(places.shape[1], 0.5))
         size = 6 if len(across) <= len(style.COLOURS) else 2.5
         ax.plot(across, up, "o", color=style.INK, mec="white", mew=size / 7, ms=size)
