@@ -1,4 +1,4 @@
-"""The command line and model files. Importing this loads no numerical library, so `--help` is quick."""
+"""The command line. Importing this loads no numerical library, so `--help` is quick."""
 
 from dynopt.cli.entry import main
 

@@ -10,7 +10,7 @@ from dynopt.core.errors import InputError, listing, suggestion
 
 _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a switch lacks, and the help
     "set": ("NAME=VALUE", "change a parameter of the problem, the landscape or the method"),
-    "start": ("POINTS", "the first positions: 0,10 or, point by point, '1,2;3,4'; or by name, x=0,y=1"),
+    "start": ("POINTS", "the first positions: 0,10 or, point by point, '1,2;3,4'; by name, x=0,w=[1,2]"),
     "until": ("TIME", "how long to run, in time or steps; or 'settled'; or a condition such as 'x < 0'"),
     "t0": ("TIME", "the first time"),
     "max-dt": ("TIME", "the longest step"),
@@ -55,6 +55,7 @@ _OPTIONS: dict[str, tuple[str | None, str]] = {  # the placeholder, which a swit
     "output": ("FILE", "the model file to write; by default, standard output"),
 }
 _ASSIGNMENTS = ("set", "box", "over", "bounds", "option", "guess")
+_MORE_POSITIONS = re.compile(r"[-+.\d\[][-+.,;\deE\[\]]*|\w+=.+")  # what the shell has split off at a space
 _SHORT = {"output": ("-o",)}
 _REPEATABLE = (*_ASSIGNMENTS, "subject-to")
 _STEPPING, _SPREADING, _OUTPUT = "max-steps seed rtol atol engine", "threads scheduler", "json plot csv save"
@@ -130,7 +131,7 @@ _COMMANDS = {
     "models": ("list the shipped models, or print one", "json"),
 }
 _MODEL = "model", "MODEL", None, "a TOML or .ode file, a shipped model, or -"
-_POSITIONALS: dict[str, list[tuple[str, str, Any, str]]] = {  # where they are not one model
+_POSITIONALS: dict[str, list[tuple[str, str, str | None, str]]] = {  # where they are not one model
     "models": [("model", "NAME", "?", "the model whose file to print")],
     "minimize": [("model", "FORMULA", None, "the objective, or a model")],
     "compare": [_MODEL, ("others", "MODEL", "*", "more models of the same problem")],
@@ -171,10 +172,10 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(key, metavar=placeholder, nargs=count, type=_unshielded, help=text)
         for option in options.split():
             value, text = _OPTIONS[option]
-            how: dict[str, Any] = (
-                {"metavar": value, "type": _unshielded} if value else {"action": "store_true"}
-            )
-            how |= {"action": "append"} if option in _REPEATABLE else {}
+            how: dict[str, Any] = {"action": "store_true"}
+            if value:
+                action = "append" if option in _REPEATABLE else "store"
+                how = {"action": action, "metavar": value, "type": _unshielded}
             command.add_argument(*_SHORT.get(option, ()), f"--{option}", help=text, **how)
     return root
 
@@ -192,11 +193,9 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
     given, extra = parser().parse_known_args(_prepared(words))
     if extra:
         word, options = extra[0].strip(), [f"--{option}" for option in _COMMANDS[given.command][1].split()]
-        hint = (
-            suggestion(word.partition("=")[0], options)
-            if word.startswith("-")
-            else " Put a formula or path with spaces in quotes."
-        )
+        hint = " Put a formula or path with spaces in quotes."
+        if word.startswith("-"):
+            hint = suggestion(word.partition("=")[0], options)
         raise InputError(
             f"{given.command} does not take {word!r:.60}.{hint} See `dynopt {given.command} --help`."
         )
@@ -214,7 +213,7 @@ def _prepared(words: Sequence[str]) -> list[str]:
         has_value = bool(ready) and ready[-1] != f"--{option}"
         if word.startswith("--") or word in ("-h", "-o"):
             option = word[2:].partition("=")[0]
-        elif has_value and option in ("start", "at") and re.fullmatch(r"[-+.\d][-+.,;\deE]*|\w+=.+", word):
+        elif has_value and option in ("start", "at") and _MORE_POSITIONS.fullmatch(word):
             ready[-1] += f" {word}"
             continue
         else:
@@ -228,4 +227,5 @@ def _prepared(words: Sequence[str]) -> list[str]:
 
 
 def _unshielded(word: str) -> str:
+    """Without the space that `_prepared` put before a leading minus."""
     return word[1:] if word.startswith(" -") else word

@@ -1,6 +1,5 @@
 """What each command computes. An option on the command line overrides the same one in the model file."""
 
-import math
 import sys
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -13,15 +12,14 @@ from dynopt.cli import output
 from dynopt.cli.convert import convert
 from dynopt.cli.fitting import find_fit
 from dynopt.cli.optimum import find_optimum
+from dynopt.cli.positions import positions_for
 from dynopt.cli.values import EVERY_OTHER, OVER_A_GRID, read_options
-from dynopt.core import checks
 from dynopt.core.endings import SOUND, Reason, Status
 from dynopt.core.errors import InputError, listing, within
 from dynopt.io.model_files import tables
 from dynopt.io.model_files.loading import Model, function_of, load_model
 from dynopt.io.model_files.tables import keywords
 from dynopt.systems.base import System
-from dynopt.systems.boxes import coordinate_names, coordinates
 from dynopt.systems.dynamics.base import has_equations
 
 Options = dict[str, Any]
@@ -67,14 +65,16 @@ def execute(given: Options) -> bool:
     function, arguments = function_of(command), _arguments(command, model, system, options)
     if command == "run":
         return _run(system, arguments, options)
-    if "at" in keywords(function) and "at" not in arguments and not _aim(model, system, options, arguments):
+    needs_at = "at" in keywords(function) and "at" not in arguments
+    if needs_at and not _fill_in_at(model, system, options, arguments):
         return False
     with _cluster(options.get("scheduler")) as executor:
         result = tables.call(function, {"system": system, **arguments, **executor})
     output.deliver(result, options)
     if command == "sweep" and not result.complete:
         raise KeyboardInterrupt
-    return not isinstance(status := getattr(result, "status", None), Status) or status in SOUND
+    status = getattr(result, "status", None)  # an array of them, as in a sweep, is a finding and no failure
+    return status in SOUND if isinstance(status, Status) else True
 
 
 def _system(model: Model, options: Options) -> System:
@@ -85,7 +85,7 @@ def _system(model: Model, options: Options) -> System:
         )
     for name in options.keys() & {"start", "at"}:
         with within(f"--{name}"):
-            options[name] = _positions(system, options[name], model.run.get("start"))
+            options[name] = positions_for(system, options[name], model.run.get("start"))
     if EVERY_OTHER in (box := options.get("box", {})):
         options["box"] = dict.fromkeys(system.variables, box.pop(EVERY_OTHER)) | box
     changes = options.get("set", {})
@@ -93,27 +93,6 @@ def _system(model: Model, options: Options) -> System:
         options["until"] = changes.pop("until")
     with within("--set"):
         return system.with_params(changes)
-
-
-def _positions(system: System, given: Any, start: Any) -> Any:
-    """Positions in the system's shape. Any that are not named keep their values from `start`."""
-    if not isinstance(given, Mapping):
-        cells = np.array(given, dtype=object)
-        is_flat = len(cells) == 1 and cells.size == math.prod(system.shape)
-        return (cells.reshape(system.shape) if is_flat else cells).tolist()
-    count = math.prod(system.start_shape)
-    names = coordinate_names(system)[:count] if system.start_shape == system.shape else system.variables
-    values = dict(start) if isinstance(start, Mapping) else {}
-    if start is not None and not values and np.size(start) == count:
-        values = dict(zip(names, np.ravel(start).tolist(), strict=True))
-    for name, value in given.items():
-        indices = coordinates(system, name, "It")
-        if indices[0] >= count:
-            raise InputError(f"{name} is no position. The positions are: {listing(names)}.")
-        values |= {names[index]: value for index in indices if index < count}
-    return np.reshape(
-        np.array(checks.by_name("It", values, names), dtype=object), system.start_shape
-    ).tolist()
 
 
 def _arguments(command: str, model: Model, system: System, options: Options) -> Options:
@@ -169,8 +148,8 @@ def _compare(model: Model, options: Options) -> bool:
     return True
 
 
-def _aim(model: Model, system: System, options: Options, arguments: Options) -> bool:
-    """Fill in `at` with the end of the model's run. Tuning for a share takes the start, if one is given."""
+def _fill_in_at(model: Model, system: System, options: Options, arguments: Options) -> bool:
+    """Set `at` to the end of the model's run, and tell whether that was sound. A share takes the start."""
     if "mu" in arguments:  # the worst case is over all objectives, so it is at no place
         return True
     if str(arguments.get("goal")).strip().lower() == "share":

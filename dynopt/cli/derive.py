@@ -24,18 +24,17 @@ def print_derivation(system: System, options: dict[str, Any]) -> None:
         print(json.dumps(to_json(parts | names_of(system) | {"params": system.params})))
         return
     for title, lines in parts.items():
-        lines, title = [lines] if isinstance(lines, str) else lines, title.replace("_", " ")
+        title = title.replace("_", " ")
+        lines = [lines] if isinstance(lines, str) else lines
         if as_latex:
             rows = " \\\\\n".join(f"  &{line}" for line in lines)
             print(f"% {title}\n\\begin{{align*}}\n{rows}\n\\end{{align*}}")
         else:
             print(title, *(f"  {line}" for line in lines), sep="\n")
-    if system.params:
-        print(
-            f"% params: {describe(system.params)!a}".replace("'", "")
-            if as_latex
-            else f"params\n  {describe(system.params)}"
-        )
+    if system.params and as_latex:
+        print(f"% params: {describe(system.params)!a}".replace("'", ""))
+    elif system.params:
+        print(f"params\n  {describe(system.params)}")
 
 
 def _derivation(system: Dynamics, options: dict[str, Any], as_latex: bool) -> dict[str, Any]:
@@ -62,7 +61,8 @@ def _derivation(system: Dynamics, options: dict[str, Any], as_latex: bool) -> di
         factors = sympy.factor(dynopt.characteristic_polynomial(system, at).as_expr())
         eigenvalues = dynopt.closed_form_eigenvalues(system, at).eigenvalues
         parts["characteristic_polynomial"] = show(factors)
-        parts |= {"eigenvalues": [show(value) for value in eigenvalues]} if eigenvalues else {}
+        if eigenvalues:
+            parts["eigenvalues"] = [show(value) for value in eigenvalues]
         conditions = sympy.And.make_args(dynopt.stability_conditions(system, at))
         parts["stability_conditions"] = sorted(map(show, conditions), key=lambda text: (len(text), text))
     return parts

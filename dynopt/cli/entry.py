@@ -7,19 +7,17 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 from dynopt.cli import arguments
 from dynopt.core.errors import InputError
 
 RESULT, WENT_WRONG, BAD_INPUT = 0, 1, 2
+INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
+
 _ADVICE: dict[str | None, str] = {  # for an argument that is missing
     "box": "Pass --box {subject}=LOW:HIGH.",
     "guess": "Pass --guess NAME=VALUE or --bounds NAME=LOW:HIGH.",
 }
-INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
-
-
 _IN_ASCII = {"×": "x", "−": "-", "≤": "<=", "≥": ">=", "±": "+/-", "·": "*", "…": "...", "∞": "inf"}
 
 
@@ -38,10 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             finally:
                 print(end="", flush=True)
     except InputError as error:
-        advice = _ADVICE.get(error.missing)
-        return _complain(
-            f"{error.cause} {advice.format(subject=error.subject)}" if advice else str(error), BAD_INPUT
-        )
+        if advice := _ADVICE.get(error.missing):
+            return _complain(f"{error.cause} {advice.format(subject=error.subject)}", BAD_INPUT)
+        return _complain(str(error), BAD_INPUT)
     except KeyboardInterrupt:
         return _complain("Interrupted.", INTERRUPTED)
     except BrokenPipeError:
@@ -89,7 +86,7 @@ def _complain(message: str, status: int) -> int:
     return status
 
 
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
     _complain(f"warning: {message}", RESULT)
 
 

@@ -14,7 +14,17 @@ from dynopt.systems.search.state import SearchState
 
 NO_DATA = ("system", "problem")
 # Attributes that repeat what others say, or that serve the library.
-_REPEATS = ("starts", "path", "ending", "predictor", "measurements", "known_covariance", "formula", "stream")
+_REPEATS = (
+    "starts",
+    "path",
+    "ending",
+    "predictor",
+    "measurements",
+    "known_covariance",
+    "formula",
+    "stream",
+    "sublevel",
+)
 
 
 def names_of(system: System) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from dynopt.systems.results import Trajectory
 STANDARD_OUTPUT = "-"
 _FILES = ("save", "csv", "plot", "output")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
-_TABLES = {"runs", "equilibria"}
+_TABLES = {"runs", "equilibria"}  # the rows of a summary that hold its whole table
 _TABLE_ROWS = 200
 _VARIABLES_IN_A_LINE = 6
 
@@ -60,19 +60,19 @@ def deliver(result: Any, options: Mapping[str, Any], **more: Any) -> None:
     """Print `result` and any `more` results by name. The files are written even if the reader has gone."""
     try:
         if "json" in options:
-            system = getattr(result, "system", None) or next(iter(getattr(result, "runs", ())), None)
-            names = {} if system is None else names_of(getattr(system, "system", system))
+            run = next(iter(getattr(result, "runs", ())), None)  # a comparison has no one system
+            system = getattr(result, "system", None) or getattr(run, "system", None)
+            names = {} if system is None else names_of(system)
             print(json.dumps(to_json(names) | to_json(result) | to_json(more), allow_nan=False), flush=True)
         else:
             is_taken = any(options.get(name) == STANDARD_OUTPUT for name in _FILES)
             texts = [_text(result, **more), *(_text(part) for part in more.values() if part is not None)]
             print(*texts, sep="\n", file=sys.stderr if is_taken else sys.stdout, flush=True)
     finally:
-        for name, writer in {"save": "save", "csv": "to_csv", "plot": None}.items():
+        for name in ("save", "csv", "plot"):
             if name in options:
-                write = getattr(dynopt, writer) if writer else _write_plot  # which imports it only now
                 with destination(options[name]) as path:
-                    write(result, path)
+                    _write(name, result, path)
 
 
 @contextmanager
@@ -120,14 +120,22 @@ def _text(result: Any, stability: Stability | None = None) -> str:
 
 def _long_table(result: Result) -> str:
     columns = result.table()
-    is_cut = len(next(iter(columns.values()))) > _TABLE_ROWS
-    return text_table(columns, _TABLE_ROWS) + "; --csv FILE writes them all" * is_cut
+    text, rows = text_table(columns, _TABLE_ROWS), len(next(iter(columns.values())))
+    return f"{text}; --csv FILE writes them all" if rows > _TABLE_ROWS else text
+
+
+def _write(option: str, result: Any, path: Path) -> None:
+    if option == "save":
+        dynopt.save(result, path)
+    elif option == "csv":
+        dynopt.to_csv(result, path)
+    elif path.suffix.lower() == ".gif":
+        dynopt.animate(result, path)
+    else:
+        _write_plot(result, path)
 
 
 def _write_plot(result: Any, path: Path) -> None:
-    if path.suffix.lower() == ".gif":
-        dynopt.animate(result, path)
-        return
     import matplotlib
 
     matplotlib.use("agg")  # a file needs no display

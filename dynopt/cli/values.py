@@ -10,16 +10,16 @@ from dynopt.io.model_files.tables import constant, evenly_spaced, setting
 
 EVERY_OTHER = "*"  # the name under which a range without one is kept
 OVER_A_GRID = ("sweep", "orbit-diagram")  # the commands whose --over lists values; the others take ranges
+_BEFORE_A_NAME = re.compile(r"(?<![,;\s])[,;\s]+(?=[^\W\d]\w*\s*=)")  # the separators between two items
 
 
 def read_options(given: dict[str, Any]) -> dict[str, Any]:
     """`given` with numbers, positions and ranges in place of their text."""
     readers = _READERS | {"over": _each(_grid if given["command"] in OVER_A_GRID else _range)}
-    readers["at"] = (
-        _named_or(formulas, str) if given["command"] == "derive" else _named_or(_positions, constant)
-    )
+    if given["command"] == "derive":  # its position may hold symbols, and the start of a fit unknowns
+        readers["at"] = _positions(str)
     if given["command"] == "fit":
-        readers["start"] = _named_or(formulas, str)
+        readers["start"] = _positions(str)
     options = dict(given)
     for name in given.keys() & readers:
         with within(f"--{name.replace('_', '-')}"):
@@ -27,7 +27,7 @@ def read_options(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def formulas(text: str) -> list[list[str]]:
+def _cells(text: str) -> list[list[str]]:
     """The cells of `1,2;3,4` or `[[1, 2], [3, 4]]`, row by row."""
     rows = re.sub(r"\]\s*,?\s*\[", ";", text).strip("[] ").split(";")
     # Spaces separate plain numbers too, and belong to a formula otherwise.
@@ -40,18 +40,12 @@ def formulas(text: str) -> list[list[str]]:
     return cells
 
 
-def _positions(text: str) -> list[list[float]]:
-    return [[constant(cell) for cell in row] for row in formulas(text)]
-
-
 def _each(read: Callable[[str], Any], *, unnamed: bool = False) -> Callable[[Iterable[str]], dict[str, Any]]:
     """A reader of `name=value` items, of which one option may hold several."""
 
     def read_all(texts: Iterable[str]) -> dict[str, Any]:
         found = {}
-        for item in (
-            item for text in texts for item in re.split(r"(?<![,;\s])[,;\s]+(?=[^\W\d]\w*\s*=)", text.strip())
-        ):
+        for item in (item for text in texts for item in _BEFORE_A_NAME.split(text.strip())):
             name, sign, value = (part.strip() for part in item.rpartition("="))
             if not (name and value) and (sign or not unnamed):
                 raise InputError(f"Write NAME=VALUE, not {item!r:.60}.")
@@ -64,9 +58,19 @@ def _each(read: Callable[[str], Any], *, unnamed: bool = False) -> Callable[[Ite
     return read_all
 
 
-def _named_or(read_rows: Callable[[str], Any], read_value: Callable[[str], Any]) -> Callable[[str], Any]:
-    """A reader of positions that also takes them by name, as in `x=0,y=1`."""
-    return lambda text: _each(read_value)([text]) if "=" in text else read_rows(text)
+def _positions(read: Callable[[str], object]) -> Callable[[str], object]:
+    """A reader of positions in rows, or by name as in `x=0,w=[1,2]`. `read` reads one cell."""
+
+    def rows(text: str) -> list[list[object]]:
+        return [[read(cell) for cell in row] for row in _cells(text)]
+
+    def value(text: str) -> object:
+        if not text.startswith("["):
+            return read(text)
+        found = rows(text)
+        return found if len(found) > 1 or re.match(r"\[\s*\[", text) else found[0]
+
+    return lambda text: _each(value)([text]) if "=" in text else rows(text)
 
 
 def _until(text: str) -> float | str | None:
@@ -83,7 +87,7 @@ def _range(text: str) -> tuple[float | None, ...]:
 
 def _grid(text: str) -> list[float]:
     if ":" not in text:
-        return [value for row in _positions(text) for value in row]
+        return [constant(cell) for row in _cells(text) for cell in row]
     if len(parts := text.split(":")) != 3:
         raise InputError(
             "Write the values as LOW:HIGH:COUNT, as in mass=0.5:8:76, or list them, as in mass=1,2,5."
@@ -103,7 +107,7 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def _resolution(text: str) -> Any:
+def _resolution(text: str) -> float | list[float]:
     counts = [constant(part) for part in re.split(r"[x×,]", text.lower())]
     return counts[0] if len(counts) == 1 else counts
 
@@ -115,7 +119,8 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "option": _each(setting),
     "box": _each(_range, unnamed=True),
     "bounds": _each(_range, unnamed=True),
-    "start": _named_or(_positions, constant),
+    "start": _positions(constant),
+    "at": _positions(constant),
     "until": _until,
     "axes": lambda text: text.replace(",", " ").split(),
     "seed": _seed,

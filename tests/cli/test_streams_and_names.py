@@ -47,6 +47,34 @@ def test_a_start_by_name_keeps_what_it_does_not_name(dynopt, write):
     assert "Did you mean" in dynopt("run two-balls --start xa=1").err
 
 
+@pytest.mark.parametrize(
+    ("words", "first"),
+    [
+        (["w=[1,2]"], {"w1": 1, "w2": 2, "b": 0}),
+        (["w=[1,", "-2]", "b=3"], {"w1": 1, "w2": -2, "b": 3}),
+        (["b=3,w=[1/2, -2]"], {"w1": 0.5, "w2": -2, "b": 3}),
+        (["b=3"], {"w1": 0, "w2": 0, "b": 3}),  # the model's own start names the whole array
+        (["w=4", "w2=5"], {"w1": 4, "w2": 5, "b": 0}),
+    ],
+)
+def test_a_start_by_name_takes_arrays(dynopt, words, first):
+    printed = dynopt("run logistic-regression --json --until 1 --start", *words).json
+    assert dict(zip(printed["variables"], printed["states"][0], strict=False)) == first
+
+
+def test_an_array_in_a_start_must_fit(dynopt, write):
+    assert "w takes 2 numbers, not 3" in dynopt("run logistic-regression --start w=[1,2,3]").err
+    assert dynopt("run two-balls --json --until 1 --start x=[1,7]").json["states"][0] == [1, 7, 0, 0]
+    assert dynopt("minimize logistic-regression --start w=[1,2] b=0").status == 0
+    source = write(
+        'format = 1\n[problem]\nobjective = "sum(X^2)"\nshapes = { X = [2, 3] }\n'
+        '[method]\nkind = "gradient_flow"'
+    )
+    printed = dynopt("run --json --until 1 --start X=[[1,2,3],[4,5,6]]", source).json
+    assert printed["states"][0] == [1, 2, 3, 4, 5, 6]
+    assert "the shape (2, 3)" in dynopt("run --start X=[[1,2],[3,4],[5,6]]", source).err
+
+
 def test_a_run_that_did_what_was_asked_does_not_read_as_a_failure(dynopt):
     text = dynopt("run two-balls").out
     assert "unsettled" not in text and "ran to t = 60, as asked" in text and "from a stable focus" in text
