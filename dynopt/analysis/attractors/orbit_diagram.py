@@ -198,10 +198,15 @@ def _visited(system: Dynamics, settings: Settings, path: Path, index: int) -> Ar
         return values[-int(path.period or _MOST_POINTS) :]
     if np.ptp(values) <= _RIPPLE * (settings.atol + settings.rtol * abs(values[-1])):
         return values[-1:]
-    times = _times_of_maxima(system, path, index)
-    if path.period:
-        times = times[times > path.t[-1] - path.period]
-    return states_at(system, settings, path, times[-_MOST_POINTS:])[:, index]
+    for _ in range(2):  # a cubic is truest near its ends, so the states that were found join the path
+        times = _times_of_maxima(system, path, index)
+        if path.period:
+            times = times[times > path.t[-1] - path.period]
+        times = times[-_MOST_POINTS:]
+        peaks = states_at(system, settings, path, times)
+        t, kept = np.unique(np.append(path.t, times), return_index=True)
+        path = dataclasses.replace(path, t=t, states=np.vstack([path.states, peaks])[kept])
+    return peaks[:, index]
 
 
 def _times_of_maxima(system: Dynamics, path: Path, index: int) -> Array:

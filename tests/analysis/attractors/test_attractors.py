@@ -120,7 +120,7 @@ def test_the_orbit_diagram_of_the_logistic_map():
 def test_the_orbit_diagram_of_a_flow_holds_its_maxima():
     hopf = dy.Flow({name: rate.replace("1 -", "a -") for name, rate in HOPF.items()}, {"a": 1})
     found = dy.orbit_diagram(hopf, [1, 1], {"a": [-1, 0.25, 4]}, state="y", transient=60)
-    assert np.concatenate(found.points) == pytest.approx([0, 0.5, 2], abs=1e-6)
+    assert np.concatenate(found.points) == pytest.approx([0, 0.5, 2], abs=1e-7)
     assert found.periods.tolist() == [0, 1, 1]
     rossler = dy.Flow({"x": "-y - z", "y": "x + y/5", "z": "0.2 + z*(x - c)"}, {"c": 3})
     assert dy.orbit_diagram(

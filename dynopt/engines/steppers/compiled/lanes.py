@@ -160,7 +160,8 @@ def _taylor_step(at: Workspace, recorded: Variable) -> None:
     tried, arrives = _up_to_the_stop(at, h)
     good = (_poisoned(at, series.attempt(tried)) <= 1.0) & (control[RUN] >= 0.0)
     good &= (series.natural > 0.0) & ~too_small(h, control[T], control[SHORTEST])
-    parts = (series.worth * tried / series.natural + 0.5).call("floor").at_least(1.0)
+    # Rounded up, since plots and events interpolate between the parts.
+    parts = (series.worth * tried / series.natural + 0.9).call("floor").at_least(1.0)
     parts = good.choose(parts.at_most(control[ALLOWANCE]), 0.0)
     with at.code.when(recorded.now < at.orders.room):
         _record_inside(at, series, tried, parts, recorded)
