@@ -39,6 +39,14 @@ def nonnegative(name: str, value: Any) -> float:
     return result
 
 
+def probability(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {result:g}.")
+    return result
+
+
 def seconds(name: str, value: Any) -> float:
     """A positive duration, which may be infinite."""
     return math.inf if np.isscalar(value) and value == math.inf else positive(name, value)
@@ -99,12 +107,13 @@ def interval(name: str, value: Any, *, open_ended: bool = False) -> tuple[float,
         low, high = (None, None) if value is None and open_ended else value
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a pair (low, high), not {value!r:.60}.") from None
-    low, high = (
-        missing
-        if open_ended and (end is None or (np.isscalar(end) and end == missing))
-        else number(name, end)
-        for end, missing in ((low, -math.inf), (high, math.inf))
-    )
+
+    def checked(end: Any, no_bound: float) -> float:
+        if open_ended and (end is None or (np.isscalar(end) and end == no_bound)):
+            return no_bound
+        return number(name, end)
+
+    low, high = checked(low, -math.inf), checked(high, math.inf)
     if low > high:
         raise InputError(f"{name}: the ends are reversed, since {low:g} is above {high:g}.")
     return low, high

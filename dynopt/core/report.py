@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_LONGEST_SHOWN, _HEAD = 12, 8  # entries of an array: a longer one shows only its head
+
+
 class Exports:
     """The ways in which a result leaves the program."""
 
@@ -68,8 +71,9 @@ def describe(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name}: {describe(item)}" for name, item in value.items())
     if isinstance(value, np.ndarray) and value.ndim:
-        items = [describe(item) for item in (value if len(value) <= 12 else value[:8])]
-        return f"[{', '.join(items)}{'' if len(value) <= 12 else f', ... {len(value) - 8} more'}]"
+        if len(value) <= _LONGEST_SHOWN:
+            return f"[{', '.join(map(describe, value))}]"
+        return f"[{', '.join(map(describe, value[:_HEAD]))}, ... {len(value) - _HEAD} more]"
     if isinstance(value, complex):
         return describe(value.real) + (f"{value.imag:+.7g}i" if value.imag else "")
     return f"{value + 0.0:.7g}" if isinstance(value, float) else str(value)
@@ -97,4 +101,6 @@ def text_table(columns: Mapping[str, Any], most: int = 30) -> str:
     widths = [max(map(len, column)) for column in cells]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*cells, strict=True)]
     hidden = len(next(iter(columns.values()))) - most
-    return "\n".join(lines + [f"... {hidden} more"] * (hidden > 0))
+    if hidden > 0:
+        lines.append(f"... {hidden} more")
+    return "\n".join(lines)

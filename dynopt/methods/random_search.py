@@ -19,7 +19,6 @@ from dynopt.systems.search.draws import (
     draws_needed,
     hit_probability,
     mean_wait,
-    probability,
     uniform_draw,
 )
 from dynopt.systems.search.evaluator import Evaluator
@@ -72,7 +71,7 @@ class RandomSearch(Search[RandomSearchState]):
     radius: float | None
     confidence: float
 
-    numeric = {"radius": checks.positive, "confidence": probability}  # noqa: RUF012
+    numeric = {"radius": checks.positive, "confidence": checks.probability}  # noqa: RUF012
     stopping = ("radius", "confidence")
 
     def __post_init__(self) -> None:

@@ -31,15 +31,11 @@ def saddle_flow(problem: LandscapeLike, weight: Coefficient = 10, gain: Coeffici
     [1.0, 2.0]
     """
     landscape = as_landscape(problem)
-    constraints = landscape.on_each_point(
-        [*landscape.problem.constraints, *landscape.problem.bound_constraints]
-    )
+    constraints = landscape.constraints_on_each_point()
     coefficients = landscape.coefficients()
     w = coefficients.scheduled("weight", weight)
     k = coefficients.scheduled("gain", gain)
-    multipliers = graph.symbols(
-        [coefficients.new_variable(f"lambda{i + 1}") for i in range(len(constraints))]
-    )
+    multipliers = graph.symbols(coefficients.new_variable(f"lambda{i + 1}") for i in range(len(constraints)))
 
     terms, climbs = [landscape.formula], []
     for constraint, multiplier in zip(constraints, multipliers, strict=True):

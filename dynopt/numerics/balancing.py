@@ -9,6 +9,7 @@ entries is convex (Osborne, "On pre-conditioning of matrices").
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.numerics.newton import LARGEST_DENSE
@@ -29,7 +30,7 @@ class Balanced(NamedTuple):
     """
 
     logs: Array
-    groups: Any
+    groups: NDArray[np.int32]
 
 
 @np.errstate(all="ignore")

@@ -1,8 +1,7 @@
 """Gather the ends of many runs into the distinct places where they rest."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 
@@ -10,7 +9,7 @@ _CELLS = 8  # to a tolerance, so that a cell adds little to it
 _OFFSET = 0.31  # keeps round numbers, where equilibria often lie, off the edges of the cells
 
 
-def gather(ends: Array, known: Array, tolerance: Array | float) -> tuple[Any, Array]:
+def gather(ends: Array, known: Array, tolerance: Array | float) -> tuple[NDArray[np.intp], Array]:
     """The place of each end among `known`, and `known` with the places that were new added to it.
 
     Two states are one place when no coordinate differs by more than `tolerance`, which may be one for each.

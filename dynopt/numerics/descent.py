@@ -88,6 +88,7 @@ def descend(
                 idle = np.where(taken, np.where(slight, idle + 1, 0), idle)
                 x[taken], value[taken], slope[taken] = trial[taken], reached[taken], new_slope[taken]
             short, long = np.where(fell, t, short), np.where(fell, long, t)
+            # Lengthen a step until one is too long, shorten it until one falls, and then bisect.
             t = np.where(long == np.inf, 4 * t, np.where(short == 0, 0.3 * t, (short + long) / 2))
             t[taken], short[taken], long[taken], trials[taken] = 1, 0, np.inf, -1
             trials += 1
@@ -121,6 +122,12 @@ class Objective(NamedTuple):
     upper: Array
 
 
+class _Iterate(NamedTuple):
+    x: Array
+    value: float
+    slope: Array
+
+
 @np.errstate(all="ignore")
 def descend_from(
     objective: Objective, x: Array, value: float, steps: int, target: float = -math.inf
@@ -136,18 +143,19 @@ def descend_from(
     for _ in range(steps):
         free = ~(((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0)))
         pull = -slope * sides * free
-        if not np.abs(pull).max() > 1 / _VAST:
+        steepest = np.abs(pull).max()
+        if not steepest > 1 / _VAST:
             return x, value, True
-        direction = (
-            pull * (_CAUTIOUS_STEP / np.abs(pull).max()) if inverse is None else (inverse @ pull) * free
-        )
+        direction = pull * (_CAUTIOUS_STEP / steepest) if inverse is None else (inverse @ pull) * free
         found = _line_search(objective, x, value, slope, direction * sides, np.abs(direction).max())
         if found is None:
             if inverse is None:
                 return x, value, True
             inverse, idle = None, idle + 1
             continue
-        step, change, fall = (found[0] - x) / sides, (found[2] - slope) * sides * free, value - found[1]
+        step = (found.x - x) / sides
+        change = (found.slope - slope) * sides * free
+        fall = value - found.value
         x, value, slope = found
         negligible = _IDLE_FALL * abs(value) if target == -math.inf else _HOPELESS_FALL * (value - target)
         idle = idle + 1 if fall <= negligible or np.abs(step).max() < _IDLE_STEP else 0
@@ -162,13 +170,13 @@ def descend_from(
 
 def _line_search(
     objective: Objective, x: Array, value: float, slope: Array, direction: Array, length: float
-) -> tuple[Array, float, Array] | None:
-    """A lower point, with its value and slope, on the ray bent to the box. The ray is `length` sides long."""
+) -> _Iterate | None:
+    """A lower point on the ray bent to the box. The ray is `length` sides long."""
     if not length > _SHORTEST_STEP:
         return None
     longest = _LONGEST_STEP / length
     short, long, t = 0.0, math.inf, min(1.0, longest)
-    found = None
+    found: _Iterate | None = None
     for _ in range(_LINE_TRIALS):
         trial = np.minimum(np.maximum(x + t * direction, objective.lower), objective.upper)
         step = trial - x
@@ -176,12 +184,13 @@ def _line_search(
         if found is None and -_UNSEEN * abs(value) <= promised <= 0:
             break
         reached = objective.value(trial) if promised < 0 else math.inf
-        if reached < (value + SUFFICIENT_FALL * promised if found is None else found[1]):
-            found, short = (trial, reached, objective.slope(trial, reached)), t
-            if found[2] @ step >= _MUCH_FLATTER * promised or t >= longest:
+        if reached < (value + SUFFICIENT_FALL * promised if found is None else found.value):
+            found, short = _Iterate(trial, reached, objective.slope(trial, reached)), t
+            if found.slope @ step >= _MUCH_FLATTER * promised or t >= longest:
                 break
         elif found is None:  # to the least point of the parabola through what is known
-            long, t = t, t * max(0.1, min(0.5, promised / (2 * (promised + value - reached) or -1)))
+            share = promised / (2 * (promised + value - reached) or -1)
+            long, t = t, t * max(0.1, min(0.5, share))
             continue
         else:
             long = t

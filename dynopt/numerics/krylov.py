@@ -60,10 +60,8 @@ class Iteration:
 
         if self._is_symmetric:
             # MINRES measures its residual against the solution's size, which is the laxer test.
-            x = (
-                minres(self._matrix, right * self._divisors, rtol=tolerance / 100, maxiter=budget)[0]
-                / self._scale
-            )
+            x, _ = minres(self._matrix, right * self._divisors, rtol=tolerance / 100, maxiter=budget)
+            x = x / self._scale
         else:
             restart = int(np.clip(_BASIS_ENTRIES // size, 10, 200))
             operator = LinearOperator((size, size), scaled, dtype=float)
@@ -128,36 +126,36 @@ def lanczos(matrix: Any, *, only_highest: bool = False, tolerance: float = _CONV
     size = matrix.shape[0]
     vector = np.random.default_rng(0).standard_normal(size)
     vector /= np.linalg.norm(vector)
-    previous, beta, look = np.zeros(size), 0.0, 8
-    diagonal, beside = [], []
+    previous, beta, next_check = np.zeros(size), 0.0, 8
+    diagonal, off_diagonal = [], []
     while True:
         check_deadline()
         image = matrix @ vector - beta * previous
         diagonal.append(float(vector @ image))
         image -= diagonal[-1] * vector
-        beside.append(beta := float(np.linalg.norm(image)))
+        off_diagonal.append(beta := float(np.linalg.norm(image)))
         if not np.isfinite(beta):
             return Ends(np.full(1, np.nan), np.full(1, np.nan))
         is_last = len(diagonal) >= most_products(size) or beta <= _LOCATED * max(map(abs, diagonal))
-        if is_last or len(diagonal) >= look:
-            ends = _ritz_ends(np.array(diagonal), np.array(beside), tolerance)
+        if is_last or len(diagonal) >= next_check:
+            ends = _ritz_ends(np.array(diagonal), np.array(off_diagonal), tolerance)
             error = ends.errors[-1] if only_highest else ends.errors.max()
             if is_last or error <= tolerance * np.abs(ends.values).max():
                 return ends
-            look += max(4, look // 5)
+            next_check += max(4, next_check // 5)
         previous, vector = vector, image / beta
 
 
-def _ritz_ends(diagonal: Array, beside: Array, tolerance: float) -> Ends:
+def _ritz_ends(diagonal: Array, off_diagonal: Array, tolerance: float) -> Ends:
     from scipy.linalg import eigh_tridiagonal
 
     count, few = len(diagonal), min(len(diagonal), 2 * _LEADING)
     ranges = ((0, few - 1), (count - few, count - 1))
-    pairs = [eigh_tridiagonal(diagonal, beside[:-1], select="i", select_range=each) for each in ranges]
+    pairs = [eigh_tridiagonal(diagonal, off_diagonal[:-1], select="i", select_range=each) for each in ranges]
     norm = max(np.abs(values).max() for values, _ in pairs)
     found: dict[float, float] = {}
     for side, (values, vectors) in zip((1, -1), pairs, strict=True):
-        residuals = beside[-1] * np.abs(vectors[-1])
+        residuals = off_diagonal[-1] * np.abs(vectors[-1])
         for value in values[::side]:
             copies = np.abs(values - value) <= _CONVERGED * norm
             error = residuals[copies].min() + np.ptp(values[copies]) + _LOCATED * norm

@@ -78,6 +78,12 @@ def by_batch(stack: NDArray[Any]) -> NDArray[Any]:
     return np.asfortranarray(stack) if stack.shape[-1] < _SHORT else stack
 
 
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix of a stack times its own vector."""
+    products: Array = np.einsum("kij,kj->ki", matrices, vectors)
+    return products
+
+
 def _or_one(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 

@@ -81,9 +81,8 @@ class LinearProgram:
         self._statuses, self._valid = highspy.HighsModelStatus, highspy.HighsStatus.kOk
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
-        self._highs.setOptionValue(
-            "simplex_iteration_limit", _PIVOTS_PER_ROW * (pattern.height + pattern.width)
-        )
+        most_pivots = _PIVOTS_PER_ROW * (pattern.height + pattern.width)
+        self._highs.setOptionValue("simplex_iteration_limit", most_pivots)
         self._layout = pattern.starts.astype(np.int32), pattern.columns.astype(np.int32)
 
     def load(self, entries: Array, limits: Array, box: Array, basis: Any = None) -> None:
@@ -193,9 +192,8 @@ def narrowed(box: Array, inequalities: list[Inequality]) -> Array | None:
     pattern = Pattern(np.repeat(np.arange(count), n), np.tile(np.arange(n), count), n)
     slopes = np.hstack([inequality.slopes for inequality in inequalities])
     levels = np.array([[inequality.level] for inequality in inequalities])
-    low, high = implied(pattern, slopes[:, :, None], levels, box[:, pattern.columns, None]).reshape(
-        2, count, n
-    )
+    ends = implied(pattern, slopes[:, :, None], levels, box[:, pattern.columns, None])
+    low, high = ends.reshape(2, count, n)
     smaller = ia.pair(low.max(axis=0), high.min(axis=0))
     return smaller if ((smaller[0] <= smaller[1]) & (smaller[0] < np.inf)).all() else None
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula.interval_arithmetic import EPSILON, TINY
+from dynopt.numerics.linear import times
 
-_ITERATIONS = 9
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    products: Array = np.einsum("kij,kj->ki", matrices, vectors)
-    return products
+_ITERATIONS = 9  # few, since any estimate of the multipliers gives a valid bound
+_CENTERING = 0.1  # each step aims at this share of the present duality gap
+_TO_BOUNDARY = 0.98  # the share of the way to zero that a slack or a multiplier may go
+_ROOM = 1e-9  # around the box, which so has an interior even where two ends meet
+_RIDGE = 1e-13  # keeps a semidefinite matrix regular
 
 
 def transposed(matrices: Array) -> Array:
@@ -54,7 +54,7 @@ class Programs(NamedTuple):
         size = (np.abs(self.c).max(axis=1) + curvature.max(axis=(1, 2)) + TINY)[:, None]
         lengths = np.abs(self.C).sum(axis=2) + np.abs(self.d) + TINY
         c, curvature, normals = self.c / size, curvature / size[:, :, None], self.C / lengths[:, :, None]
-        limits = np.hstack([self.d / lengths, self.high + 1e-9, 1e-9 - self.low])
+        limits = np.hstack([self.d / lengths, self.high + _ROOM, _ROOM - self.low])
         across, diagonal = transposed(normals), np.arange(n)
 
         def forward(z: Array) -> Array:
@@ -65,13 +65,12 @@ class Programs(NamedTuple):
         for _ in range(_ITERATIONS):
             ratio = y / slack
             excess = forward(z) + slack - limits
-            pull = 0.1 * (y * slack).mean(axis=1, keepdims=True) / slack + ratio * excess
+            pull = _CENTERING * (y * slack).mean(axis=1, keepdims=True) / slack + ratio * excess
             matrix = curvature + (across * ratio[:, None, :m]) @ normals if m else curvature.copy()
-            matrix[:, diagonal, diagonal] *= 1 + 1e-13
+            matrix[:, diagonal, diagonal] *= 1 + _RIDGE
             matrix[:, diagonal, diagonal] += ratio[:, m : m + n] + ratio[:, m + n :]
-            force = (
-                c + times(curvature, z) + times(across, pull[:, :m]) + pull[:, m : m + n] - pull[:, m + n :]
-            )
+            gradient = c + times(curvature, z)
+            force = gradient + times(across, pull[:, :m]) + pull[:, m : m + n] - pull[:, m + n :]
             try:
                 step = -np.linalg.solve(matrix, force[:, :, None])[:, :, 0]
             except np.linalg.LinAlgError:
@@ -79,6 +78,6 @@ class Programs(NamedTuple):
             moved = forward(step)
             slack_step, y_step = -excess - moved, pull + ratio * moved - y
             reach = np.minimum(slack_step / slack, y_step / y).min(axis=1, keepdims=True)
-            length = 1 / np.maximum(1, -reach / 0.98)
+            length = 1 / np.maximum(1, -reach / _TO_BOUNDARY)
             z, slack, y = z + length * step, slack + length * slack_step, y + length * y_step
         return z, np.maximum(y[:, :m] * size / lengths, 0)

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dynopt.core.checks import Array
+from dynopt.formula.interval_arithmetic import EPSILON as EPSILON
 from dynopt.numerics.linear import Factors
-
-EPSILON = float(np.finfo(float).eps)
 
 _ROUNDINGS = 4  # the few operations that lead to a state each round it once
 _BENT = 0.5  # the share of the Jacobian by which it has changed at the end of a scale

@@ -9,12 +9,11 @@ from dynopt.numerics.balancing import balance
 from dynopt.numerics.krylov import is_symmetric, lanczos, most_products
 from dynopt.numerics.spectrum import Complex, Spectrum, spectra, spectrum
 
-_LEADING = 6
+_LEADING = 6  # eigenvalues that an iteration looks for
 _LAST_RESORT = 2500  # the most states of a matrix with no structure for which all eigenvalues are computed
 _LOCATED = 1e-13  # the share of the norm to which bisection finds an end of the spectrum
-_STRUCTURE = (
-    1e-10  # a departure from a structure below this share of the norm is rounding, and counts as error
-)
+# A departure from a structure below this share of the norm is rounding, and counts as error.
+_STRUCTURE = 1e-10
 _BESIDE = 1e-10  # inverse iteration is shifted off the eigenvalue by this share of the norm, to stay regular
 _INVERSE_ITERATIONS = 3
 
@@ -36,15 +35,16 @@ def sparse_spectrum(
     """
     if not hasattr(matrix, "tocsc"):
         return _matrix_free(matrix, continuous, uncertainty)
-    doubts = 0 * matrix if uncertainty is None else uncertainty
-    found, sure = _structured(matrix, doubts, continuous, positions), True
+    if uncertainty is None:
+        uncertainty = 0 * matrix
+    found, sure = _structured(matrix, uncertainty, continuous, positions), True
     if found is None:
-        balanced, balanced_doubts = _balanced(matrix, doubts)
-        found = _structured(balanced, balanced_doubts, continuous, positions)
+        balanced, balanced_uncertainty = _balanced(matrix, uncertainty)
+        found = _structured(balanced, balanced_uncertainty, continuous, positions)
     if found is None:
         if matrix.shape[0] <= _LAST_RESORT:
-            return spectrum(matrix.toarray(), doubts.toarray()), True
-        found, sure = _by_arnoldi(balanced, balanced_doubts, continuous), False
+            return spectrum(matrix.toarray(), uncertainty.toarray()), True
+        found, sure = _by_arnoldi(balanced, balanced_uncertainty, continuous), False
     values, errors = found
     columns = _eigenvectors(matrix, values) if vectors else np.empty((0, len(values)), dtype=complex)
     return Spectrum(values, errors, columns), sure
@@ -52,61 +52,50 @@ def sparse_spectrum(
 
 def _matrix_free(matrix: Any, continuous: bool, change: Any) -> tuple[Spectrum, bool]:
     """From products alone. `change` is an operator as large as the Jacobian's own error, or None."""
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
-
-    size, start = matrix.shape[0], _start(matrix)
-    doubt = 0.0 if change is None else float(np.abs(change @ start).max())
+    size = matrix.shape[0]
+    entry_error = 0.0 if change is None else float(np.abs(change @ _start(matrix)).max())
     if is_symmetric(matrix):
         ends = lanczos(matrix, only_highest=continuous)
-        return Spectrum(
-            ends.values.astype(complex), ends.errors + doubt, np.empty((0, len(ends.values)), complex)
-        ), True
+        no_vectors = np.empty((0, len(ends.values)), complex)
+        return Spectrum(ends.values.astype(complex), ends.errors + entry_error, no_vectors), True
     if size <= _LAST_RESORT:
         return spectrum(matrix @ np.eye(size), 0.0 if change is None else np.abs(change @ np.eye(size))), True
-    which, basis = "LR" if continuous else "LM", 5 * _LEADING
-    try:
-        values, vectors = eigs(
-            matrix,
-            _LEADING,
-            which=which,
-            ncv=basis,
-            maxiter=most_products(size) // basis,
-            v0=start,
-            tol=_STRUCTURE,
-        )
-    except ArpackNoConvergence as partial:
-        values, vectors = partial.eigenvalues, partial.eigenvectors
+    basis = 5 * _LEADING
+    restarts = most_products(size) // basis
+    values, vectors = _arpack(matrix, continuous, ncv=basis, maxiter=restarts, tol=_STRUCTURE)
     residuals = np.linalg.norm(matrix @ vectors - vectors * values, axis=0) if len(values) else np.empty(0)
-    return Spectrum(values, residuals + doubt, vectors), False
+    return Spectrum(values, residuals + entry_error, vectors), False
 
 
 def _norm(matrix: Any) -> float:
     return float(abs(matrix).sum(axis=1).max())
 
 
-def _balanced(matrix: Any, doubts: Any) -> list[Any]:
+def _balanced(matrix: Any, uncertainty: Any) -> list[Any]:
     """Both in the units that balance the matrix, less the entries that have no effect on its eigenvalues."""
     logs, groups = balance(matrix)
-    results = [part.tocoo(copy=True) for part in (matrix, doubts)]
+    results = [part.tocoo(copy=True) for part in (matrix, uncertainty)]
     for part in results:
         inside = groups[part.row] == groups[part.col]
         part.data = part.data * np.exp(np.where(inside, logs[part.col] - logs[part.row], -np.inf))
     return [part.tocsc() for part in results]
 
 
-def _structured(matrix: Any, doubts: Any, continuous: bool, positions: int) -> tuple[Complex, Array] | None:
+def _structured(
+    matrix: Any, uncertainty: Any, continuous: bool, positions: int
+) -> tuple[Complex, Array] | None:
     """The extreme eigenvalues and their errors, where the matrix has a structure that gives them."""
     skew = _norm(matrix - matrix.T)
     if skew <= _STRUCTURE * _norm(matrix):
         values = np.concatenate([_extreme(matrix, side) for side in ((1,) if continuous else (1, -1))])
-        error = skew + _norm(doubts) + _LOCATED * _norm(matrix)
+        error = skew + _norm(uncertainty) + _LOCATED * _norm(matrix)
         return values.astype(complex), np.full(len(values), error)
     if matrix.shape[0] == 2 * positions:
-        return _damped(matrix.tocsr(), doubts.tocsr(), positions)
+        return _damped(matrix.tocsr(), uncertainty.tocsr(), positions)
     return None
 
 
-def _damped(matrix: Any, doubts: Any, n: int) -> tuple[Complex, Array] | None:
+def _damped(matrix: Any, uncertainty: Any, n: int) -> tuple[Complex, Array] | None:
     """For a Jacobian whose four blocks are each aI + bS with one symmetric S. None for any other."""
     from scipy.sparse import identity
 
@@ -126,7 +115,7 @@ def _damped(matrix: Any, doubts: Any, n: int) -> tuple[Complex, Array] | None:
     if abs(bend) * _norm(shared) ** 2 > _STRUCTURE * (norms[0] * norms[3] + norms[1] * norms[2]):
         return None
     ends = np.concatenate([_extreme(shared, 1), _extreme(shared, -1)])
-    errors = misfits + _LOCATED * norms + [_norm(doubts[corner]) for corner in corners]
+    errors = misfits + _LOCATED * norms + [_norm(uncertainty[corner]) for corner in corners]
     found = spectra((means + ends[:, None] * slopes).reshape(-1, 2, 2), errors.reshape(2, 2))
     return found.values.ravel(), found.errors.ravel()
 
@@ -172,18 +161,25 @@ def _is_definite(matrix: Any) -> bool:
     return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())
 
 
-def _by_arnoldi(matrix: Any, doubts: Any, continuous: bool) -> tuple[Complex, Array]:
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
-
-    which = "LR" if continuous else "LM"
-    try:
-        values = eigs(matrix, _LEADING, which=which, ncv=10 * _LEADING, maxiter=300, v0=_start(matrix))[0]
-    except ArpackNoConvergence as partial:
-        values = partial.eigenvalues
+def _by_arnoldi(matrix: Any, uncertainty: Any, continuous: bool) -> tuple[Complex, Array]:
+    values, _ = _arpack(matrix, continuous, ncv=10 * _LEADING, maxiter=300)
     right, left = _eigenvectors(matrix, values), _eigenvectors(matrix.T, values)
-    residuals = np.abs(matrix @ right - right * values) + doubts @ np.abs(right)
+    residuals = np.abs(matrix @ right - right * values) + uncertainty @ np.abs(right)
     errors = (np.abs(left) * residuals).sum(axis=0) / np.abs((left * right).sum(axis=0))
     return values, errors + _LOCATED * _norm(matrix)
+
+
+def _arpack(matrix: Any, continuous: bool, **options: float) -> tuple[Complex, Complex]:
+    """The eigenvalues that grow fastest and their vectors, as many as have converged."""
+    from scipy.sparse.linalg import ArpackNoConvergence, eigs
+
+    try:
+        values, vectors = eigs(
+            matrix, _LEADING, which="LR" if continuous else "LM", v0=_start(matrix), **options
+        )
+    except ArpackNoConvergence as partial:
+        values, vectors = partial.eigenvalues, partial.eigenvectors
+    return values, vectors
 
 
 def _start(matrix: Any, seed: int = 0) -> Array:

@@ -15,7 +15,7 @@ Complex = NDArray[np.complex128]
 # Errors above this share of the spectral radius are worth a second, more careful computation.
 _ACCURATE = 1e-10
 _SHORT_CHAIN = 16  # states, up to which the balancing that LAPACK does itself keeps half the digits
-_NUDGES = (2, 16)  # times the doubt of an entry; the second serves where the first happens to split nothing
+_NUDGES = (2, 16)  # times the error of an entry; the second serves where the first happens to split nothing
 _SAFETY = 2  # covers the higher orders that the estimate of an error leaves out
 
 
@@ -110,11 +110,13 @@ def spectra(matrices: Array, uncertainty: ArrayLike = 0.0) -> Spectrum:
     """
     finite = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     matrices = np.where(finite[:, None, None], matrices, 0.0)
-    doubts = rounding(matrices) + np.asarray(uncertainty)
-    found = _solved(matrices, doubts)
+    entry_errors = rounding(matrices) + np.asarray(uncertainty)
+    found = _solved(matrices, entry_errors)
     inaccurate = found.errors.max(axis=1) > _ACCURATE * np.abs(found.values).max(axis=1)
-    for row in np.flatnonzero(inaccurate & finite & np.isfinite(doubts).all(axis=(1, 2))):
-        found.values[row], found.errors[row], found.vectors[row] = _with_care(matrices[row], doubts[row])
+    for row in np.flatnonzero(inaccurate & finite & np.isfinite(entry_errors).all(axis=(1, 2))):
+        found.values[row], found.errors[row], found.vectors[row] = _far_from_normal(
+            matrices[row], entry_errors[row]
+        )
     for field in found:
         field[~finite] = np.nan
     return found
@@ -131,7 +133,7 @@ def paired(values: Complex, others: Complex) -> NDArray[np.intp]:
     return np.asarray(linear_sum_assignment(distances)[1])
 
 
-def _solved(matrices: Array, doubts: Array) -> Spectrum:
+def _solved(matrices: Array, entry_errors: Array) -> Spectrum:
     """LAPACK's eigenvalues, with errors from their residuals and condition numbers."""
     values: Any
     if np.array_equal(matrices, matrices.swapaxes(1, 2)):
@@ -142,7 +144,7 @@ def _solved(matrices: Array, doubts: Array) -> Spectrum:
         left = regular_inverses(right)
     # In the eigenvectors' coordinates the true matrix is diagonal, but for entries as large as these.
     residuals = matrices @ right - right * values[:, None, :]
-    bounds = np.abs(left @ residuals) + np.abs(left) @ doubts @ np.abs(right)
+    bounds = np.abs(left @ residuals) + np.abs(left) @ entry_errors @ np.abs(right)
     # Two eigenvalues move each other by b²/gap while they are apart, and by b once they are close. The
     # diagonal, where the gap is 0, is the first-order error.
     mutual = np.sqrt(bounds) * np.sqrt(bounds.swapaxes(1, 2))
@@ -151,25 +153,25 @@ def _solved(matrices: Array, doubts: Array) -> Spectrum:
     return Spectrum(values.astype(complex), np.where(np.isnan(errors), np.inf, errors), right.astype(complex))
 
 
-def _with_care(matrix: Array, doubts: Array) -> Spectrum:
-    """The spectrum of a matrix that is far from normal."""
-    logs, groups = balance(np.abs(matrix) + doubts)
+def _far_from_normal(matrix: Array, entry_errors: Array) -> Spectrum:
+    """The spectrum in the units that balance the matrix, where its errors are far smaller."""
+    logs, groups = balance(np.abs(matrix) + entry_errors)
     powers = np.round(logs / np.log(2)).astype(int)  # powers of two add no rounding
     shifts = powers - powers[:, None]
     inside = groups == groups[:, None]
     whole = np.ldexp(matrix, shifts)
     blocks = np.where(inside, whole, 0)
-    doubts = np.where(inside, np.ldexp(doubts, shifts), 0)
-    values, errors, vectors = (field[0] for field in _solved(blocks[None], doubts[None]))
+    entry_errors = np.where(inside, np.ldexp(entry_errors, shifts), 0)
+    values, errors, vectors = (field[0] for field in _solved(blocks[None], entry_errors[None]))
 
     # The eigenvectors of a Jordan block coincide, and its condition numbers are infinite. Moving the entries
-    # by about their doubt splits the block by as much as its eigenvalue is really in doubt.
+    # by about their errors splits the block by as much as its eigenvalue is really uncertain.
     rng = np.random.default_rng(0)
     for nudge in _NUDGES:
         if errors.max() <= _ACCURATE * np.abs(values).max():
             break
-        nudged = blocks + nudge * doubts * rng.uniform(-1, 1, matrix.shape)
-        moved = _solved(nudged[None], (1 + nudge) * doubts[None])
+        nudged = blocks + nudge * entry_errors * rng.uniform(-1, 1, matrix.shape)
+        moved = _solved(nudged[None], (1 + nudge) * entry_errors[None])
         order = paired(values, moved.values[0])
         errors = np.minimum(errors, np.abs(values - moved.values[0, order]) + moved.errors[0, order])
 

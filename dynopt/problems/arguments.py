@@ -40,11 +40,8 @@ def as_list(items: Any) -> list[Any]:
 def distributions(random: Any, scope: Scope) -> dict[str, Any]:
     laws = named("random", random, scope)
     for name, law in laws.items():
-        if (
-            not (hasattr(law, "ppf") and hasattr(law, "dist"))
-            or np.ndim(law.median())
-            or np.isnan(law.median())
-        ):
+        is_frozen = hasattr(law, "ppf") and hasattr(law, "dist")
+        if not is_frozen or np.ndim(median := law.median()) or np.isnan(median):
             raise InputError(
                 f"random: {name} must be one frozen scipy.stats distribution, such as norm(0, 1)."
             )

@@ -112,8 +112,9 @@ class Problem:
     def _repr_latex_(self) -> str | None:
         from dynopt.formula.symbolic.printing import latex
 
-        is_shown = self._integrand is not None and not self._integrand.holds_arrays
-        return None if not is_shown else rf"$\min\ {latex(self.expr)}$"
+        if self._integrand is None or self._integrand.holds_arrays:
+            return None
+        return rf"$\min\ {latex(self.expr)}$"
 
     def with_params(self, params: ParameterValues | None = None, /, **changes: float) -> "Problem":
         """The same problem with other parameter values."""

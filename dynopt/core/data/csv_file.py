@@ -21,6 +21,7 @@ _GAPS = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "--", "?"}
 
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _NUMERIC = re.compile(rf"[-+]?[.,]?\d(?:[\d.,]|[ '’]\d\d\d)*{_EXPONENT}")
+# For each decimal mark, the numbers that use it. The other mark, a space or an apostrophe groups thousands.
 _NUMBER_WITH = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d?\d?(?:[{group} '’]\d\d\d)+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}"
@@ -60,9 +61,8 @@ class Sheet:
         mark = self.decimal_mark or "."
         if _NUMBER_WITH[mark].fullmatch(cell) and (self.decimal_mark or "," not in cell):
             return float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
-        place = (
-            f"Line {line} has {cell!r:.40} in column {self.headers[column] if self.headers else column + 1}"
-        )
+        name = self.headers[column] if self.headers else column + 1
+        place = f"Line {line} has {cell!r:.40} in column {name}"
         if self.decimal_mark is None and _NUMERIC.fullmatch(cell):
             raise InputError(
                 f"{place}, whose comma may be a decimal mark or may group thousands.",
@@ -78,8 +78,12 @@ def read_sheet(path: Path, is_wanted: Callable[[str], bool] = lambda _: False) -
     lines = read_text(path, _LONGEST_FILE).split("\n")
     separator = _separator(lines[:_LINES_EXAMINED])
     rows = _rows(lines, separator)
-    full = _first_of_the_data(rows)
-    body = [row for row in rows[full:] if not row.cells[0].startswith("#") or row.cells[0].lower() in _GAPS]
+    first_of_body = _first_of_the_data(rows)
+    body = [
+        row
+        for row in rows[first_of_body:]
+        if not row.cells[0].startswith("#") or row.cells[0].lower() in _GAPS
+    ]
     while body and not body[-1].has_numbers:  # a note under the table
         body.pop()
     if not body:
@@ -88,7 +92,7 @@ def read_sheet(path: Path, is_wanted: Callable[[str], bool] = lambda _: False) -
     def merit(row: Row) -> tuple[int, int, int]:
         return sum(map(is_wanted, row.cells)), sum(map(bool, row.cells)), row.line
 
-    header = max((_without_hash(row) for row in rows[:full]), key=merit, default=None)
+    header = max((_without_hash(row) for row in rows[:first_of_body]), key=merit, default=None)
     body = [row for row in body if header is None or row.cells != header.cells]
     width = len(header.cells) if header else max(len(row.cells) for row in body)
     if header and width == 1 and separator == "," and all(len(row.cells) <= 2 for row in body):

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
+from dynopt.methods.piyavskii.heap import Heap
 from dynopt.methods.piyavskii.minorants import Minorant, Sample, gathered, stacked
 
 Measure = Callable[[Array], Sample]
@@ -62,6 +64,17 @@ class Envelope(ABC):
         """Sample where the envelope is lowest. None when rounding leaves no new point there."""
 
 
+class HeapEnvelope(Envelope):
+    """One that keeps its pieces in a heap, as tuples that begin with the piece's least height."""
+
+    heap: Heap
+
+    @property
+    def bound(self) -> float:
+        least: float = self.heap[0][0]
+        return least
+
+
 @stored("finite envelope")
 @dataclass(frozen=True, eq=False)
 class FiniteEnvelope(Envelope):
@@ -74,8 +87,8 @@ class FiniteEnvelope(Envelope):
     points: Array
     heights: Array
     highest: Array
-    owners: Any
-    visited: Any
+    owners: NDArray[np.intp]
+    visited: NDArray[np.bool_]
     samples: Sample | None = None
 
     @classmethod

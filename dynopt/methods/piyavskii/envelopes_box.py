@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
-from dynopt.methods.piyavskii.envelopes import Envelope, Measure, Update
+from dynopt.methods.piyavskii.envelopes import HeapEnvelope, Measure, Update
 from dynopt.methods.piyavskii.heap import Heap, pushed, replaced, with_rebuilt_heap, with_sorted_heap
 from dynopt.methods.piyavskii.minorants import ROUNDING, Minorant, Sample, gathered, stacked
 
 
 @stored("partition", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
-class Partition(Envelope):
+class Partition(HeapEnvelope):
     """The standard method, at O(log k) a step: the lowest cell is cut in three across its longest side.
 
     The heap holds `(bound, serial number, the sample at the centre, half-sides)` for each cell. A new
@@ -32,11 +32,6 @@ class Partition(Envelope):
         centre, half = measure(lower / 2 + upper / 2), upper / 2 - lower / 2
         cell = float(minorant.over(centre, 0 * half, _widened(half, lower, upper))), 0, centre, half
         return cls(minorant, lower, upper, pushed(None, cell), 1)
-
-    @property
-    def bound(self) -> float:
-        least: float = self.heap[0][0]
-        return least
 
     def refined(self, measure: Measure) -> Self | None:
         inherited, _, middle, half = self.heap[0]
@@ -59,7 +54,7 @@ class Partition(Envelope):
 
 @stored("relaxed partition", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
-class RelaxedPartition(Envelope):
+class RelaxedPartition(HeapEnvelope):
     """Algorithms 1 and 2 on the same cells, at O(k) a step, since every minorant bears on every cell.
 
     The heap holds `(bound, serial number, centre, half-sides)`. Each minorant is lowered by its `drops`.
@@ -77,11 +72,6 @@ class RelaxedPartition(Envelope):
         bound, _, centre, half = Partition.begun(minorant, lower, upper, measure).heap[0]
         heap = pushed(None, (bound, 0, centre.x, half))
         return cls(minorant, update, lower, upper, stacked(None, centre), np.zeros(1), heap)
-
-    @property
-    def bound(self) -> float:
-        least: float = self.heap[0][0]
-        return least
 
     def refined(self, measure: Measure) -> Self | None:
         _, _, centre, half = self.heap[0]
@@ -106,7 +96,7 @@ class RelaxedPartition(Envelope):
     def at(self, points: Array, samples: Sequence[Sample]) -> Array:
         return np.array([self._least(point, 0.0) for point in points])
 
-    def _least(self, centre: Array, half: Any) -> float:
+    def _least(self, centre: Array, half: Array | float) -> float:
         """A lower bound on the envelope over a cell. Maxima and blends of bounds are bounds."""
         half = _widened(half, self.lower, self.upper)
         bounds = self.minorant.over(self.samples, centre - self.samples.x, half) - self.drops
@@ -118,7 +108,7 @@ class RelaxedPartition(Envelope):
         return float(highest[-1] - shares @ np.diff(highest))
 
 
-def _widened(half: Any, lower: Array, upper: Array) -> Any:
+def _widened(half: Array | float, lower: Array, upper: Array) -> Array:
     """Half-sides that also cover the slivers which the rounding of centres leaves between cells."""
     return half + ROUNDING * np.maximum(-lower, upper)
 

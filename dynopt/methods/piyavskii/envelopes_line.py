@@ -6,17 +6,20 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
-from dynopt.methods.piyavskii.envelopes import Envelope, Measure, Update
+from dynopt.methods.piyavskii.envelopes import Envelope, HeapEnvelope, Measure, Update
 from dynopt.methods.piyavskii.heap import Heap, pushed, replaced, with_rebuilt_heap, with_sorted_heap
 from dynopt.methods.piyavskii.minorants import ROUNDING, Minorant, Sample, stacked
+
+_FINEST = 1e-18  # of a stretch. Beside 0, bisection would otherwise go on through a thousand halvings.
 
 
 @stored("sawtooth", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
-class Sawtooth(Envelope):
+class Sawtooth(HeapEnvelope):
     """The standard method with Lipschitz cones or paraboloids, at O(log k) a step.
 
     Between two neighbouring samples only their own minorants show, so each such stretch has one lowest
@@ -31,11 +34,6 @@ class Sawtooth(Envelope):
         for left, right in pairwise(sorted(samples, key=lambda sample: sample.x[0])):
             heap = pushed(heap, _stretch(minorant, left, right))
         return cls(minorant, heap)
-
-    @property
-    def bound(self) -> float:
-        least: float = self.heap[0][0]
-        return least
 
     def refined(self, measure: Measure) -> Self | None:
         _, place, start, left, right = self.heap[0]
@@ -69,7 +67,7 @@ def _stretch(minorant: Minorant, left: Sample, right: Sample) -> tuple[Any, ...]
 
 @stored("holder sawtooth", split=with_sorted_heap, join=with_rebuilt_heap)
 @dataclass(frozen=True, eq=False)
-class HolderSawtooth(Envelope):
+class HolderSawtooth(HeapEnvelope):
     """The standard method with Hölder cones, at O(k) a step, since a distant cone can show anywhere.
 
     The heap holds `(height, place, left end, right end)`. A height may be out of date, and so too low,
@@ -88,11 +86,6 @@ class HolderSawtooth(Envelope):
         for start, end in pairwise(sorted(many.x[:, 0])):
             heap = pushed(heap, _holder_stretch(minorant, many, start, end))
         return cls(minorant, many, heap)
-
-    @property
-    def bound(self) -> float:
-        least: float = self.heap[0][0]
-        return least
 
     def refined(self, measure: Measure) -> Self | None:
         _, place, start, end = self.heap[0]
@@ -118,10 +111,14 @@ def _holder_stretch(minorant: Minorant, samples: Sample, start: float, end: floa
         height: float = values.item(index) - minorant.weight * abs(x - places.item(index)) ** minorant.power
         return height
 
+    # Bisect for the crossing of one pair. A cone that is higher there replaces the one on its side.
     for _ in places:
         low, high = float(start), float(end)
-        while low < (middle := (low + high) / 2) < high and high - low > 1e-18 * (end - start):
-            low, high = (middle, high) if cone(pair[0], middle) > cone(pair[1], middle) else (low, middle)
+        while low < (middle := (low + high) / 2) < high and high - low > _FINEST * (end - start):
+            if cone(pair[0], middle) > cone(pair[1], middle):
+                low = middle
+            else:
+                high = middle
         heights = values - minorant.weight * np.abs(middle - places) ** minorant.power
         top = int(heights.argmax())
         if heights[top] <= heights[list(pair)].max():
@@ -144,7 +141,7 @@ class Polyline(Envelope):
     knots: Array
     heights: Array
     highest: Array
-    owners: Any
+    owners: NDArray[np.intp]
     samples: Sample
 
     @classmethod

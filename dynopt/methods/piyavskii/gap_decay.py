@@ -8,7 +8,8 @@ from dynopt.core.checks import Array
 from dynopt.systems.base import Linearization
 
 _NOTE = "The state is an envelope of minorants, which has no Jacobian."
-_FEWEST = 4
+_FEWEST = 4  # points for a fit, so that its misfit can tell two lines apart
+_STEEPEST_POWER = 8
 
 
 def gap_linearization(gaps: Sequence[tuple[int, float]]) -> Linearization:
@@ -26,7 +27,7 @@ def gap_linearization(gaps: Sequence[tuple[int, float]]) -> Linearization:
     counts, logs = counts[first:], logs[first:]
     (order, algebraic_misfit), (rate, geometric_misfit) = _fall(np.log(counts), logs), _fall(counts, logs)
     # Over a short stretch of k the two laws look alike, and only a geometric one is that steep.
-    geometric = order > 8 or geometric_misfit < algebraic_misfit
+    geometric = order > _STEEPEST_POWER or geometric_misfit < algebraic_misfit
     law = f"by a factor {np.exp(-rate):.3g} for each evaluation" if geometric else f"like k^-{order:.2f}"
     return Linearization(
         continuous=False,

@@ -10,9 +10,10 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
 from dynopt.core.report import describe
+from dynopt.numerics.scales import EPSILON
 
-ROUNDING = 16 * float(np.finfo(float).eps)  # the share by which a computed bound is lowered
-_AUDITED_ENTRIES = 500_000
+ROUNDING = 16 * EPSILON  # the share by which a computed bound is lowered
+_AUDITED_ENTRIES = 500_000  # of the differences that one audit forms: 4 MB
 _SLACK = 1e-12  # of the largest value seen: a smaller excess is no evidence against a constant
 
 
@@ -82,7 +83,9 @@ class Minorant:
         if excess.max(initial=0) > 0:
             worst = excess.argmax()
             distance = math.hypot(*offsets[worst])
-            least = need[worst] / distance**self.power * (1 + self.smooth) if distance else math.inf
+            least = need[worst] / distance**self.power if distance else math.inf
+            if self.smooth:  # a paraboloid's weight is half its constant
+                least *= 2
             first, second = (np.broadcast_to(side.x, offsets.shape)[worst] for side in (new, others))
             raise Contradiction(
                 f"The samples at {describe(first)} and {describe(second)} contradict the "

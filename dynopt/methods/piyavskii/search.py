@@ -1,6 +1,7 @@
 """Piyavskii's method, with the modifications and stochastic minorants of Norkin and Onishchenko."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -33,6 +34,7 @@ from dynopt.systems.search.marks import Convergence, Mark, best_values
 from dynopt.systems.search.replication import integrand, sample
 
 _LARGEST = 1e150  # past it, the minorants' arithmetic could overflow
+_GAP_STAYS = Ending(Reason.INCONCLUSIVE, "Rounding keeps the gap from closing further.", "raise tol")
 
 
 @declared("problem", tol=1e-6)  # the gap that `minimize` asks of any proof
@@ -79,7 +81,7 @@ def piyavskii(
     >>> round(run.fun, 3), run.state.gap <= 1e-4
     (-1.9, True)
     """
-    unchecked: Any = algorithm, t, samples, candidates
+    unchecked: Any = algorithm, t, samples, candidates  # the class checks these, and narrows their types
     return Piyavskii(problem, minorant, lipschitz, tol, exponent, *unchecked)
 
 
@@ -107,7 +109,8 @@ class Piyavskii(Search[PiyavskiiState]):
     def __post_init__(self) -> None:
         if checks.count("algorithm", self.algorithm) > 2:
             raise InputError(f"algorithm must be 1 or 2, not {self.algorithm}.")
-        self.__dict__["t"] = self.algorithm - 1 if self.t is None else self.t
+        if self.t is None:  # the standard method
+            self.__dict__["t"] = 0 if self.algorithm == 1 else 1
         self.__dict__["minorant"] = checks.choice("minorant", self.minorant, ("paraboloid", "cone"))
         super().__post_init__()
         if not (self._update.lowering < 1 and 0 < self._update.blending <= 1):
@@ -138,11 +141,8 @@ class Piyavskii(Search[PiyavskiiState]):
 
     def begin(self, state: PiyavskiiState, evaluator: Evaluator) -> PiyavskiiState:
         draws = sample(self.problem, self.samples, evaluator.rng) if self.problem.random else None
-        return self._stepped(
-            state.changed(draws=draws),
-            evaluator,
-            partial(self._first_envelope, state.start, draws, evaluator),
-        )
+        first_envelope = partial(self._first_envelope, state.start, draws, evaluator)
+        return self._stepped(state.changed(draws=draws), evaluator, first_envelope)
 
     def advance(self, state: PiyavskiiState, evaluator: Evaluator) -> PiyavskiiState:
         return state if state.envelope is None else self._stepped(state, evaluator, state.envelope.refined)
@@ -186,7 +186,9 @@ class Piyavskii(Search[PiyavskiiState]):
     def _update(self) -> Update:
         return Update(lowering=self.t or 0.0) if self.algorithm == 1 else Update(blending=self.t or 0.0)
 
-    def _stepped(self, state: PiyavskiiState, evaluator: Evaluator, refine: Any) -> PiyavskiiState:
+    def _stepped(
+        self, state: PiyavskiiState, evaluator: Evaluator, refine: Callable[[Measure], Envelope | None]
+    ) -> PiyavskiiState:
         evaluations = state.evaluations
 
         def measure(x: Array) -> Sample:
@@ -202,10 +204,7 @@ class Piyavskii(Search[PiyavskiiState]):
             obstacle = Ending(Reason.BREAKDOWN, str(error))
             return state.changed(envelope=None, bound=-math.inf, evaluations=evaluations, obstacle=obstacle)
         if envelope is None:
-            obstacle = Ending(
-                Reason.INCONCLUSIVE, "Rounding keeps the gap from closing further.", "raise tol"
-            )
-            return state.changed(evaluations=evaluations, obstacle=obstacle)
+            return state.changed(evaluations=evaluations, obstacle=_GAP_STAYS)
         bound = min(envelope.bound, evaluator.fun)
         bound -= ROUNDING * abs(bound)
         gaps = state.gaps.plus((len(evaluations), evaluator.fun - bound))
@@ -228,15 +227,15 @@ class Piyavskii(Search[PiyavskiiState]):
         slope = np.zeros(len(x))
         if draws is None:
             value = evaluator.value(x)
-            slope = evaluator.gradient(x) if self._smooth else slope
+            if self._smooth:
+                slope = evaluator.gradient(x)
         else:
             evaluator.spend()
             function, copies = integrand(self.problem), np.tile(x, (len(draws), 1))
             with np.errstate(all="ignore"):
                 value = evaluator.keep(x, float(function(copies, draws, limits=True).mean()))
-                slope = (
-                    function.jacobian(copies, draws, limits=True).mean(axis=0)[0] if self._smooth else slope
-                )
+                if self._smooth:
+                    slope = function.jacobian(copies, draws, limits=True).mean(axis=0)[0]
         if not abs(value) + math.hypot(*slope.tolist()) < _LARGEST:
             what = "gradient" if abs(value) < _LARGEST else "objective"
             raise Contradiction(f"The {what} is undefined or vast at {describe(x)}. No bound is claimed.")

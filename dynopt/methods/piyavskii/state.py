@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynopt.core.checks import Array
 from dynopt.core.endings import Ending
@@ -52,11 +53,8 @@ class PiyavskiiState(SearchState):
     def proved_bound(self) -> float:
         """A given constant makes the bound rest on the user's word, and candidates on a few points."""
         settings = vars(self.system)
-        return (
-            self.lower_bound
-            if settings["lipschitz"] is None and settings["candidates"] is None
-            else -math.inf
-        )
+        is_proved = settings["lipschitz"] is None and settings["candidates"] is None
+        return self.lower_bound if is_proved else -math.inf
 
     @property
     def lipschitz(self) -> float | None:
@@ -76,14 +74,13 @@ class PiyavskiiState(SearchState):
         terms = integrand(self.system.problem)(np.tile(self.x, (len(self.draws), 1)), self.draws, limits=True)
         return float(terms.std(ddof=1)) / math.sqrt(len(terms))
 
-    def envelope_at(self, x: Any) -> Any:
+    def envelope_at(self, x: ArrayLike) -> Any:
         """The envelope at a point `(n,)` or a batch `(N, n)`. It is -inf while there is none."""
         points, single = as_batch(x, len(self.x))
-        heights = (
-            np.full(len(points), -np.inf)
-            if self.envelope is None
-            else self.envelope.at(points, self.evaluations)
-        )
+        if self.envelope is None:
+            heights = np.full(len(points), -np.inf)
+        else:
+            heights = self.envelope.at(points, self.evaluations)
         return float(heights[0]) if single else heights
 
     def findings(self) -> dict[str, Any]:

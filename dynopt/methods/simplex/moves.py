@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.core import checks
 from dynopt.core.checks import Array
@@ -12,9 +13,8 @@ from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.methods.simplex.walls import projected
 from dynopt.problems.problem import Problem
-from dynopt.systems.search.draws import probability
 
-_MANY = 8
+_MANY = 8  # variables, from which on the classic coefficients do worse
 
 
 @stored("simplex move")
@@ -58,6 +58,14 @@ class Coefficients(NamedTuple):
         return cls() if n < _MANY else cls(1.0, 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n)
 
 
+class _Trial(NamedTuple):
+    value: float
+    name: str
+    factor: float
+    point: Array
+    walled: bool
+
+
 def _above_one(name: str, value: Any) -> float:
     if checks.number(name, value) <= 1:
         raise InputError(f"{name} must be above 1, not {value:g}.")
@@ -67,8 +75,8 @@ def _above_one(name: str, value: Any) -> float:
 COEFFICIENT_CHECKS = {
     "reflection": checks.positive,
     "expansion": _above_one,
-    "contraction": probability,
-    "shrink": probability,
+    "contraction": checks.probability,
+    "shrink": checks.probability,
 }
 
 
@@ -82,7 +90,7 @@ def regular_simplex(corner: Array, edge: Array | float, lower: Array, upper: Arr
     return vertices
 
 
-def ranked(points: Array, values: Array) -> tuple[Array, Array, Any]:
+def ranked(points: Array, values: Array) -> tuple[Array, Array, NDArray[np.intp]]:
     """Vertices and values, best first, and the order that sorts them. A newcomer loses a tie."""
     order = values.argsort(kind="stable")
     return points[order], values[order], order
@@ -96,20 +104,20 @@ def moved(
     centroid = points[0] + (points[:-1] - points[0]).sum(axis=0) / (len(points) - 1)
     away = centroid - points[-1]
 
-    def trial(name: str, factor: float) -> tuple[float, str, float, Array, bool]:
+    def trial(name: str, factor: float) -> _Trial:
         point = projected(problem, aim := centroid + factor * away)
-        return evaluate(point), name, factor, point, point is not aim
+        return _Trial(evaluate(point), name, factor, point, point is not aim)
 
     chosen = reflected = trial("reflect", rule.reflection)
-    if reflected[0] < values[0]:
+    if reflected.value < values[0]:
         expanded = trial("expand", rule.reflection * rule.expansion)
-        chosen = expanded if expanded[0] < reflected[0] else reflected
-    elif reflected[0] >= values[-2]:
-        if reflected[0] < values[-1]:
+        chosen = expanded if expanded.value < reflected.value else reflected
+    elif reflected.value >= values[-2]:
+        if reflected.value < values[-1]:
             chosen = trial("contract outside", rule.reflection * rule.contraction)
         else:
             chosen = trial("contract inside", -rule.contraction)
-        if chosen[0] >= min(reflected[0], values[-1]):
+        if chosen.value >= min(reflected.value, values[-1]):
             points = points[0] + rule.shrink * (points - points[0])
             points, values, order = ranked(points, np.array([values[0], *map(evaluate, points[1:])]))
             return points, values, Move("shrink", rule.shrink, tuple(order.tolist()))

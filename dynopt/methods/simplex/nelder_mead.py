@@ -12,6 +12,7 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import Ending, Halt, Reason
 from dynopt.core.errors import InputError
 from dynopt.core.records import stored
+from dynopt.formula.interval_arithmetic import TINY
 from dynopt.methods.simplex.marks import simplex_marks
 from dynopt.methods.simplex.moves import (
     COEFFICIENT_CHECKS,
@@ -24,6 +25,7 @@ from dynopt.methods.simplex.moves import (
 )
 from dynopt.methods.simplex.rates import simplex_linearization
 from dynopt.methods.simplex.walls import projected
+from dynopt.numerics.scales import EPSILON
 from dynopt.problems.problem import Problem
 from dynopt.systems.base import Linearization
 from dynopt.systems.declaration import declared
@@ -37,8 +39,8 @@ from dynopt.systems.search.state import SearchState
 _FAR = 1e100  # a simplex that is this far out has run away, and its squares are still doubles
 _ON_BARRIER = 0.999  # of the radius
 _CHECK_REACH = 1e3  # in units of xtol: far enough for a slope to show above tol
+_LONGEST_CHECK = 0.1  # of a coordinate's scale, so that the check stays local however large xtol is
 _SETTLING = 3  # steps for each vertex before a new simplex may be flattened onto a bound
-_EPSILON = float(np.finfo(float).eps)
 
 
 @declared("problem")
@@ -163,7 +165,7 @@ class NelderMead(Search[SimplexState]):
         if whole:
             points = np.array([self.start_point(vertex) for vertex in self.positions(start)])
             edges = points[1:] - points[0]
-            rank = np.linalg.matrix_rank(edges / np.maximum(np.abs(edges).max(axis=0), 1e-300))
+            rank = np.linalg.matrix_rank(edges / np.maximum(np.abs(edges).max(axis=0), TINY))
             if rank < np.count_nonzero(self.problem.upper > self.problem.lower):
                 raise InputError("start is a flat simplex: its vertices must span every direction.")
         else:
@@ -246,10 +248,10 @@ class NelderMead(Search[SimplexState]):
         return evaluator.allows(x) and (self.radius is None or math.dist(x, state.centre) <= self.radius)
 
     def _unconstrained(self, x: Array) -> bool:
-        """Whether `x` breaks no constraint. It may break a bound."""
+        """Whether the problem has only bounds, along which the axes run, or else `x` is feasible."""
         return not self.problem.constraints or self.problem.violation(x) == 0
 
-    def _simplex_at(self, corner: Array, side: Any = 1.0) -> Array:
+    def _simplex_at(self, corner: Array, side: Array | float = 1.0) -> Array:
         """A regular simplex. `side` is -1 for each axis along which it should rather point down."""
         lower, upper = np.clip([self.problem.lower, self.problem.upper], -1e300, 1e300)
         edge = self.size or np.minimum(max(1, np.abs(corner).max()), upper - lower) / 4
@@ -265,14 +267,14 @@ class NelderMead(Search[SimplexState]):
         return units
 
     def _slack(self, value: float) -> float:
-        return self.tol + 8 * _EPSILON * abs(value)
+        return self.tol + 8 * EPSILON * abs(value)
 
     def _shrunk(self, state: SimplexState) -> bool:
         """Whether the simplex is small and level, or so small that rounding leaves it no move."""
         level = spread(state.values) <= self._slack(state.values[0])
         if not level and state.moves[-1].name != "shrink":
             return False
-        reach = max(self.xtol if level else 0.0, 4 * _EPSILON) * self._units(state.points[0])
+        reach = max(self.xtol if level else 0.0, 4 * EPSILON) * self._units(state.points[0])
         return bool((np.abs(state.points - state.points[0]) <= reach).all())
 
     def _flattened(self, state: SimplexState, evaluator: Evaluator) -> SimplexState:
@@ -292,11 +294,11 @@ class NelderMead(Search[SimplexState]):
             points=points, values=values, moves=state.moves.plus(move), rebuilt_at=state.steps
         )
 
-    def _checked(self, state: SimplexState, evaluator: Evaluator) -> SimplexState:
-        """Look along each axis from the shrunken simplex, and rebuild it unless it sits at a minimum."""
+    def _along_axes(self, state: SimplexState, evaluator: Evaluator) -> tuple[Array, float, bool]:
+        """The lowest point that steps along the axes find, its value, and whether any step met a wall."""
         best, value = state.points[0], float(state.values[0])
         walled = False
-        for step in np.diag(min(_CHECK_REACH * self.xtol, 0.1) * self._units(best)):
+        for step in np.diag(min(_CHECK_REACH * self.xtol, _LONGEST_CHECK) * self._units(best)):
             for stride in (step, -step):
                 while True:
                     trial = projected(self.problem, best + stride)
@@ -305,8 +307,13 @@ class NelderMead(Search[SimplexState]):
                     if found >= value or np.abs(trial).max() > _FAR:
                         break
                     best, value, stride = trial, found, 2 * stride
-                    if not state.restarting:
+                    if not state.restarting:  # one lower point is evidence enough
                         break
+        return best, value, walled
+
+    def _checked(self, state: SimplexState, evaluator: Evaluator) -> SimplexState:
+        """Look along each axis from the shrunken simplex, and rebuild it unless it sits at a minimum."""
+        best, value, walled = self._along_axes(state, evaluator)
         slack = self._slack(value)
         lower_beside = value < state.values[0] - slack
         # Along a slanting wall every axis may lead up or out, so there a fresh simplex has to confirm.

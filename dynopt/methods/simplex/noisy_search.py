@@ -21,7 +21,7 @@ from dynopt.systems.base import Linearization
 from dynopt.systems.declaration import Situation, declared
 from dynopt.systems.results import Trajectory
 from dynopt.systems.search.base import Search
-from dynopt.systems.search.draws import draws_needed, log_ball_volume, probability, uniform_draw
+from dynopt.systems.search.draws import draws_needed, log_ball_volume, uniform_draw
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
 from dynopt.systems.search.marks import Convergence, Mark, best_values
@@ -31,6 +31,7 @@ from dynopt.systems.search.state import SearchState
 _DRAWS_PER_VARIABLE = 50
 _MOST_EXTRA = 8  # times that many draws, when they are cheap
 _MEANS_PER_VARIABLE = 20  # the first stage draws on until it has cost as much as so many accurate means
+_CHEAPEST_MEAN = 100  # evaluations that a mean counts for there, so that an exact objective draws on too
 _RIVALS_PER_BASIN = 4
 _FORMULA_DELTA = 0.05  # the accuracy that `minimize` asks for where it has no pilot sample
 _FINEST_DELTA = 1e-6  # relative to the mean, for a black box whose pilot sample shows no noise
@@ -145,7 +146,7 @@ class NoisySearch(Search[NoisySearchState]):
 
     numeric = {  # noqa: RUF012
         "delta": checks.positive,
-        "confidence": probability,
+        "confidence": checks.probability,
         "radius": checks.positive,
         "basins": checks.count,
         "pilot": partial(checks.count, least=2),
@@ -180,6 +181,7 @@ class NoisySearch(Search[NoisySearchState]):
         if self.radius is not None:
             return np.full(len(sides), self.radius)
         n = max(1, int(np.count_nonzero(sides)))
+        # The ball whose share of the cube is the chance that each draw needs, for one of them to hit.
         chance = -math.expm1(math.log1p(-self.confidence) / self.draws)
         return np.where(sides > 0, sides, 1) * min(0.5, math.exp((math.log(chance) - log_ball_volume(n)) / n))
 
@@ -239,7 +241,9 @@ class NoisySearch(Search[NoisySearchState]):
 
     def _drawing(self, state: NoisySearchState) -> bool:
         made = len(state.draws) if state.start is None else len(state.draws) - 1
-        affordable = _MEANS_PER_VARIABLE * len(self.variables) * max(state.record.replications, 100)
+        affordable = (
+            _MEANS_PER_VARIABLE * len(self.variables) * max(state.record.replications, _CHEAPEST_MEAN)
+        )
         extra = self.radius is None and state.nfev < affordable
         return made < self.draws * (_MOST_EXTRA if extra else 1)
 
@@ -254,9 +258,8 @@ class NoisySearch(Search[NoisySearchState]):
         worst = float(state.values[-1])
 
         def evaluate(x: Array) -> float:
-            return (
-                math.inf if math.hypot(*(x - state.centre) / self.semi_axes) > 1 else means.at(x, worst).mean
-            )
+            is_outside = math.hypot(*(x - state.centre) / self.semi_axes) > 1
+            return math.inf if is_outside else means.at(x, worst).mean
 
         rule = Coefficients.suiting(len(self.variables))
         points, values, move = moved(self.problem, state.points, state.values, evaluate, rule)

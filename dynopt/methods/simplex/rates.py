@@ -13,7 +13,8 @@ from dynopt.systems.base import Linearization
 _WORST_CONDITION = 1e10  # past it, rounding hides the product's smallest eigenvalue
 _LONGEST_TAIL = 400
 _FEWEST_REPEATS = 4
-_FLAT = 1e-4
+_FLAT = 1e-4  # the least width over the greatest, below which a simplex has all but lost a dimension
+_EVEN = 1e-6  # multipliers whose moduli agree this well differ by rounding, and keep its shape
 _OBSTACLES: dict[str | None, str] = {
     "against a wall": "A bound or constraint has cut moves short, so no product of matrices describes them.",
     "collapsing simplex": "The simplex is losing a dimension, so its limit need not be a minimum.",
@@ -39,13 +40,17 @@ def simplex_linearization(state: Any, stalled: bool = False) -> Linearization:
     matrix = tail[0].matrix() if repeating else _root(_on_edges(product), length)
     moduli = np.abs(np.linalg.eigvals(_on_edges(matrix) if repeating else matrix[1:, 1:]))
     unevenness = math.log(moduli.max() / moduli.min())
-    collapsing = stalled or (
-        len(tail) >= _FEWEST_REPEATS and unevenness > 1e-6 and moduli.max() < 1
-        if repeating
-        else flatness < _FLAT and unevenness * length > -math.log(_FLAT)
-    )
+    if repeating:
+        degenerates = len(tail) >= _FEWEST_REPEATS and unevenness > _EVEN and moduli.max() < 1
+    else:
+        degenerates = flatness < _FLAT and unevenness * length > -math.log(_FLAT)
+    collapsing = stalled or degenerates
     stretch = float(np.linalg.norm(_on_edges(product), 2))
-    kind = "collapsing simplex" if collapsing else "too few moves" if length < len(state.points) else None
+    kind = None
+    if collapsing:
+        kind = "collapsing simplex"
+    elif length < len(state.points):
+        kind = "too few moves"
     return Linearization(
         continuous=False,
         matrix=matrix,

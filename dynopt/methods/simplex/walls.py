@@ -4,12 +4,13 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.numerics.nonnegative import nonnegative_least_squares
+from dynopt.numerics.scales import EPSILON
 from dynopt.problems.problem import Problem
 
 _ITERATIONS = 12
 _REMOTE = 1e6  # a wall that is this many times farther than the deepest is left out
 _INCOMPATIBLE = 1e-12  # a residual that is this near to 0 shows that no step meets all the walls
-_MARGIN = 8 * float(np.finfo(float).eps)
+_MARGIN = 8 * EPSILON  # how far inside a wall the first step aims, relative to the terms of its level
 
 
 def projected(problem: Problem, x: Array) -> Array:

@@ -13,6 +13,7 @@ from dynopt.numerics.differences import forward_differences
 from dynopt.systems.search.evaluator import Evaluator
 
 _NUDGE = 1e-5  # of the box's sides
+_SLANTING = 4  # random directions beside the axes, along which a saddle such as x·y is level
 _POLE = 1e4  # how many times deeper than its neighbours a point must lie to count as a pole
 _STEEPEST = 1e100  # a slope is cut off here, so that its square is finite
 
@@ -49,10 +50,11 @@ def look_around(evaluator: Evaluator) -> None:
     A saddle, a kink, a pole and the edge of the objective's domain all stop a descent as a minimum does.
     """
     lower, upper, x, value = evaluator.problem.lower, evaluator.problem.upper, evaluator.x, evaluator.fun
-    nudges = _NUDGE * (upper - lower) * np.vstack([np.eye(len(x)), evaluator.rng.uniform(-1, 1, (4, len(x)))])
+    slanting = evaluator.rng.uniform(-1, 1, (_SLANTING, len(x)))
+    nudges = _NUDGE * (upper - lower) * np.vstack([np.eye(len(x)), slanting])
     nudges = np.vstack([-nudges, nudges])
     values = evaluator.values(np.clip(x + nudges, lower, upper))
-    if value < min(-1, -_POLE * np.abs(values[-4:]).max()):
+    if value < min(-1, -_POLE * np.abs(values[-_SLANTING:]).max()):
         raise Halt(Ending(Reason.UNBOUNDED, f"The objective seems to fall without limit at {describe(x)}."))
     for nudge in nudges[values < value]:
         while (trial := np.clip(evaluator.x + nudge, lower, upper)).tolist() != evaluator.x.tolist():

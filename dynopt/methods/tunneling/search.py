@@ -18,7 +18,7 @@ from dynopt.systems.base import Linearization
 from dynopt.systems.declaration import declared
 from dynopt.systems.results import Trajectory
 from dynopt.systems.search.base import Search
-from dynopt.systems.search.draws import probability, uniform_draw
+from dynopt.systems.search.draws import uniform_draw
 from dynopt.systems.search.evaluator import Evaluator
 from dynopt.systems.search.log import Log
 from dynopt.systems.search.marks import CURVE_POINTS, Convergence, Mark, best_values
@@ -106,7 +106,7 @@ class Tunneling(Search[TunnelingState]):
     numeric = {  # noqa: RUF012
         "optimum": checks.number,
         "tol": checks.positive,
-        "epsilon": probability,
+        "epsilon": checks.probability,
         "attempts": checks.count,
     }
     stopping = ("optimum", "tol", "attempts")
@@ -136,7 +136,8 @@ class Tunneling(Search[TunnelingState]):
         if state.entry is not None:
             return self._descended(state, evaluator, state.entry)
         tunnel = state.tunnels[-1]
-        (newton_roots if len(self.variables) == 1 else box_roots)(evaluator, tunnel, state.failures)
+        seek_root = newton_roots if len(self.variables) == 1 else box_roots
+        seek_root(evaluator, tunnel, state.failures)
         if tunnel.passed(evaluator):
             return state.changed(entry=evaluator.x, failures=0)
         return state.changed(failures=state.failures + 1)
@@ -203,10 +204,6 @@ class Tunneling(Search[TunnelingState]):
             look_around(evaluator)
         if not at_rest or evaluator.fun < value - floor:
             return state
-        return state.changed(
-            entry=None,
-            chain=state.chain.plus(Link(checks.frozen(evaluator.x), evaluator.fun, entry, evaluator.nfev)),
-            tunnels=state.tunnels.plus(
-                Tunnel.around(evaluator.x, evaluator.fun, lower, upper, self.epsilon, floor)
-            ),
-        )
+        link = Link(checks.frozen(evaluator.x), evaluator.fun, entry, evaluator.nfev)
+        tunnel = Tunnel.around(evaluator.x, evaluator.fun, lower, upper, self.epsilon, floor)
+        return state.changed(entry=None, chain=state.chain.plus(link), tunnels=state.tunnels.plus(tunnel))

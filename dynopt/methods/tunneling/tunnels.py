@@ -20,6 +20,7 @@ _SCAN_POINTS = 48
 _DIPS = 4
 _NARROWEST_DIP = 1e-9  # as a share of d
 _GOLDEN = 0.382  # the golden section of an interval
+_NEARBY = (-2.3, -0.3)  # powers of ten: from half a percent of a side to half of it
 _LARGEST_CLOUD = 1_000
 _CONTRACTED = 1e-4  # the spread, as a share of the box, at which a descent takes over from the cloud
 
@@ -70,13 +71,13 @@ def newton_roots(evaluator: Evaluator, tunnel: Tunnel, attempt: int) -> None:
         side, room = math.copysign(1, end - centre), abs(end - centre)
         jitter = evaluator.rng.random()
         distance = _HOLE * tunnel.d * (1 + jitter if attempt else 1)
-        passed = []
+        scanned = []
         for _ in range(_NEWTON_STEPS if room > 0 else 0):
             x = np.array([end if distance >= room else centre + side * distance])
             value = evaluator.value(x)
             if tunnel.passed(evaluator):
                 return
-            passed.append((x, value))
+            scanned.append((x, value))
             if distance >= room:
                 break
             march = step = distance / (2 * alpha - 2)
@@ -86,7 +87,7 @@ def newton_roots(evaluator: Evaluator, tunnel: Tunnel, attempt: int) -> None:
                 # It aims a little below R, so that it crosses the root and does not only approach it.
                 step = -(excess + 2 * (tunnel.level - float(tunnel.surface(x)))) / bend if bend < 0 else march
             distance += min(max(step, march / 16), 2 * march)
-        if passed and _dips_pass(evaluator, tunnel, *map(np.array, zip(*passed, strict=True))):
+        if scanned and _root_in_dips(evaluator, tunnel, *map(np.array, zip(*scanned, strict=True))):
             return
 
 
@@ -100,11 +101,7 @@ def box_roots(evaluator: Evaluator, tunnel: Tunnel, attempt: int) -> None:
     elif turn % 2:
         _from_nearby(evaluator, tunnel)
     else:
-        points = np.array(
-            [uniform_draw(evaluator) for _ in range(1 if turn % 4 else 10 * len(tunnel.centre))]
-        )
-        values = evaluator.values(points)
-        _descent_passes(evaluator, tunnel, points[values.argmin()], float(values.min()))
+        _from_anywhere(evaluator, tunnel, 1 if turn % 4 else 10 * len(tunnel.centre))
 
 
 def _along_axes(evaluator: Evaluator, tunnel: Tunnel) -> None:
@@ -120,19 +117,18 @@ def _along_axes(evaluator: Evaluator, tunnel: Tunnel) -> None:
         points = np.tile(tunnel.centre, (len(places), 1))
         points[:, axis] = places
         values = evaluator.values(points)
-        if tunnel.passed(evaluator) or _dips_pass(evaluator, tunnel, points, values):
+        if tunnel.passed(evaluator) or _root_in_dips(evaluator, tunnel, points, values):
             return
 
 
-def _dips_pass(evaluator: Evaluator, tunnel: Tunnel, points: Array, values: Array) -> bool:
+def _root_in_dips(evaluator: Evaluator, tunnel: Tunnel, points: Array, values: Array) -> bool:
     """Follow the lowest dips of a scanned line down, since a root may lie between two of its points."""
     inner = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1
     inner = inner[(points[inner] != tunnel.centre).any(axis=1)]
     for dip in inner[values[inner].argsort()][:_DIPS]:
-        (left, middle, right), (at_left, least, at_right) = (
-            points[dip - 1 : dip + 2],
-            values[dip - 1 : dip + 2].tolist(),
-        )
+        left, middle, right = points[dip - 1 : dip + 2]
+        at_left, least, at_right = values[dip - 1 : dip + 2].tolist()
+        # Golden sections, for as long as a further fall as deep as the dip would reach the level.
         while (
             least - (max(at_left, at_right) - least) < tunnel.level
             and math.dist(left, right) > _NARROWEST_DIP * tunnel.d
@@ -152,13 +148,20 @@ def _dips_pass(evaluator: Evaluator, tunnel: Tunnel, points: Array, values: Arra
     return False
 
 
+def _from_anywhere(evaluator: Evaluator, tunnel: Tunnel, draws: int) -> None:
+    """Descend from the lowest of some uniform draws."""
+    points = np.array([uniform_draw(evaluator) for _ in range(draws)])
+    values = evaluator.values(points)
+    _descend_to_surface(evaluator, tunnel, points[values.argmin()], float(values.min()))
+
+
 def _from_nearby(evaluator: Evaluator, tunnel: Tunnel) -> None:
     """Descend from a random point at a random scale of distance: for minima that come in clusters."""
     lower, upper, rng = evaluator.problem.lower, evaluator.problem.upper, evaluator.rng
     direction = rng.standard_normal(len(lower))
-    reach = 10 ** rng.uniform(-2.3, -0.3) / np.abs(direction).max()
+    reach = 10 ** rng.uniform(*_NEARBY) / np.abs(direction).max()
     x = np.clip(tunnel.centre + reach * direction * (upper - lower), lower, upper)
-    _descent_passes(evaluator, tunnel, x, evaluator.value(x))
+    _descend_to_surface(evaluator, tunnel, x, evaluator.value(x))
 
 
 def _down_the_trend(evaluator: Evaluator, tunnel: Tunnel, effort: int) -> None:
@@ -176,9 +179,9 @@ def _down_the_trend(evaluator: Evaluator, tunnel: Tunnel, effort: int) -> None:
         if (spread <= _CONTRACTED * (upper - lower)).all():
             break
         points = elite.mean(axis=0) + spread * rng.standard_normal((size, n))
-    _descent_passes(evaluator, tunnel, best, least)
+    _descend_to_surface(evaluator, tunnel, best, least)
 
 
-def _descent_passes(evaluator: Evaluator, tunnel: Tunnel, x: Array, value: float) -> None:
+def _descend_to_surface(evaluator: Evaluator, tunnel: Tunnel, x: Array, value: float) -> None:
     if value < math.inf and not tunnel.passed(evaluator):
         descend(evaluator, x, value, 50 + 20 * len(x), float(tunnel.surface(x)))

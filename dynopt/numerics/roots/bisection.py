@@ -21,7 +21,7 @@ _NEAR_ZERO = 1e-2  # near the origin, that size is at least this share of the ra
 _TRIAL_RADII = 10.0 ** np.arange(-13, -2)  # of that size: boxes round a point, in which a proof is tried
 _WELL_SHRUNK = 0.3  # a box that a test cuts to this share of every side is tested again before it is divided
 _STALLED = 0.99  # a proved box that keeps this share of its sides has stopped shrinking
-_BLURS = 100  # a root is located once its box is within this many rounding errors
+_ROUNDOFFS = 100  # a root is located once its box is within this many rounding errors
 _CUT = 0.49  # off the middle, where symmetric systems have their roots and kinks
 _MOST_PROOFS = 200_000  # more than anyone can use, and a sign of a box that is too large
 _PATIENCE = 40_000  # boxes without a new root, after which the search looks for a continuum
@@ -44,13 +44,13 @@ class Bisection:
         self.roots: list[tuple[Array, Array]] = []
         self.waiting, self.stuck = deque([self.box[:, None]]), list[Array]()
         self._batch = max(16, _BATCH_OPERATIONS // tests.cost)
-        self._proofs = self._fruitless = 0
+        self._proofs = self._since_last_root = 0
 
     def run(self, max_boxes: float, seconds: float) -> str:
         """Test the largest boxes first. Returns why some are still waiting, if any are."""
         deadline, held = time.monotonic() + seconds, 1
         while self.waiting:
-            if self._fruitless > _PATIENCE and self._on_continuum():
+            if self._since_last_root > _PATIENCE and self._on_continuum():
                 return "They seem to follow a continuum of equilibria."
             if self._proofs > _MOST_PROOFS:
                 return "There are too many to list; try a smaller box."
@@ -59,13 +59,14 @@ class Bisection:
             if time.monotonic() > deadline:
                 return "The time ran out; raise time_limit, or try a smaller box."
             boxes = self._next(int(min(self._batch, max_boxes - self.tested)))
-            # The batch stays in the queue until its heirs are known, in case of Ctrl-C.
-            self._fruitless += boxes.shape[1]
-            heirs = self._divided(boxes)
-            if heirs.size:
-                self.waiting.append(heirs)
+            # The batch stays in the queue until its children are known, in case of Ctrl-C.
+            self._since_last_root += boxes.shape[1]
+            children = self._divided(boxes)
+            if children.size:
+                self.waiting.append(children)
             self.waiting.popleft()
-            self.tested, held = self.tested + boxes.shape[1], held + heirs.shape[1] - boxes.shape[1]
+            self.tested += boxes.shape[1]
+            held += children.shape[1] - boxes.shape[1]
         return ""
 
     def prove_around(self, boxes: Array) -> Mask:
@@ -91,10 +92,11 @@ class Bisection:
         points = self.scouted(_SAMPLE)
         points = points[self.tests.vanishes(points, self.spans) & leftovers.contains(self.box, points)]
         unproved = ~self.prove_around(ia.pair(points, points))
-        self._fruitless = 0
+        self._since_last_root = 0
         return bool(np.count_nonzero(unproved) > _SAMPLE / 2)
 
     def _next(self, count: int) -> Array:
+        """Regroup the queue so that its first batch has up to `count` boxes, and return that batch."""
         parts, total = [], 0
         for part in self.waiting:
             parts.append(part)
@@ -112,6 +114,7 @@ class Bisection:
         return np.maximum(capped, share * np.minimum(self.spans, 1))
 
     def _divided(self, boxes: Array) -> Array:
+        """Test a batch. Returns what is still open of it, cut in two unless the test shrank it well."""
         boxes = self.tests.contract(boxes)
         if self.free.any() and boxes.size:
             boxes = self.tests.bounded(boxes, self.free)
@@ -132,16 +135,14 @@ class Bisection:
         smooth = np.isfinite(smears).all(axis=1)
         merits = np.where(smooth[:, None], smears, shares)
         merits = np.where((widths > finest) & np.isfinite(boxes).all(axis=0), merits, 0)
-        drowned = smooth & (changes.sum(axis=2) <= noise).all(axis=1)  # rounding hides what halves would show
-        done = drowned | ~merits.any(axis=1)
-        self._give_up(boxes[:, done])
+        # Where the equations vary by less than their rounding, the halves would show nothing new.
+        unresolved = smooth & (changes.sum(axis=2) <= noise).all(axis=1)
+        done = unresolved | ~merits.any(axis=1)
+        if done.any():
+            self.stuck.append(boxes[:, done])
         whole = ~done & (widths < _WELL_SHRUNK * before).all(axis=1)
         cut = ~done & ~whole
         return np.concatenate([boxes[:, whole], _halves(boxes[:, cut], merits[cut].argmax(axis=1))], axis=1)
-
-    def _give_up(self, boxes: Array) -> None:
-        if boxes.size:
-            self.stuck.append(boxes)
 
     def _kept(self, image: Image, tested: Array) -> Mask:
         """Record each proved root whose box shrinks as far as rounding lets it, and say which did.
@@ -159,15 +160,15 @@ class Bisection:
             widths, floor = smaller[1] - smaller[0], EPSILON * self._sizes(smaller, _NEAR_ZERO**2)
             rows = rows[((widths < _STALLED * (boxes[1] - boxes[0])) & (widths > floor)).any(axis=1)]
         centres = ia.midpoint(narrow)
-        blur = np.nan_to_num(np.ptp(self.tests.image(ia.pair(centres, centres)).boxes, axis=0), posinf=0)
-        located = (
-            narrow[1] - narrow[0] <= np.maximum(_BLURS * blur, _FINEST * self._sizes(narrow, _NEAR_ZERO))
-        ).all(axis=1)
+        roundoff = np.nan_to_num(np.ptp(self.tests.image(ia.pair(centres, centres)).boxes, axis=0), posinf=0)
+        widest = np.maximum(_ROUNDOFFS * roundoff, _FINEST * self._sizes(narrow, _NEAR_ZERO))
+        located = (narrow[1] - narrow[0] <= widest).all(axis=1)
         kept[image.unique] = located
         inside = located & ((narrow[1] >= self.box[0]) & (narrow[0] <= self.box[1])).all(axis=1)
         if inside.any():
             self.roots.append((narrow[:, inside], wide[:, inside]))
-            self._proofs, self._fruitless = self._proofs + int(inside.sum()), 0
+            self._proofs += int(inside.sum())
+            self._since_last_root = 0
         return kept
 
 

@@ -17,7 +17,7 @@ from dynopt.formula.graph import Node
 from dynopt.formula.interval.contraction import Contractor
 from dynopt.formula.interval.enclosure import IntervalProgram, as_slopes
 from dynopt.formula.interval_arithmetic import EPSILON, TINY, Mask
-from dynopt.numerics.linear import regular_inverses
+from dynopt.numerics.linear import regular_inverses, times
 from dynopt.numerics.roots.residuals import for_contraction
 from dynopt.numerics.scales import rounding
 
@@ -72,9 +72,9 @@ class Tests:
         slopes = np.abs(middle) + spread
         usable: Any = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(noise).all(axis=1)
         inverse = _inverses(np.where(usable[:, None, None], middle, np.eye(self.size)))
-        shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
-        images = self._around(centre - shift, blur + _times(gain, radius), usable[:, None])
-        reach = (noise + _times(slopes, radius)) * (1 + self._roundoff) + TINY
+        shift, error, gain = self._preconditioned(inverse, value, noise, middle, spread)
+        images = self._around(centre - shift, error + times(gain, radius), usable[:, None])
+        reach = (noise + times(slopes, radius)) * (1 + self._roundoff) + TINY
         empty = (images[0] > boxes[1]) | (images[1] < boxes[0]) | (np.abs(value) > reach)
         unique = ((images[0] > boxes[0]) & (images[1] < boxes[1])).all(axis=1)
         return Image(images, unique, empty.any(axis=1), slopes, noise)
@@ -94,19 +94,19 @@ class Tests:
         # Least squares, in which an equation counts for more the better its slopes are known.
         weights = known / (spread.sum(axis=2) + _BEST_KNOWN * np.abs(middle).sum(axis=2) + _UNDERFLOW**0.5)
         inverse = np.linalg.pinv(middle * weights[:, :, None]) * weights[:, None, :]
-        shift, blur, gain = self._preconditioned(inverse, value, noise, middle, spread)
+        shift, error, gain = self._preconditioned(inverse, value, noise, middle, spread)
         sums = gain.sum(axis=2) * (1 + self._roundoff)
         norm = sums.max(axis=1, keepdims=True)
-        furthest = _ROUNDED_UP * (np.abs(shift) + blur).max(axis=1, keepdims=True) / (1 - norm)
-        found = self._around(centre[:, free] - shift, blur + sums * furthest, norm < _CONTRACTS)
+        furthest = _ROUNDED_UP * (np.abs(shift) + error).max(axis=1, keepdims=True) / (1 - norm)
+        found = self._around(centre[:, free] - shift, error + sums * furthest, norm < _CONTRACTS)
         smaller = boxes.copy()
         smaller[:, :, free] = ia.intersect(boxes[:, :, free], found)
         return smaller[:, ~np.isnan(smaller[0]).any(axis=1)]
 
     def vanishes(self, points: Array, spans: Array) -> Mask:
         """Whether the equations are zero at each point, as far as rounding can tell. Underflow is no zero."""
-        blur = (rounding(points) + _LOCATED * spans).T
-        near, jumps = self._values(ia.pair(points.T - blur, points.T + blur))
+        error = (rounding(points) + _LOCATED * spans).T
+        near, jumps = self._values(ia.pair(points.T - error, points.T + error))
         sizes = ia.magnitude(self._values(ia.pair(points.T, points.T))[0])
         return np.asarray(((sizes == 0) | (ia.holds_zero(near) & ~jumps & (sizes > _UNDERFLOW))).all(axis=0))
 
@@ -126,9 +126,9 @@ class Tests:
     ) -> tuple[Array, Array, Array]:
         """C·F as a middle and a radius, and a bound on |I − C·J|."""
         size, unit, roundoff = np.abs(inverse), np.eye(inverse.shape[1]), self._roundoff
-        blur = _times(size, noise + roundoff * np.abs(value))
+        error = times(size, noise + roundoff * np.abs(value))
         gain = np.abs(unit - inverse @ middle) + size @ (spread + roundoff * np.abs(middle))
-        return _times(inverse, value), blur, gain * (1 + 2 * roundoff) + TINY
+        return times(inverse, value), error, gain * (1 + 2 * roundoff) + TINY
 
     def _around(self, centre: Array, radius: Array, valid: Mask) -> Array:
         radius = radius * (1 + 4 * self._roundoff) + 2 * EPSILON * np.abs(centre) + TINY
@@ -142,10 +142,6 @@ def _middle_and_radius(intervals: Array) -> tuple[Array, Array]:
     radius = np.maximum(intervals[1] - middle, middle - intervals[0]) * (1 + 2 * EPSILON)
     known = np.isfinite(radius)
     return np.where(known, middle, 0), np.where(known, radius, np.inf)
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.asarray(np.einsum("nij,nj->ni", matrices, vectors))
 
 
 def _inverses(matrices: Array) -> Array:

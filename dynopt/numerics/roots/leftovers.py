@@ -1,7 +1,5 @@
 """After the search: which proofs concern the same root, and what can be found in the boxes left open."""
 
-from typing import Any
-
 import numpy as np
 
 from dynopt.core.checks import Array
@@ -11,6 +9,7 @@ from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.newton import Rows, newton_batch
 
 _MOST_REGIONS = 400  # all pairs of them are compared
+_OFFSET = 0.37  # keeps round numbers, where roots often lie, off the edges of a grid
 _NO_PARAMS = np.empty(0)
 _TOUCHING = 1e-7  # the share of the box within which two regions touch
 _SMALL = 1e-2  # the share of the box below which a cluster of regions is reported as one
@@ -37,7 +36,7 @@ def distinct(narrow: Array, wide: Array) -> tuple[Array, Array]:
     return narrow[:, kept], narrow[:, doubtful]
 
 
-def regions(boxes: Array, spans: Array) -> tuple[Array, Any]:
+def regions(boxes: Array, spans: Array) -> tuple[Array, Rows]:
     """At most a few hundred boxes that cover the given ones, and a label that those which touch share."""
     from scipy.sparse.csgraph import connected_components
 
@@ -45,10 +44,10 @@ def regions(boxes: Array, spans: Array) -> tuple[Array, Any]:
         return boxes, np.empty(0, dtype=int)
     centres = np.nan_to_num(ia.midpoint(boxes) / spans, posinf=0, neginf=0)
     weights = np.random.default_rng(0).uniform(1, 2, len(spans))
+    # Boxes merge within the cells of a grid, which is made coarser until few enough are left.
     for cell in 2.0 ** np.append(-24, np.arange(-14, 1000)):
-        keys, members = np.unique(
-            (np.floor(centres / cell + 0.37) * weights).sum(axis=1), return_inverse=True
-        )
+        hashes = (np.floor(centres / cell + _OFFSET) * weights).sum(axis=1)
+        keys, members = np.unique(hashes, return_inverse=True)
         if len(keys) <= _MOST_REGIONS:
             break
     boxes = _hulls(boxes, members)
@@ -90,7 +89,7 @@ def _within(inner: Array, outer: Array) -> bool:
     return bool(contains(outer, inner).all())
 
 
-def _hulls(boxes: Array, groups: Any) -> Array:
+def _hulls(boxes: Array, groups: Rows) -> Array:
     order = np.argsort(groups)
     firsts = np.flatnonzero(np.diff(groups[order], prepend=-1))
     return ia.pair(np.minimum.reduceat(boxes[0, order], firsts), np.maximum.reduceat(boxes[1, order], firsts))

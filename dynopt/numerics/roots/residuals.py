@@ -16,7 +16,7 @@ from dynopt.formula.table import OPERATIONS
 
 Fraction = tuple[Node, Node]
 
-_ROUNDS = 3
+_ROUNDS = 3  # of simplifying, each of which can carry a fact one equation further
 _SIMPLIFYING_WORK = 400_000  # nodes visited, after which only the states that are zero are put in
 
 
@@ -69,15 +69,18 @@ def _fraction(node: Node, args: list[Fraction]) -> Fraction:
         a, b, w = node.args
         return ONE, a + b * graph.call("exp", w)
     if op == "powi":
-        top, bottom = args[0][:: 1 if node.value > 0 else -1]
+        top, bottom = args[0] if node.value > 0 else args[0][::-1]
         return top ** abs(node.value), bottom ** abs(node.value)
     if op == "neg":
         return -args[0][0], args[0][1]
     if op == "div" and node.args[1].number is not None:
         return args[0][0] / node.args[1], args[0][1]
     if op in ("mul", "div"):
-        (a, b), (c, d) = args[0], args[1][:: 1 if op == "mul" else -1]
-        return (c, b) if a is d else (a, d) if b is c else (a * c, b * d)
+        a, b = args[0]
+        c, d = args[1] if op == "mul" else args[1][::-1]
+        if a is d:
+            return c, b
+        return (a, d) if b is c else (a * c, b * d)
     if op == "add":
         tops: dict[Node, list[Node]] = {}
         for top, bottom in args:
@@ -109,7 +112,7 @@ def _simplified(equations: list[Node], states: Sequence[Node]) -> list[Node]:
 def _minus(formula: Node, state: Node) -> Node:
     """formula − state, cancelled where the formula is a sum that holds the state."""
     terms = [formula]
-    while state not in terms and any(term.op == "add" for term in terms[:1]):
+    while state not in terms and terms[0].op == "add":
         terms[:1] = terms[0].args
     if state not in terms:
         return formula - state

@@ -107,11 +107,9 @@ class Landscape:
 
     @cached_property
     def symbols(self) -> tuple[Node, ...]:
-        return (
-            self.problem.symbols
-            if self.variables is self.problem.variables
-            else graph.symbols(self.variables)
-        )
+        if self.variables is self.problem.variables:
+            return self.problem.symbols
+        return graph.symbols(self.variables)
 
     @cached_property
     def function(self) -> ScalarFunction:
@@ -155,8 +153,9 @@ class Landscape:
         margins = self.at([barrier.formula for barrier in self.barriers], positions)
         return [dataclasses.replace(b, formula=g) for b, g in zip(self.barriers, margins, strict=True)]
 
-    def on_each_point(self, constraints: Sequence[Constraint]) -> list[Constraint]:
-        """The problem's constraints, once for each point."""
+    def constraints_on_each_point(self) -> list[Constraint]:
+        """The problem's constraints and then its bounds, once for each point."""
+        constraints = (*self.problem.constraints, *self.problem.bound_constraints)
         if not constraints:
             return []
         n, found = self.shape[1], []

@@ -16,6 +16,7 @@ from dynopt.formula import graph
 from dynopt.formula.graph import Node
 from dynopt.formula.parse.reading import blaming, read_formula
 from dynopt.formula.parse.scope import Scope
+from dynopt.numerics.scales import EPSILON
 
 Coefficient: TypeAlias = Formula | Mapping[Any, float]
 Weights: TypeAlias = Coefficient | ArrayLike
@@ -127,7 +128,8 @@ class Coefficients:
         if cells.ndim == 0:
             weight = self.scalar(name, cells.item(), positive_weight)
             return {(i, i): weight for i in range(sizes[0])}, sizes[0]
-        size, stem = len(cells), name + "_" * name[-1].isdigit()
+        size = len(cells)
+        stem = f"{name}_" if name[-1].isdigit() else name
         if size not in sizes or cells.shape not in ((size,), (size, size)):
             raise InputError(
                 f"{name} must be a number, a diagonal of {sizes[0]} or a {sizes[0]} by {sizes[0]} matrix, "
@@ -213,5 +215,5 @@ def positive_definite(places: tuple[tuple[int, int], ...], size: int, name: str,
     upper = np.zeros((size, size))
     upper[tuple(np.transpose(places))] = values
     spectrum = np.linalg.eigvalsh(upper, UPLO="U")
-    if spectrum[0] <= size * np.finfo(float).eps * abs(spectrum[-1]):
+    if spectrum[0] <= size * EPSILON * abs(spectrum[-1]):
         raise InputError(f"{name} must be positive definite, but has the eigenvalue {spectrum[0]:.3g}.")

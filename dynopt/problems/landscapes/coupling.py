@@ -86,25 +86,19 @@ def copies_of(inner: Landscape, copies: int) -> tuple[Coefficients, tuple[str, .
     """For a landscape over copies of `inner`: its coefficients, its variables, and those of each copy."""
     width, points = len(inner.variables), copies * inner.shape[0]
     limits.enforce("Points of a landscape", points, limits.POINTS)
-    limits.enforce(
-        "Operations in a landscape",
-        copies * len(graph.walk([inner.formula], into_variables=False)),
-        limits.OPERATIONS,
-    )
+    operations = len(graph.walk([inner.formula], into_variables=False))
+    limits.enforce("Operations in a landscape", copies * operations, limits.OPERATIONS)
     limits.enforce("Variables of a landscape", copies * width, limits.OPERATIONS)
     if copies == 1:
         return inner.coefficients(), inner.variables, [inner.symbols]
     # The inner landscape's coordinates vanish here, so their names are free again.
     coefficients = dataclasses.replace(inner, variables=()).coefficients()
-    labels = (
-        ascii_lowercase[:points] if points <= len(ascii_lowercase) else [f"p{k + 1}" for k in range(points)]
-    )
+    labels: Sequence[str] = ascii_lowercase[:points]
+    if len(labels) < points:
+        labels = [f"p{k + 1}" for k in range(points)]
     names = [coefficients.new_variable(f"{x}_{label}") for label in labels for x in inner.problem.variables]
-    return (
-        coefficients,
-        tuple(names),
-        [graph.symbols(names[k * width : (k + 1) * width]) for k in range(copies)],
-    )
+    positions = [graph.symbols(names[k * width : (k + 1) * width]) for k in range(copies)]
+    return coefficients, tuple(names), positions
 
 
 def _edges(edges: Any) -> list[Edge]:
@@ -128,10 +122,10 @@ def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) ->
     width = len(inner.variables)
     terms, draws = independent([inner.at([inner.formula], copy)[0] for copy in positions], inner.draws)
     for number, (i, j, q) in enumerate(edges, 1):
-        entries, size = coefficients.matrix(
-            f"q{number}" if len(edges) > 1 else "q", q, (inner.shape[1], width)
-        )
-        if inner.formula.holds_arrays and len(set(entries.values())) == 1 and len(entries) == size:
+        label = f"q{number}" if len(edges) > 1 else "q"
+        entries, size = coefficients.matrix(label, q, (inner.shape[1], width))
+        is_scalar = len(entries) == size and len(set(entries.values())) == 1
+        if is_scalar and inner.formula.holds_arrays:
             gap = nodes.stack(positions[i]) - nodes.stack(positions[j])
             terms.append(entries[0, 0] * nodes.matmul(gap, gap))
             continue
@@ -142,7 +136,10 @@ def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) ->
     def scaled(parts: Iterable[Node]) -> Node:
         return graph.add(parts) / 2 if scale == 0.5 else scale * graph.add(parts)
 
-    payoff = inner.payoff
+    payoff = None
+    if inner.payoff:
+        payoffs, _ = independent([inner.at([inner.payoff], copy)[0] for copy in positions], inner.draws)
+        payoff = scaled(payoffs)
     return dataclasses.replace(
         inner,
         name=name,
@@ -150,8 +147,7 @@ def _couple(name: str, inner: Landscape, edges: Sequence[Edge], scale: float) ->
         variables=names,
         params=coefficients.params,
         barriers=tuple(barrier for copy in positions for barrier in inner.barriers_at(copy)),
-        payoff=payoff
-        and scaled(independent([inner.at([payoff], at)[0] for at in positions], inner.draws)[0]),
+        payoff=payoff,
         sample=inner.sample and _couple(name, inner.sample, edges, scale),
         draws=draws,
     )

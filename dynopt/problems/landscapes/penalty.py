@@ -39,14 +39,14 @@ def penalize(
     power = checks.positive("power", power)
     limits.enforce("power", power, limits.EXPONENT)
     kind = checks.choice("barrier_kind", barrier_kind, ("inverse", "log", "logarithmic"))
-    constraints = inner.on_each_point([*inner.problem.constraints, *inner.problem.bound_constraints])
+    constraints = inner.constraints_on_each_point()
     walls = [] if barrier is None else [c for c in constraints if not c.equality]
-    fines = [_fine(c, power) for c in constraints if barrier is None or c.equality]
+    penalties = [_penalty(c, power) for c in constraints if barrier is None or c.equality]
 
     coefficients = inner.coefficients()
-    formula = inner.formula + coefficients.scalar("weight", weight, checks.nonnegative) * graph.add(fines)
+    formula = inner.formula + coefficients.scalar("weight", weight, checks.nonnegative) * graph.add(penalties)
     if barrier is not None:
-        heights = graph.add(_wall(-wall.formula, kind) for wall in walls)
+        heights = graph.add(_barrier(-wall.formula, kind) for wall in walls)
         formula += coefficients.scalar("barrier", barrier) * heights
     return dataclasses.replace(
         inner,
@@ -58,7 +58,7 @@ def penalize(
     )
 
 
-def _fine(constraint: Constraint, power: float) -> Node:
+def _penalty(constraint: Constraint, power: float) -> Node:
     level = constraint.formula
     if power < 1:  # the slope is infinite at 0, and must not reach the feasible side
         excess = call("abs", level) if constraint.equality else level
@@ -68,5 +68,5 @@ def _fine(constraint: Constraint, power: float) -> Node:
     return call("max", level, graph.ZERO) ** power
 
 
-def _wall(margin: Node, kind: str) -> Node:
+def _barrier(margin: Node, kind: str) -> Node:
     return graph.guard(margin, 1 / margin if kind == "inverse" else -call("log", margin))

@@ -66,18 +66,10 @@ def draws_needed(region: Problem | Box, radius: float, confidence: float = 0.95)
     >>> dy.draws_needed([(0, 10)], radius=0.5, confidence=0.95)
     29
     """
-    chance, confidence = hit_probability(region, radius), probability("confidence", confidence)
+    chance, confidence = hit_probability(region, radius), checks.probability("confidence", confidence)
     if chance < 1e-300:
         raise InputError(f"radius {radius:g} needs more than 1e300 draws in this box.")
     return 1 if chance == 1 else math.ceil(math.log1p(-confidence) / math.log1p(-chance))
-
-
-def probability(name: str, value: Any) -> float:
-    """A number strictly between 0 and 1."""
-    result = checks.number(name, value)
-    if not 0 < result < 1:
-        raise InputError(f"{name} must lie strictly between 0 and 1, not {result:g}.")
-    return result
 
 
 def log_ball_volume(n: int) -> float:

@@ -15,7 +15,6 @@ from dynopt.core.report import describe
 from dynopt.formula import graph
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.problems.problem import Problem
-from dynopt.systems.search.draws import probability
 from dynopt.systems.search.evaluator import Evaluator
 
 _CLEARLY = 4.0  # standard errors by which a mean must exceed its rival's to be given up early
@@ -55,7 +54,7 @@ def replications_needed(sigma: float, error: float, confidence: float = 0.95) ->
     ratio = checks.nonnegative("sigma", sigma) / checks.positive("error", error)
     if ratio > 1e100:
         raise InputError(f"error {error:g} is too small beside sigma {sigma:g}.")
-    return max(1, math.ceil((ratio * ndtri((1 + probability("confidence", confidence)) / 2)) ** 2))
+    return max(1, math.ceil((ratio * ndtri((1 + checks.probability("confidence", confidence)) / 2)) ** 2))
 
 
 class Averager(NamedTuple):
@@ -87,6 +86,7 @@ class Averager(NamedTuple):
                 if batch.min() == -math.inf:
                     raise Halt(Ending(Reason.UNBOUNDED, f"An observation is -inf at {describe(x)}."))
                 return Estimate(math.inf, 0.0, count + len(batch), 0.0)
+            # The batch joins the running mean and sum of squares, by Chan's update.
             middle = float(batch.sum()) / len(batch)
             shift, earlier, count = middle - mean, count, count + len(batch)
             mean += shift * len(batch) / count
@@ -94,8 +94,8 @@ class Averager(NamedTuple):
             sigma = math.sqrt(squares / (count - 1))
             # Student's quantile in place of the normal one, since sigma comes from the same sample.
             width = float(stdtrit(count - 1, (1 + self.confidence) / 2)) * sigma / math.sqrt(count)
-            doubt = _CLEARLY * (sigma if count >= self.least else max(sigma, self.sigma)) / math.sqrt(count)
-            if mean - doubt > rival or (count >= self.least and width <= self.error):
+            margin = _CLEARLY * (sigma if count >= self.least else max(sigma, self.sigma)) / math.sqrt(count)
+            if mean - margin > rival or (count >= self.least and width <= self.error):
                 return Estimate(mean, width, count, sigma)
             needed = count * min(width / self.error, 1e100) ** 2
             if needed > _MOST_REPLICATIONS and rival == math.inf:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dynopt.core import checks
-from dynopt.core.checks import entropy
 from dynopt.core.endings import INTERRUPTED, OUT_OF_TIME, Ending, Interrupted, Reason, Status
 from dynopt.core.errors import InputError
 from dynopt.systems.results import Trajectory
@@ -39,9 +39,7 @@ class SearchStepper(Stepper["Search[Any]"]):
         system, options = self.system, self.options
         allowed = min(_limit("until", options.until), _limit("max_steps", options.max_steps))
         evaluations = _limit("max_nfev", options.max_nfev)
-        seconds = (
-            math.inf if options.time_limit is None else checks.positive("time_limit", options.time_limit)
-        )
+        seconds = _limit("time_limit", options.time_limit, checks.positive)
         if allowed == evaluations == seconds == math.inf:
             allowed = system.default_steps
         deadline = time.monotonic() + seconds
@@ -56,9 +54,8 @@ class SearchStepper(Stepper["Search[Any]"]):
             while (ending := system.terminate(state)) is None:
                 if state.steps - first >= allowed:
                     reason = Reason.UNTIL if allowed == options.until else Reason.MAX_STEPS
-                    ending = Ending(
-                        reason, f"Still searching after {state.steps:,} steps.", "resume to go on"
-                    )
+                    cause = f"Still searching after {state.steps:,} steps."
+                    ending = Ending(reason, cause, "resume to go on")
                     break
                 if time.monotonic() > deadline:
                     ending = OUT_OF_TIME
@@ -81,16 +78,16 @@ class SearchStepper(Stepper["Search[Any]"]):
         system, seed = self.system, self.options.seed
         earlier = start.state if isinstance(start, Trajectory) else start
         if isinstance(earlier, SearchState) and system.continues(earlier):
-            seed = earlier.seed if seed is None else entropy(seed)
+            seed = earlier.seed if seed is None else checks.entropy(seed)
             return earlier.changed(system=system, interruption=None, seed=seed)
-        state: SearchState = system.seeded(
-            start.x if isinstance(start, Trajectory | SearchState) else start, seed
-        )
+        if isinstance(start, Trajectory | SearchState):
+            start = start.x
+        state: SearchState = system.seeded(start, seed)
         return state
 
 
-def _limit(name: str, value: Any) -> float:
-    return math.inf if value is None else checks.count(name, value)
+def _limit(name: str, value: float | None, check: Callable[[str, float], float] = checks.count) -> float:
+    return math.inf if value is None else check(name, value)
 
 
 def _trajectory(system: Search[Any], state: SearchState, rows: list[Any], ending: Ending) -> Trajectory:

@@ -11,7 +11,8 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.interval.planes import PlaneProgram
-from dynopt.numerics.quadratic import Programs, rounding, times, transposed
+from dynopt.numerics.linear import times
+from dynopt.numerics.quadratic import Programs, rounding, transposed
 
 
 class Rows(NamedTuple):
