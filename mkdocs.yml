@@ -33,6 +33,8 @@ plugins:
             docstring_section_style: list
             docstring_options:
               warnings: false
+              returns_multiple_items: false
+              returns_named_value: false
 validation:
   omitted_files: warn
   anchors: warn

@@ -76,7 +76,7 @@ def minimize(
         options: the method's own settings, such as `mass=2` for "heavy_ball".
 
     Returns:
-        An `Optimum`: SciPy's result, with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`. It
+        SciPy's result as an `Optimum`, with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`. It
         also has `reason`, `lower_bound`, which is -inf when none is proved, `certified`, which is true when
         fun - lower_bound <= tol·max(1, |fun|), and `violation`. A formula with constraints adds
         `multipliers`, `bound_multipliers` and `kkt_residual`. The attribute `problem` is what was solved.
