@@ -104,7 +104,7 @@ def settings_for(core: Equations, options: RunOptions, *, alone: bool = False) -
     max_dt = math.inf if options.max_dt is None else checks.seconds("max_dt", options.max_dt)
     if duration < math.inf and core.continuous:
         steps += duration / max_dt
-    seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
+    seconds = math.inf if time_limit is None else checks.seconds("time_limit", time_limit)
     deadline = time.time() + seconds
     return Settings(
         until=duration,

@@ -109,7 +109,7 @@ class Stepper(ABC, Generic[Stepped]):
         if not len(given):
             raise InputError("starts must hold at least one start.")
         limit = self.options.time_limit
-        deadline = math.inf if limit is None else time.time() + checks.positive("time_limit", limit)
+        deadline = math.inf if limit is None else time.time() + checks.seconds("time_limit", limit)
         runs = run_each([(self.system, start) for start in given], self.options, workers, deadline)
         model = next((run for run in runs if run is not None), None)
         if model is None:

@@ -111,3 +111,8 @@ def test_bad_arguments_are_named(two_balls, options, words):
 def test_bad_arguments_of_an_ensemble_are_named(two_balls, options, words):
     with pytest.raises(dy.InputError, match=words):
         dy.ensemble(two_balls, **{"starts": np.zeros((4, 2, 1))} | options)
+
+
+@pytest.mark.parametrize("method", [dy.gradient_flow, dy.nelder_mead])
+def test_a_time_limit_may_be_infinite(method):
+    assert dy.simulate(method(dy.Problem("x^2")), [1], time_limit=np.inf).status == "converged"

@@ -273,8 +273,14 @@ def one_point(problem: Problem, start: Any) -> Array:
     return point.flatten()
 
 
+def _law_identity(law: Any) -> tuple[Any, ...]:
+    """Tables of values all have one family name, so their entries must tell them apart."""
+    table = [np.asarray(getattr(law.dist, column, ())).tolist() for column in ("xk", "pk")]
+    return law.dist.name, law.args, law.kwds, table
+
+
 def _identity(problem: Problem) -> tuple[Any, ...]:
     objective = problem._source if problem.is_black_box else problem.integrand
-    laws = [(name, law.dist.name, law.args, law.kwds) for name, law in problem.random.items()]
+    laws = [(name, _law_identity(law)) for name, law in problem.random.items()]
     constraints = [constraint.formula for constraint in problem.constraints]
     return objective, list(problem.bounds.items()), dict(problem.params), constraints, laws

@@ -39,7 +39,7 @@ class SearchStepper(Stepper["Search[Any]"]):
         system, options = self.system, self.options
         allowed = min(_limit("until", options.until), _limit("max_steps", options.max_steps))
         evaluations = _limit("max_nfev", options.max_nfev)
-        seconds = _limit("time_limit", options.time_limit, checks.positive)
+        seconds = _limit("time_limit", options.time_limit, checks.seconds)
         if allowed == evaluations == seconds == math.inf:
             allowed = system.default_steps
         deadline = time.monotonic() + seconds
