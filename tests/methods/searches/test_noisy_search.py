@@ -99,7 +99,7 @@ def test_bad_settings_are_named(options):
 def test_a_run_is_not_resumed_under_another_table_of_values():
     def search(values):
         law = stats.rv_discrete(values=(values, [0.5, 0.5]))()
-        return dy.noisy_search(dy.Problem("(x - d)^2", bounds=[(0, 9)], random={"d": law}))
+        return dy.noisy_search(dy.Problem("(x - d)^2", bounds=[(0, 9)], random={"d": law}), delta=0.1)
 
     state = search([1, 2]).init([3], seed=0)
     assert search([1, 2]).continues(state) and not search([1, 8]).continues(state)
