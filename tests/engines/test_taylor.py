@@ -90,3 +90,12 @@ def test_a_root_of_a_square_has_its_kink():
 def test_a_kinked_flow_takes_stages(schemes):
     dy.simulate(dy.Flow({"x": "v", "v": "-x - 9*max(x - 0.99, 0)"}), [0, 1], 3, **TIGHT)
     assert schemes == {Scheme.EXPLICIT}
+
+
+def test_a_motion_below_the_tolerance_keeps_its_sign_beside_a_pole():
+    """After a restart the friction is 3/age. A step as long as the age would set off the next restart."""
+    restart = dy.Event("x*v > 0", then={"v": 0, "age": 0.001})
+    flow = dy.Flow({"x": "v", "v": "-3*v/age - x", "age": "1"}, events=[restart])
+    run = dy.simulate(flow, [1, 0, 0.001], 60, engine="compiled", atol=1e-9, max_steps=2000)
+    assert run.t[-1] == 60
+    assert np.diff(run.events[0].t).min() > 1

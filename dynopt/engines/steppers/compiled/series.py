@@ -105,13 +105,13 @@ class _Recurrence:
         """The coefficients of arguments, bases and divisors, relative to their present sizes.
 
         Far from a narrow well every term of the series is tiny, and a step would leap over the well. But one
-        of these would have to change by more than its whole size for that, or to pass the edge of a root.
+        of these would have to change by much of its own size for that, or to pass the edge of a root.
         """
         sizes = {}
         for node in self.nodes:
             if node.op in ("div", "pow", "sqrt"):
                 base = node.args[1] if node.op == "div" else node.args[0]
-                sizes[base] = base
+                sizes[base] = base / 2  # its zero bounds the series, which is worthless that far out
             elif node in self.slopes and node.op not in _WAVES:
                 sizes.setdefault(node.args[0], graph.call("abs", node.args[0]) + _WIDTH_OF_A_FUNCTION)
         moving = [node for node in sizes if node in self.moving]
