@@ -87,10 +87,9 @@ def attractors(
     limits.enforce("samples", count, limits.RUNS)
     given = boxes.ranges(system, box)
     origin = origin_of(system, given, start)
-    named = isinstance(box, Mapping) and given
-    axes = [
-        index for index in (given if named else range(math.prod(system.start_shape))) if index < len(origin)
-    ]
+    is_named = isinstance(box, Mapping) and bool(given)
+    asked = given if is_named else range(math.prod(system.start_shape))
+    axes = [index for index in asked if index < len(origin)]
     limits.enforce("Entries of the states", count * len(origin), limits.ARRAY_ENTRIES)
     low, high = np.transpose([boxes.range_of(system, given, index) for index in axes])
     root = checks.entropy(seed)
@@ -105,13 +104,8 @@ def attractors(
     for label in order:
         if label < len(found.points):
             state = found.points[label : label + 1]
-            item = Attractor(
-                system=system,
-                kind="point",
-                t=np.zeros(1),
-                states=state,
-                exponents=exponents_at(system, state[0]),
-            )
+            exponents = exponents_at(system, state[0])
+            item = Attractor(system=system, kind="point", t=np.zeros(1), states=state, exponents=exponents)
         else:
             item = found.sets[label - len(found.points)]
         share = float(shares[label])

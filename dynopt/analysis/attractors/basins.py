@@ -20,6 +20,7 @@ from dynopt.core.report import Result, text_table
 from dynopt.core.types import Box, Name, ParameterValues, Pool, Positions, Seed
 from dynopt.engines.dispatch import Workers
 from dynopt.engines.settings import ATOL, RTOL, RunOptions
+from dynopt.numerics.newton import Rows
 from dynopt.numerics.scales import rounding
 from dynopt.systems import boxes
 from dynopt.systems.base import System, as_system, positions_in
@@ -59,7 +60,7 @@ class Basins(Result):
     system: System
     axes: tuple[str, ...]
     grid: tuple[Array, ...]
-    labels: Any
+    labels: Rows
     status: Any
     attractors: Array
     values: Array | None
@@ -174,7 +175,7 @@ def basins(
     places = np.vstack([found.points, *(item.states[:1] for item in found.sets)])
     values = _values(system, found.points, found.sets)
     ties = np.round(places / found.scale, _PLACE_DIGITS).T[::-1]
-    order = np.lexsort((*ties, -shares if values is None else _levels(values)))
+    order = np.lexsort((*ties, -shares if values is None else _ranks(values)))
     order = order[shares[order] > 0]
     sets = [None] * len(found.points) + [
         dataclasses.replace(item, fraction=float(share))
@@ -196,7 +197,7 @@ def basins(
     )
 
 
-def _axes(system: System, given: Mapping[int, Any], axes: Any, width: int, *, named: bool) -> list[int]:
+def _axes(system: System, given: Iterable[int], axes: Any, width: int, *, named: bool) -> list[int]:
     if axes is None:
         first = [index for index in given if index < width] if named else []
         return list(dict.fromkeys([*first, *range(math.prod(system.start_shape))]))[:2]
@@ -243,7 +244,7 @@ def _values(system: System, points: Array, sets: Sequence[Attractor]) -> Array |
     return np.append(best(points), means)
 
 
-def _levels(values: Array) -> Any:
+def _ranks(values: Array) -> Rows:
     """The rank of each objective. Those that differ by little more than rounding share one."""
     order = np.argsort(values)
     finite = values[np.isfinite(values)]

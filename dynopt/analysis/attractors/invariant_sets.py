@@ -20,7 +20,7 @@ from dynopt.numerics.spectrum import growth
 from dynopt.systems.dynamics.base import Dynamics
 from dynopt.systems.dynamics.tangent import has_events, tangent_obstacle
 
-STUDY = 20_000  # steps of a run that is to show what it moves on
+LONG_RUN = 20_000  # steps of a run that is to show what it moves on
 
 _FLAT = 1e-3  # of a state's scale: the least extent that a set is given in it
 # These are shares of a set's extent.
@@ -36,13 +36,14 @@ _CYCLE_SAMPLES = 2000
 _MOST_CUTS = 400  # of one step of a cycle, so that a jump in it costs little
 _WEAKEST = 1e-6  # a cycle that shrinks offsets by less in a period may be neutral
 _RELIABLE = 1e-5  # a multiplier below this is lost in the error of the monodromy matrix
-_CHAOTIC_GROWTH = (
-    20  # logarithm of the growth in one path that chaos must show. Shear gives about 10 at most.
-)
-_COPIES = 512
-_COPY_STEPS = 2500
+_CHAOTIC_GROWTH = 20  # the logarithm of the growth that chaos must show in a path. Shear gives at most 10.
+_COPIES = 512  # runs from all over a set, which test whether it attracts
+_COPY_STEPS = 2500  # between two tests of where they are
 _ENDURANCE = 3e7  # steps times states, for all the copies on a chaotic set: ten million steps of three states
 _NUDGE = 4  # radii by which copies are moved off a torus
+_TORUS_HELD = 0.97  # the share of later states that the neighbourhood of a torus is to hold
+_CHAOS_HELD, _CHAOS_ROOM = 0.95, 1.5  # the same for chaos, whose rare excursions need this factor more
+_PARTING = 0.75  # where no exponent is known, this quantile of the twins' distances must have grown
 _FAR = 5  # radii beyond which a copy has left a set, or is on a rare excursion
 _EXCURSIONS = 3  # further looks at which it must still be that far
 
@@ -56,7 +57,7 @@ class InvariantSet:
 
 
 @dataclass(frozen=True, eq=False)
-class Examiner:
+class Classifier:
     """Classifies long runs. `scale` is a length for each state, and angles are kept round `centre`."""
 
     system: Dynamics
@@ -92,9 +93,8 @@ class Examiner:
             times = cloud_times = turn.t[:-1]
         near = self._neighbourhood(cloud_times, self._states_at(turn, cloud_times), turn.pace)
         near.radius = _THINNEST
-        return InvariantSet(
-            self._attractor("cycle", times, self._states_at(turn, times), exponents, period), near
-        )
+        attractor = self._attractor("cycle", times, self._states_at(turn, times), exponents, period)
+        return InvariantSet(attractor, near)
 
     def aperiodic(self, path: Path) -> tuple[InvariantSet | None, Path | None]:
         """The torus or chaotic attractor that a long path fills, or else any path that leads away from it."""
@@ -106,11 +106,10 @@ class Examiner:
         states = self._states_at(path, times)
         # The second half lies as near to the first as any later run will, unless the set drifts.
         half = len(times) // 2
-        gaps = self._neighbourhood(times[:half], states[:half], path.pace).distances(
-            times[half:], states[half:]
-        )
+        first_half = self._neighbourhood(times[:half], states[:half], path.pace)
+        gaps = first_half.distances(times[half:], states[half:])
         near = self._neighbourhood(times, states, path.pace)
-        radius = max(float(np.quantile(gaps, 0.97)), _THINNEST)
+        radius = max(float(np.quantile(gaps, _TORUS_HELD)), _THINNEST)
         chosen = np.linspace(0, len(times) - 1, _COPIES).astype(int)
         if kind == "torus":
             near.radius = radius
@@ -214,7 +213,8 @@ class Examiner:
         if exponents[0] > CLEAR * errors[0] and exponents[0] * span > _CHAOTIC_GROWTH:
             return "chaos"
         zeros = np.abs(exponents) <= CLEAR * errors + 1 / span
-        return "torus" if zeros[: self._neutral + 1].all() and len(zeros) > self._neutral else None
+        needed = self._neutral + 1
+        return "torus" if len(zeros) >= needed and zeros[:needed].all() else None
 
     def _nudged(self, states: Array, lengths: Array) -> Array:
         directions = np.random.default_rng(0).standard_normal(states.shape)
@@ -245,7 +245,7 @@ class Examiner:
     ) -> tuple[bool, Path | None]:
         """Whether many runs on a chaotic set all stay on it. If one leaves, the set is a transient.
 
-        This also sets the radius of the neighbourhood. A run that leaves comes back with the verdict.
+        This also sets the radius of the neighbourhood. The path of a run that left, if known, is returned.
         """
         duration = _COPY_STEPS * near.pace
         endurance = _ENDURANCE / (len(t) * max(self.system.size, 3)) * near.pace
@@ -263,13 +263,13 @@ class Examiner:
             return False, None
         t, states = times[: len(t)], twins[: len(t)]
         apart = np.abs((states - twins[len(t) :]) / near.extent).max(axis=1)
-        if np.quantile(apart, 0.75) < _PARTED and not exponent > 0:
+        if np.quantile(apart, _PARTING) < _PARTED and not exponent > 0:
             return False, None
         distances = near.distances(t, states)
-        near.radius = max(1.5 * float(np.quantile(distances, 0.95)), _THINNEST)
+        near.radius = max(_CHAOS_ROOM * float(np.quantile(distances, _CHAOS_HELD)), _THINNEST)
         closest = int(np.argmin(apart))
         if apart[closest] < _PARTED**2:
-            path = self.follow(states[closest], t[closest], STUDY)
+            path = self.follow(states[closest], t[closest], LONG_RUN)
             end = path.last(_COPY_STEPS)
             if path.reason != Reason.MAX_STEPS or np.median(near.distances(end.t, end.states)) > near.radius:
                 return False, path

@@ -36,7 +36,7 @@ _SLOWER = 20  # the other engines get this many times less
 _PRECISION = 0.005  # the error that is aimed for, as a share of an exponent
 _NEGLIGIBLE = 5e-5  # for each step: an error that is too small to be worth a longer run
 _TRANSIENT = 0.1  # of the duration
-_ALIGNING = 200  # steps
+_ALIGNING = 200  # the last steps of the transient, over which the frame lines up
 _HELD_ENTRIES = 2_000_000  # of the states of one part of the run
 
 
@@ -77,9 +77,8 @@ class Lyapunov(Result):
         return float(whole if whole == len(exponents) else whole - sums[whole] / exponents[whole])
 
     def summary(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("exponents", "errors", "dimension", "status", "message")
-        }
+        names = ("exponents", "errors", "dimension", "status", "message")
+        return {name: getattr(self, name) for name in names}
 
     def table(self) -> dict[str, Any]:
         return {"exponent": self.exponents, "error": self.errors}
@@ -122,7 +121,7 @@ def lyapunov(
     """
     system = as_dynamics(system, "lyapunov", params)
     limits.enforce("States of a system for lyapunov", system.size, LARGEST_DENSE)
-    tangent_of(system, "lyapunov", vectors=1)
+    tangent_of(system, "lyapunov", vectors=1)  # refuses resets and jumps before any run
     if until is not None:
         checks.positive("until", until)
     settings = settings_for(system.core, RunOptions(until=until, rtol=rtol, atol=atol, engine=engine))
@@ -132,14 +131,15 @@ def lyapunov(
 
     least = _LEAST_STEPS[system.continuous]
 
-    # The opening goes unrecorded. With no `until`, it also shows how long the engine's steps are.
+    # The transient goes unrecorded. With no `until`, it also shows how long the engine's steps are.
     if transient is None and until is None:
         run = advance(start, velocity=velocity, max_steps=int(_TRANSIENT * least))
     else:
-        lead = (
-            _TRANSIENT * settings.until if transient is None else checks.nonnegative("transient", transient)
-        )
-        lead = lead if system.continuous else math.ceil(lead)
+        lead = _TRANSIENT * settings.until
+        if transient is not None:
+            lead = checks.nonnegative("transient", transient)
+        if not system.continuous:
+            lead = math.ceil(lead)
         if lead:
             run = advance(start, lead, velocity=velocity)
         else:
@@ -153,9 +153,9 @@ def lyapunov(
         pilot = run if transient is None else advance(run, max_steps=int(_TRANSIENT * least))
         duration = _default_duration(pilot, least)
 
-    opening = Path(run.t, run.states)
-    stretching = Stretching(system, settings, opening)
-    stretching.align(opening.last(_ALIGNING))
+    early = Path(run.t, run.states)
+    stretching = Stretching(system, settings, early)
+    stretching.align(early.last(_ALIGNING))
     budget = _MOST_WORK / max(system.size, 4) ** 2 / (1 if settings.engine == "compiled" else _SLOWER)
     while True:
         run, ended = _recorded(stretching, advance, run, begin + duration)

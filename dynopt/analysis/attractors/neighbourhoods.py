@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from dynopt.analysis.attractors.capture import Traps
 from dynopt.core.checks import Array
 from dynopt.engines.recurrence import wrapped
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.numerics.newton import Rows
 
 _MOST_AXES = 6  # a search for neighbours slows down steeply beyond; sets that are apart stay so in this many
 _STREAK = 8  # looks in a row at which a run must be near one set. Passing by takes fewer.
@@ -68,7 +69,7 @@ class Neighbourhood:
         return np.hstack([plain, circles.real, circles.imag])
 
 
-def nearest_of(sets: Sequence[Neighbourhood], t: Array, states: Array) -> Any:
+def nearest_of(sets: Sequence[Neighbourhood], t: Array, states: Array) -> Rows:
     """The index of the neighbourhood that holds each state, or −1. The narrowest one wins."""
     found = np.full(len(states), -1)
     for index in np.argsort([near.radius for near in sets], kind="stable"):
@@ -80,7 +81,8 @@ def nearest_of(sets: Sequence[Neighbourhood], t: Array, states: Array) -> Any:
 class Capture:
     """A Callback that stops a run in a trap, or once it has stayed in a neighbourhood for several looks.
 
-    A trap leaves its label as the mark. The neighbourhood k leaves −(k + 1), and the streak as the fraction.
+    A run has one number as its mark. A trap leaves its label there. The neighbourhood k leaves a negative
+    number, whose whole part is k + 1 and whose fraction counts the looks in a row that found the run in it.
     """
 
     def __init__(self, traps: Traps | None, sets: Sequence[Neighbourhood]) -> None:
@@ -91,15 +93,17 @@ class Capture:
     def patience(self, elapsed: Array) -> Array:
         return np.maximum(_PATIENCE * elapsed, self._interval)
 
-    def __call__(self, states: Array, t: Array, numbers: Any, marks: Array) -> Any:
+    def __call__(self, states: Array, t: Array, numbers: Rows, marks: Array) -> Mask:
         index = nearest_of(self._sets, t, states)
         fraction, whole = np.modf(-marks)
         streak = np.where(whole == index + 1, fraction * 2 * _STREAK + 1, 1)
         marks[:] = np.where(index < 0, np.nan, -(index + 1 + streak / (2 * _STREAK)))
         captured = (index >= 0) & (streak >= _STREAK)
-        return captured | self._traps(states, t, numbers, marks) if self._traps else captured
+        if self._traps:
+            captured |= self._traps(states, t, numbers, marks)
+        return np.asarray(captured)
 
     @staticmethod
-    def set_of(marks: Array) -> Any:
+    def set_of(marks: Array) -> Rows:
         """The neighbourhood that captured each run whose mark is negative."""
-        return (-marks).astype(int) - 1
+        return np.asarray(-marks, dtype=np.intp) - 1

@@ -21,6 +21,7 @@ from dynopt.core.types import Name, ParameterValues, Pool, Positions
 from dynopt.engines.dispatch import Workers
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import ATOL, RTOL, RunOptions, Settings, settings_for
+from dynopt.numerics.newton import Rows
 from dynopt.systems import boxes
 from dynopt.systems.base import System, refuse_noise
 from dynopt.systems.dynamics.base import Dynamics
@@ -61,9 +62,9 @@ class OrbitDiagram(Result):
     name: str
     values: Array
     state: str
-    counts: Any
+    counts: Rows
     visited: Array
-    periods: Any
+    periods: Rows
     durations: Array
     status: Any
 
@@ -85,9 +86,8 @@ class OrbitDiagram(Result):
     def table(self) -> dict[str, Any]:
         """A row for each point."""
         columns = {self.name: self.values, "period (points)": self.periods}
-        return {name: np.repeat(column, self.counts) for name, column in columns.items()} | {
-            self.state: self.visited
-        }
+        repeated = {name: np.repeat(column, self.counts) for name, column in columns.items()}
+        return repeated | {self.state: self.visited}
 
     def _kind(self, index: int) -> str:
         if self.status[index] != "unsettled":

@@ -1,7 +1,5 @@
 """The distinct equilibria at which many runs rest, and which of them attract."""
 
-from typing import Any
-
 import numpy as np
 
 from dynopt.analysis.local.resting import rest_near, verdicts_at
@@ -9,8 +7,9 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
 from dynopt.engines.driver import Job, drive
 from dynopt.engines.settings import Settings
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.clusters import gather
-from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE
+from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE, Rows
 from dynopt.numerics.spectrum import eigenvalues, growth
 from dynopt.systems.base import System
 from dynopt.systems.dynamics.base import Dynamics, has_equations
@@ -19,15 +18,15 @@ _SCATTER = 200  # tolerances over which the ends of runs scatter round a degener
 _POLISH = 0.01  # of a scale: the furthest that Newton's method may move an end
 _NUDGE = 1e-3  # of a scale: how far off an undecided equilibrium the trial runs begin
 _ZERO = 1e-12  # of the largest eigenvalue
-_MOST_TRIED = (
-    256  # undecided equilibria. More than that are a continuum, along which trials tell nothing new.
-)
+_MOST_TRIED = 256  # undecided equilibria. More are a continuum, along which trials tell nothing new.
 
 
 class RestPoints:
-    """Attributes:
-    states: the equilibria so far, `(K, size)`. A label is a row of this.
-    scale: a length for each state.
+    """The equilibria that runs have reached.
+
+    Attributes:
+        states: those so far, `(K, size)`. A label is a row of this.
+        scale: a length for each state.
     """
 
     def __init__(self, system: Dynamics, settings: Settings, scale: Array) -> None:
@@ -37,7 +36,7 @@ class RestPoints:
         self.states = np.empty((0, system.size))
         self._times = np.empty(0)
 
-    def add(self, ends: Array, t: Array) -> Any:
+    def add(self, ends: Array, t: Array) -> Rows:
         """The label of each of these states at rest, which runs reached at the times `t`."""
         if not len(ends):
             return np.empty(0, dtype=int)
@@ -50,9 +49,9 @@ class RestPoints:
         labels, self.states = gather(places, self.states, tolerance)
         self._times = np.pad(self._times, (0, len(self.states) - len(self._times)))
         self._times[labels[groups]] = t
-        return labels[groups]
+        return np.asarray(labels[groups])
 
-    def attract(self, starts: Array, labels: Any) -> Any:
+    def attract(self, starts: Array, labels: Rows) -> Mask:
         """Which equilibria attract, given those that the runs from `starts` reached.
 
         Where the linearisation cannot tell, a run must have come to it from elsewhere, and so must one from a
@@ -63,7 +62,7 @@ class RestPoints:
         stable, unstable = np.zeros((2, len(self.states)), dtype=bool)
         asked = self._worth_a_verdict()
         stable[asked], unstable[asked], _ = verdicts_at(self.system, self.states[asked])
-        rows = np.flatnonzero(np.append(~stable & ~unstable, False)[labels])
+        rows = np.flatnonzero((labels >= 0) & ~(stable | unstable)[labels])
         came = (np.abs(starts[rows] - self.states[labels[rows]]) > self._tolerance(self.states)).any(axis=1)
         visits = np.bincount(labels[rows[came]], minlength=len(self.states))
         tried = np.argsort(-visits, kind="stable")[: min(np.count_nonzero(visits), _MOST_TRIED)]
@@ -72,7 +71,7 @@ class RestPoints:
             attracts[tried] = self._recovers(tried)
         return attracts
 
-    def _worth_a_verdict(self) -> Any:
+    def _worth_a_verdict(self) -> Rows:
         """All but the many points of a continuum, whose leading rate is zero to rounding."""
         system, count = self.system, len(self.states)
         if count <= _MOST_TRIED or not system.core.autonomous or count * system.size**2 > BATCH_ENTRIES:
@@ -87,7 +86,7 @@ class RestPoints:
         tolerance: Array = _SCATTER * (self.settings.atol + self.settings.rtol * extent)
         return tolerance
 
-    def _recovers(self, labels: Any) -> Any:
+    def _recovers(self, labels: Rows) -> Mask:
         """Whether a run from either side of each equilibrium rests no further from it than it began."""
         from scipy.spatial import cKDTree
 
@@ -104,7 +103,7 @@ class RestPoints:
         ends = drive(Job(self.system.core, self.settings, starts, params, times, times + self.settings.until))
         distances = np.linalg.norm((ends.states.reshape(-1, *centres.shape) - centres) / lengths, axis=2)
         resting = (ends.ending == Reason.AT_REST.code).reshape(distances.shape)
-        return (resting & (distances <= 2 * np.sqrt(size))).any(axis=0)
+        return np.asarray((resting & (distances <= 2 * np.sqrt(size))).any(axis=0))
 
 
 def exponents_at(system: System, state: Array) -> Array:

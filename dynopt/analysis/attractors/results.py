@@ -9,6 +9,7 @@ import numpy as np
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
 from dynopt.core.report import Result, describe, text_table
+from dynopt.numerics.newton import Rows
 from dynopt.systems.base import System
 from dynopt.systems.boxes import coordinate_names
 
@@ -60,10 +61,8 @@ class Attractor(Result):
 
     def summary(self) -> dict[str, Any]:
         rows = {"kind": self.kind, "fraction": _share(self.fraction, self.error), "period": self.period}
-        return rows | {
-            "state" if self.kind == "point" else "mean": self.rounded_mean,
-            "exponents": self.exponents,
-        }
+        place = "state" if self.kind == "point" else "mean"
+        return rows | {place: self.rounded_mean, "exponents": self.exponents}
 
     def table(self) -> dict[str, Any]:
         names = (f"{name} (state)" if name == "t" else name for name in coordinate_names(self.system))
@@ -94,7 +93,7 @@ class Attractors(Result):
     items: tuple[Attractor, ...]
     axes: tuple[str, ...]
     starts: Array
-    labels: Any
+    labels: Rows
     diverged: float
     unclassified: float
     invariant: bool | None

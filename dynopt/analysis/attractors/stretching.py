@@ -80,10 +80,11 @@ class Stretching:
         from scipy.linalg.lapack import dgeqrf, dorgqr
 
         diagonals = pieces.matrices[:, 0].copy()
-        for place, matrix in enumerate(pieces.matrices if len(self.frame) > 1 else ()):
-            packed, reflectors = dgeqrf(matrix @ self.frame)[:2]  # a tenth of the overhead of NumPy's QR
-            diagonals[place] = packed.diagonal()
-            self.frame = dorgqr(packed, reflectors)[0]
+        if len(self.frame) > 1:  # with one state, each matrix is its own stretch
+            for place, matrix in enumerate(pieces.matrices):
+                packed, reflectors = dgeqrf(matrix @ self.frame)[:2]  # a tenth of the overhead of NumPy's QR
+                diagonals[place] = packed.diagonal()
+                self.frame = dorgqr(packed, reflectors)[0]
         return np.where(np.isnan(pieces.frozen), growth(diagonals, continuous=False), pieces.frozen)
 
     @np.errstate(invalid="ignore")
@@ -119,9 +120,8 @@ class Stretching:
             if self.system.continuous:
                 yield _merged(self._flow_pieces(path.t[rows], path.states[rows], jacobians))
             else:
-                yield _merged(
-                    Pieces(path.t[rows[1:]], jacobians[:-1], np.full(jacobians[1:, 0].shape, np.nan))
-                )
+                nothing_frozen = np.full(jacobians[1:, 0].shape, np.nan)
+                yield _merged(Pieces(path.t[rows[1:]], jacobians[:-1], nothing_frozen))
 
     def _raw_jacobians(self, path: Path, rows: Rows) -> Array:
         system, size = self.system, self.system.size

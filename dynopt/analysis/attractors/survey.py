@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynopt.analysis.attractors.capture import Traps, traps_around
-from dynopt.analysis.attractors.invariant_sets import STUDY, Examiner, InvariantSet
+from dynopt.analysis.attractors.invariant_sets import LONG_RUN, Classifier, InvariantSet
 from dynopt.analysis.attractors.neighbourhoods import Capture, nearest_of
 from dynopt.analysis.attractors.paths import Path
 from dynopt.analysis.attractors.rest_points import RestPoints
@@ -20,20 +20,24 @@ from dynopt.engines.dispatch import Workers
 from dynopt.engines.driver import Callback, Ends
 from dynopt.engines.many import run_many
 from dynopt.engines.settings import RunOptions, Settings, settings_for
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.clusters import gather
+from dynopt.numerics.newton import Rows
 from dynopt.systems.base import System
 from dynopt.systems.dynamics.base import Dynamics, has_equations
 from dynopt.systems.stepper import run_each
 
 NO_ATTRACTOR = -1
 
-_SCOUTS = 1024  # the starts that go first, and find the attractors for the rest
-_FIRST_STEPS = 1000  # the budget of the first round. Each later one has four times as many.
+_PILOT_RUNS = 1024  # the starts that go first, and find the attractors for the rest
+_FIRST_STEPS = 1000  # the budget of the first round
+_GROWTH = 4  # of the budget, from one round to the next
 _STEPS_TO_SETTLE = {True: 20_000, False: 200_000}  # for flows, and for maps
 _OVERTIME = 1e7  # steps, of all its runs together, that a round beyond that budget may take
 _MOST_STEPS = 500_000
-_GLANCE = 3000  # steps in which a run may reach a known set, before it is studied
+_SHORT_RUN = 3000  # steps in which a run may reach a known set, before it is classified
 _FRUITLESS = 2  # examinations in one round that may find nothing new
+_MOSTLY = 0.75  # of the end of a path. The rest may pass through gaps in the cloud of a set.
 _MOST_SETS = 64
 _MOST_TRAPS = 200
 _SAME_END = 2e-3  # of a scale: ends of a search that are closer are one. Its stopping rule is that loose.
@@ -43,16 +47,18 @@ _MODERATE = 10  # a scale or an offset within this factor of 1 needs no tighter 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Attributes:
-    labels: for each start, its attractor among `points` and then `sets`, or NO_ATTRACTOR.
-    codes: the code of each run's Status.
-    points: the whole states of equilibria, `(K, size)`. Some may have no run.
-    sets: the other attractors.
-    scale: a length for each column of `points`.
+    """Where the runs from many starts ended.
+
+    Attributes:
+        labels: for each start, its attractor among `points` and then `sets`, or NO_ATTRACTOR.
+        codes: the code of each run's Status.
+        points: the whole states of equilibria, `(K, size)`. Some may have no run.
+        sets: the other attractors.
+        scale: a length for each column of `points`.
     """
 
-    labels: Any
-    codes: Any
+    labels: Rows
+    codes: NDArray[np.integer]
     points: Array
     sets: tuple[Attractor, ...]
     scale: Array
@@ -63,7 +69,7 @@ class Survey:
         counts = np.bincount(self.labels[self.labels >= 0], minlength=len(self.points) + len(self.sets))
         return counts / len(self.labels)
 
-    def relabelled(self, order: Any) -> Any:
+    def relabelled(self, order: Rows) -> Rows:
         """The labels when the attractors are put in this order, and those not in it are dropped."""
         new = np.full(len(self.points) + len(self.sets) + 1, NO_ATTRACTOR)
         new[order] = np.arange(len(order))
@@ -96,11 +102,11 @@ class _Rounds:
         self.system = system
         self.starts = starts
         self.workers = workers
-        centre = (starts[0] + starts[-1]) / 2 if len(starts) > _SCOUTS else starts.mean(axis=0)
-        self.settings = _resolving(settings_for(system.core, options), centre, scale)
+        centre = np.einsum("ij->j", starts) / len(starts)  # the mean, several times quicker for few columns
+        self.settings = _tightened(settings_for(system.core, options), centre, scale)
         if options.max_steps is None and options.until is None:
             self.settings = dataclasses.replace(self.settings, max_steps=_STEPS_TO_SETTLE[system.continuous])
-        self.examiner = Examiner(system, self.settings, scale, centre)
+        self.classifier = Classifier(system, self.settings, scale, centre)
         self.rests = RestPoints(system, self.settings, scale)
         self.sets: list[InvariantSet] = []
         self._traps: tuple[int, Traps | None] = 0, None
@@ -109,17 +115,17 @@ class _Rounds:
         self.codes = np.zeros(len(starts), dtype=np.int8)
 
     def run(self, patient: bool) -> Survey:
-        is_scout = np.zeros(len(self.starts), dtype=bool)
-        is_scout[spread_out(len(self.starts), _SCOUTS)] = True
-        self._settle(np.flatnonzero(is_scout), _FIRST_STEPS, patient)
-        self._settle(np.flatnonzero(~is_scout), self.settings.max_steps, patient)
+        is_pilot = np.zeros(len(self.starts), dtype=bool)
+        is_pilot[spread_out(len(self.starts), _PILOT_RUNS)] = True
+        self._settle(np.flatnonzero(is_pilot), _FIRST_STEPS, patient)
+        self._settle(np.flatnonzero(~is_pilot), self.settings.max_steps, patient)
         attracts = np.append(self.rests.attract(self.starts, self.point_labels), False)
         labels = np.where(attracts[self.point_labels], self.point_labels, NO_ATTRACTOR)
         labels = np.where(self.set_labels >= 0, len(self.rests.states) + self.set_labels, labels)
         sets = tuple(found.attractor for found in self.sets)
         return Survey(labels, self.codes, self.rests.states, sets, self.rests.scale, self.settings.engine)
 
-    def _settle(self, rows: Any, steps: float, patient: bool) -> None:
+    def _settle(self, rows: Rows, steps: float, patient: bool) -> None:
         most = self.settings.max_steps
         while len(rows):
             steps = most if 2 * steps > most else steps
@@ -132,12 +138,13 @@ class _Rounds:
                 raise KeyboardInterrupt
             moving = self._record(rows, ends)
             found = self._examine(ends.states[moving], ends.t[moving])
-            affordable = 4 * steps * np.count_nonzero(moving) <= _OVERTIME and 4 * steps <= _MOST_STEPS
+            longer = _GROWTH * steps
+            affordable = longer * np.count_nonzero(moving) <= _OVERTIME and longer <= _MOST_STEPS
             if patient and steps == most and affordable and not moving.all():
-                most *= 4
+                most = longer
             if not found:
                 moving &= (ends.ending == Reason.MAX_STEPS.code) & (steps < most)
-            rows, steps = rows[moving], 4 * steps
+            rows, steps = rows[moving], longer
 
     def _callback(self) -> Callback | None:
         count = len(self.rests.states)
@@ -145,7 +152,7 @@ class _Rounds:
             self._traps = count, traps_around(self.system, self.rests.states, self.rests.scale)
         return Capture(self._traps[1], [found.near for found in self.sets]) if self.sets else self._traps[1]
 
-    def _record(self, rows: Any, ends: Ends) -> Any:
+    def _record(self, rows: Rows, ends: Ends) -> Mask:
         """Label the runs that have arrived. Return which of the others are still moving."""
         captured, resting = ends.ending == Reason.CAPTURED.code, ends.ending == Reason.AT_REST.code
         trapped, on_set = captured & (ends.marks >= 0), captured & (ends.marks < 0)
@@ -153,11 +160,11 @@ class _Rounds:
         self.point_labels[rows[trapped]] = ends.marks[trapped]
         self.set_labels[rows[on_set]] = Capture.set_of(ends.marks[on_set])
         self.point_labels[rows[resting]] = self.rests.add(ends.states[resting], ends.t[resting])
-        return (ends.ending == Reason.MAX_STEPS.code) | (ends.ending == Reason.UNTIL.code)
+        return np.asarray((ends.ending == Reason.MAX_STEPS.code) | (ends.ending == Reason.UNTIL.code))
 
     def _examine(self, states: Array, t: Array) -> bool:
         """Follow some of the runs that are near no known set, and say whether any found a new attractor."""
-        if self.examiner.forcing is None:  # equations that never repeat have no cycles to find
+        if self.classifier.forcing is None:  # equations that never repeat have no cycles to find
             return False
         found, fruitless = False, 0
         waiting = np.random.default_rng(0).permutation(len(states))
@@ -166,34 +173,36 @@ class _Rounds:
             if not len(waiting):
                 break
             sets, points = len(self.sets), len(self.rests.states)
-            self._study(self.examiner.follow(states[waiting[0]], t[waiting[0]], _GLANCE))
+            self._classify(self.classifier.follow(states[waiting[0]], t[waiting[0]], _SHORT_RUN))
             waiting = waiting[1:]
-            # A new point helps the next round by its trap, but tells nothing of the runs that wait.
-            fruitless += len(self.sets) == sets
-            found |= len(self.sets) > sets or (len(self.rests.states) > points and self._gained_trap(points))
+            if len(self.sets) > sets:
+                found = True
+            else:  # a new point helps the next round by its trap, but tells nothing of the runs that wait
+                fruitless += 1
+                found |= len(self.rests.states) > points and self._gained_trap(points)
         return found
 
     def _gained_trap(self, label: int) -> bool:
         new = self.rests.states[label:]
         return label < _MOST_TRAPS and traps_around(self.system, new, self.rests.scale) is not None
 
-    def _study(self, path: Path | None) -> None:
+    def _classify(self, path: Path | None) -> None:
         """Note the attractor to which a path leads, if it is a new one."""
         if path is not None and path.reason == Reason.MAX_STEPS and not self._ends_on_known(path):
-            path = self.examiner.follow(path.states[-1], path.t[-1], STUDY)
+            path = self.classifier.follow(path.states[-1], path.t[-1], LONG_RUN)
         if path is None or self._ends_on_known(path):
             return
         found = None
         if path.reason == Reason.MAX_STEPS:
-            found, path = self.examiner.aperiodic(path.last(4 * len(path.t) // 5))
+            found, path = self.classifier.aperiodic(path.last(4 * len(path.t) // 5))  # after its transient
         if path is not None and path.reason == Reason.AT_REST:
             self.rests.add(path.states[-1:], path.t[-1:])
         elif path is not None and path.reason == Reason.PERIODIC and not self._ends_on_known(path):
-            found = self.examiner.cycle(path)
+            found = self.classifier.cycle(path)
         if found is not None:
             self.sets.append(found)
 
-    def _known(self, t: Array, states: Array) -> Any:
+    def _known(self, t: Array, states: Array) -> Rows:
         return nearest_of([found.near for found in self.sets], t, states)
 
     def _ends_on_known(self, path: Path) -> bool:
@@ -205,10 +214,10 @@ class _Rounds:
         if path.reason == Reason.PERIODIC:
             sets = [found for found in sets if found.attractor.kind == "cycle"]
         index = nearest_of([found.near for found in sets], end.t, end.states)
-        return bool(np.bincount(index + 1, minlength=2)[1:].max() > 0.75 * len(index))
+        return bool(np.bincount(index + 1, minlength=2)[1:].max() > _MOSTLY * len(index))
 
 
-def _resolving(settings: Settings, centre: Array, scale: Array) -> Settings:
+def _tightened(settings: Settings, centre: Array, scale: Array) -> Settings:
     """The tolerances, tightened for a state whose scale is small, or is small beside its offset."""
     offset = max(float((np.abs(centre) / scale).max()) / _MODERATE, 1)
     rtol = max(settings.rtol / offset, min(settings.rtol, _FINEST_RTOL))
@@ -236,7 +245,7 @@ def _by_single_runs(
     return Survey(labels, codes, np.tile(places, copies), (), np.tile(scale, copies), "search")
 
 
-def _allowed(system: System, starts: Array) -> Any:
+def _allowed(system: System, starts: Array) -> Mask:
     """Which starts `(N, points, n)` are feasible, and have a value of the objective."""
     problem, points = system.problem, starts.reshape(-1, starts.shape[2])
     if problem is None:
@@ -244,4 +253,4 @@ def _allowed(system: System, starts: Array) -> Any:
     allowed = problem.violation(points) == 0
     if not problem.is_black_box and not problem.random:
         allowed &= np.isfinite(problem.value(points))
-    return allowed.reshape(starts.shape[:2]).all(axis=1)
+    return np.asarray(allowed.reshape(starts.shape[:2]).all(axis=1))

@@ -117,6 +117,19 @@ def test_the_orbit_diagram_of_the_logistic_map():
     assert len(found.points[5]) > 100 and not len(found.points[6]) and found.status[6] == "diverged"
 
 
+def test_an_angle_is_kept_to_the_turn_of_the_box_among_many_starts():
+    driven = dy.Flow({"x": "v", "v": "2 - sin(x) - v"})
+    (cycle,) = dy.attractors(driven, {"x": (-np.pi, np.pi), "v": (-1, 1)}, 1100, seed=0)
+    assert np.abs(cycle.states[:, 0]).max() < np.pi + 0.05
+
+
+def test_the_maxima_of_a_flow_are_accurate_wherever_its_steps_fall():
+    hopf = dy.Flow({name: rate.replace("1 -", "a -") for name, rate in HOPF.items()}, {"a": 1})
+    squares = np.linspace(0.15, 0.5, 30)
+    found = dy.orbit_diagram(hopf, [1, 1], {"a": squares}, state="y", transient=100)
+    assert np.concatenate(found.points) == pytest.approx(np.sqrt(squares), abs=2e-7)
+
+
 def test_the_orbit_diagram_of_a_flow_holds_its_maxima():
     hopf = dy.Flow({name: rate.replace("1 -", "a -") for name, rate in HOPF.items()}, {"a": 1})
     found = dy.orbit_diagram(hopf, [1, 1], {"a": [-1, 0.25, 4]}, state="y", transient=60)
