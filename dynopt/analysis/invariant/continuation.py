@@ -111,11 +111,8 @@ def first_point(system: Dynamics, at: Any, ranges: Ranges, purpose: str) -> Poin
         return _first_orbit(system, orbit, ranges, purpose)
     refuse_time(system, f"{purpose} of an equilibrium")
     ((name, (low, high)),) = ranges.items()
-    if (
-        isinstance(at, Bifurcation)
-        and at.state.shape == (system.size,)
-        and low <= system.params[name] <= high
-    ):
+    is_in_range = low <= system.params[name] <= high
+    if isinstance(at, Bifurcation) and at.state.shape == (system.size,) and is_in_range:
         family = Family(system, ranges)
         # Newton's method is no judge at a singular point, which rounding may have moved past a fold.
         if family.is_at_rest(place := np.concatenate([at.state, family.values])):

@@ -122,7 +122,7 @@ def bifurcation_diagram(
     dynamics = system_at(system, at, params, "bifurcation_diagram")
     if max_doublings is None:
         max_doublings = _DOUBLINGS_OF_FLOWS if dynamics.continuous else _DOUBLINGS_OF_MAPS
-    survey = _Survey(
+    traversal = _Traversal(
         Budget(checks.positive("step", step), checks.count("max_steps", max_steps), deadline),
         checks.count("max_branches", max_branches),
         checks.count("max_doublings", max_doublings, least=0),
@@ -134,20 +134,20 @@ def bifurcation_diagram(
             advice="For two, pass one of its bifurcations to continuation.",
         )
     start = first_point(dynamics, at, ranges, "bifurcation_diagram")
-    survey.explore(start)
-    described = {crossing: bifurcation_of(crossing) for crossing in dict.fromkeys(survey.firsts.values())}
-    shared = {crossing: described[first] for crossing, first in survey.firsts.items()}
+    traversal.explore(start)
+    described = {crossing: bifurcation_of(crossing) for crossing in dict.fromkeys(traversal.firsts.values())}
+    shared = {crossing: described[first] for crossing, first in traversal.firsts.items()}
     return BifurcationDiagram(
         system=start.curve.family.system,
         name=start.curve.family.names[0],
-        branches=tuple(continuation_of(branch, shared) for branch in survey.branches),
+        branches=tuple(continuation_of(branch, shared) for branch in traversal.branches),
         bifurcations=tuple(sorted(described.values(), key=lambda point: point.value)),
-        complete=not survey.omissions,
-        message=" ".join(survey.omissions) or "Every branch that was met was followed to its ends.",
+        complete=not traversal.omissions,
+        message=" ".join(traversal.omissions) or "Every branch that was met was followed to its ends.",
     )
 
 
-class _Survey:
+class _Traversal:
     """Follows branches breadth first.
 
     Attributes:
@@ -251,7 +251,7 @@ class _Survey:
                 f"The branch on which cycles end at {where(point)} was not followed: {reason}."
             )
             return
-        self._add(follow_both_ways(parent, self.budget), doublings - (end is End.DOUBLING))
+        self._add(follow_both_ways(parent, self.budget), doublings - 1 if end is End.DOUBLING else doublings)
         self._mark(parent, end)
 
     def _mark(self, parent: Point, end: End) -> bool:

@@ -25,6 +25,7 @@ from dynopt.systems.dynamics.tangent import tangent_obstacle
 _RUNS = (300, 1_200, 5_000, 20_000, 20_000)  # the steps of the runs in which a stable orbit is sought
 _NEAR = 0.1  # of each state's extent: an orbit that passes this near to the start is the one that was meant
 _RETRACED = 1e-6  # a run that returns this closely is on the orbit, even if that is unstable
+_SAMPLES_PER_NODE = 20  # of an orbit, to find how near it passes
 _LONGEST_MAP_PERIOD = 100_000
 
 
@@ -138,11 +139,9 @@ def _near(runner: Runner, family: Family, state: Array, period: float) -> Cycle:
         if cycle := refined(family, guess):
             curve, place, _ = cycle
             loop = curve.loop(place)
-            states = (
-                loop.states[-1:]
-                if runner.forcing
-                else loop.at(np.linspace(0, loop.period, 20 * len(loop.states)))
-            )
+            states = loop.states[-1:]
+            if not runner.forcing:  # any phase may be the one at the start
+                states = loop.at(np.linspace(0, loop.period, _SAMPLES_PER_NODE * len(loop.states)))
             distance = (np.abs(states - state) / curve.state_scales).max(axis=1).min()
             misfit = max(distance / _NEAR, abs(period / curve.period(place) - 1) / PERIOD_ERROR)
             if misfit <= 1:
@@ -161,7 +160,7 @@ def _attracting(runner: Runner, family: Family, state: Array) -> Cycle:
     for steps in _RUNS:
         run = runner.run(state, t, None, steps)
         state, t = run.states[-1], float(run.t[-1])
-        if run.reason != Reason.MAX_STEPS and run.reason != Reason.PERIODIC:
+        if run.reason not in (Reason.MAX_STEPS, Reason.PERIODIC):
             break
         for guess, gap in runner.returns(run):
             cycle = refined(family, guess, stable=gap >= _RETRACED)

@@ -16,7 +16,8 @@ from dynopt.analysis.invariant.equilibria.criticality import criticality
 from dynopt.core.checks import Array
 from dynopt.core.records import stored
 from dynopt.core.report import Result, describe, text_table
-from dynopt.numerics.spectrum import growth
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.numerics.spectrum import Complex, growth
 from dynopt.systems.base import System, positions_in
 from dynopt.systems.boxes import coordinate_names
 
@@ -100,8 +101,8 @@ class Continuation(Result):
     name: str
     values: Array
     states: Array
-    eigenvalues: Any
-    stable: Any
+    eigenvalues: Complex
+    stable: Mask
     bifurcations: tuple[Bifurcation, ...]
     message: str
     subject: str = "equilibria"
@@ -156,15 +157,14 @@ class Continuation(Result):
 
     def table(self) -> dict[str, Any]:
         states = coordinate_names(self.system)
-        figures = {"stable": self.stable, "rate": self.rate}
+        figures: dict[str, Any] = {"stable": self.stable, "rate": self.rate}
         if self.orbits:
             figures["period"] = self.periods
             for word, rows in (("lowest", self.lowest), ("highest", self.highest)):
                 figures |= {f"{word} {name}": row for name, row in zip(states, rows.T, strict=True)}
         columns = self._parameters() | dict(zip(states, self.states.T, strict=True))
-        return {
-            f"{name} (value)" if name in figures else name: row for name, row in columns.items()
-        } | figures
+        renamed = {f"{name} (value)" if name in figures else name: row for name, row in columns.items()}
+        return renamed | figures
 
     def _parameters(self) -> dict[str, Any]:
         return dict(zip(self.names, self.values.reshape(len(self.values), -1).T, strict=True))
@@ -224,13 +224,18 @@ def bifurcation_of(crossing: Crossing) -> Bifurcation:
     curve, family, orbit = point.curve, point.curve.family, _orbit_at(point)
     state, values = curve.states(point.place)[-1], point.values.tolist()
     has_exponents = family.continuous and orbit is None
-    period = orbit.period if orbit else None if family.continuous else 1
+    period: float | None = None if family.continuous else 1
+    if orbit:
+        period = orbit.period
     if kind in ("hopf", "generalized hopf", "torus"):
         eigenvalue = critical(point.tests, has_exponents)
         if has_exponents:
             period = 2 * np.pi / abs(eigenvalue.imag)
+    elif has_exponents:
+        eigenvalue = 0j
     else:
-        eigenvalue = complex(0 if has_exponents else -1 if kind == "period doubling" else 1)
+        eigenvalue = complex(-1 if kind == "period doubling" else 1)
+    word = criticality(family, point.place, eigenvalue, curve.state_scales) if kind == "hopf" else None
     return Bifurcation(
         kind=kind,
         value=values[0] if len(values) == 1 else tuple(values),
@@ -239,9 +244,7 @@ def bifurcation_of(crossing: Crossing) -> Bifurcation:
         state=state,
         eigenvalue=eigenvalue,
         period=period,
-        criticality=criticality(family, point.place, eigenvalue, curve.state_scales)
-        if kind == "hopf"
-        else None,
+        criticality=word,
         orbit=replace(orbit, stable=None) if orbit and orbit.stable else orbit,
     )
 

@@ -20,7 +20,7 @@ from dynopt.core.errors import InputError
 _FIRST_STEPS = 2e-3 / 4.0 ** np.arange(8)
 _STILL_CRITICAL = 5e-3  # a new cycle whose test for a fold is this small has passed nothing on its way
 _SHORT_WAY = 3.0  # first steps: a correction that is longer has found some other curve
-_CLEAR_SHADOW = 0.1  # of the response to a random force: a weaker one may miss the null vectors
+_CLEAR_PROJECTION = 0.1  # of a random vector's: a shorter one may have missed the null space
 _ASIDE = 1e-6  # how far from a branch point the Jacobian is inverted, to bring out its null vector
 
 
@@ -29,8 +29,7 @@ def first_cycle(family: Family, loop: Loop) -> Point:
     """The point from which to follow the family of a cycle at the system's own parameter."""
     values = family.values
     curve, place = cycle_curve(family, cycle_scales(family, loop, values), loop, values)
-    across = np.zeros(len(place))
-    across[-1] = 1
+    across = curve.along_parameter
     start = curve.point(place, across)
     if start is not None and abs(start.tests.values[FOLD]) > start.tests.noise:
         return start
@@ -69,13 +68,13 @@ def from_doubling(point: Point) -> Point | None:
     curve, origin = cycle_curve(family, point.curve.state_scales, loop, point.values)
     # Twice round, the cycle has a branch point here.
     tangent = curve.place_of(loop_at(point.curve, ahead).twice(), ahead[-1:]) - origin
-    return _stepped_off(curve, origin, _across(curve, origin, tangent / curve.length(tangent)))
+    return _stepped_off(curve, origin, _crossing_direction(curve, origin, tangent / curve.length(tangent)))
 
 
 @np.errstate(all="ignore")
 def from_branch_point(point: Point) -> list[Point | None]:
     """A point on each side, on the curve that crosses, headed away."""
-    heading = _across(point.curve, point.place, point.tangent)
+    heading = _crossing_direction(point.curve, point.place, point.tangent)
     return [_stepped_off(point.curve, point.place, side * heading) for side in (1, -1)]
 
 
@@ -90,9 +89,7 @@ def merged_with(point: Point, end: End) -> Point | None:
         curve = EquilibriumCurve(family, np.maximum(scales, family.scales(place)))
     else:
         curve, place = cycle_curve(family, scales, loop.part(2), point.values)
-    across = np.zeros(len(place))
-    across[-1] = 1
-    return curve.corrected(place, across)
+    return curve.corrected(place, curve.along_parameter)
 
 
 def loop_at(curve: Curve, place: Array) -> Loop:
@@ -100,18 +97,18 @@ def loop_at(curve: Curve, place: Array) -> Loop:
     return curve.loop(place) if isinstance(curve, CycleCurve) else Loop.of_steps(curve.states(place))
 
 
-def _across(curve: Curve, place: Array, tangent: Array) -> Array:
+def _crossing_direction(curve: Curve, place: Array, tangent: Array) -> Array:
     """The other direction in which a branch point's equations do not change, by inverse iteration."""
     linear = curve.linearized(place + _ASIDE * tangent, curve.normal(tangent))
     right = np.random.default_rng(0).standard_normal(len(place)) * linear.row_sizes
     right[0, -1] = 0
     null: Array = linear.solve(right)[0]
     if isinstance(curve, EquilibriumCurve):
-        # If there are several such directions, a symmetry's branches lie along the shadows of the axes.
+        # With several such directions, a symmetry's branches lie along the axes' projections on them.
         axis = np.eye(len(place))[[np.argmax(np.abs(null / curve.scales)[:-1])]]
-        shadow = linear.solve(axis * linear.row_sizes)[0]
-        if curve.length(shadow) > _CLEAR_SHADOW * curve.length(null):
-            null = shadow
+        projection = linear.solve(axis * linear.row_sizes)[0]
+        if curve.length(projection) > _CLEAR_PROJECTION * curve.length(null):
+            null = projection
     return null / curve.length(null)
 
 

@@ -1,7 +1,7 @@
 """The search behind `equilibria`: proofs by bisection, and then a look into the regions left open."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.formula import graph
 from dynopt.formula import interval_arithmetic as ia
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.numerics.newton import Rows
 from dynopt.numerics.residual import Residual
 from dynopt.numerics.rest import settle
 from dynopt.numerics.roots import leftovers
@@ -65,7 +67,7 @@ def search_box(system: Dynamics, box: Array, free: list[int], max_boxes: float, 
     return Findings(found[defined], others, regions, cause)
 
 
-def _gathered(search: Bisection) -> tuple[Array, Array, Any]:
+def _gathered(search: Bisection) -> tuple[Array, Array, Rows]:
     """The narrow box of each proved root, the regions left open, and the label of each region's cluster."""
     nothing = np.empty((2, 0, search.tests.size))
     stuck, waiting = (np.concatenate([nothing, *parts], axis=1) for parts in (search.stuck, search.waiting))
@@ -93,14 +95,13 @@ def _whole(system: Dynamics, unknown: list[int], values: Array) -> Array:
     return states
 
 
-def _defined(system: Dynamics, states: Array) -> Any:
-    return np.isfinite(system.function(system.with_clock(states, 1), system.params.vector, limits=True)).all(
-        axis=1
-    )
+def _defined(system: Dynamics, states: Array) -> Mask:
+    values = system.function(system.with_clock(states, 1), system.params.vector, limits=True)
+    return np.asarray(np.isfinite(values).all(axis=1))
 
 
 def _unproved(
-    system: Dynamics, unknown: list[int], search: Bisection, regions: Array, labels: Any, proved: Array
+    system: Dynamics, unknown: list[int], search: Bisection, regions: Array, labels: Rows, proved: Array
 ) -> Array:
     """For each cluster of open regions that holds no proved root, a state of rest in it, if one is found."""
     if not len(labels):

@@ -18,6 +18,7 @@ from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import Result, text_table
 from dynopt.core.types import Box, ParameterValues
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.systems import boxes
 from dynopt.systems.base import System, positions_in
@@ -89,7 +90,7 @@ class Equilibria(Result, Sequence[Equilibrium]):
 
     system: Dynamics
     states: Array
-    proved: Any
+    proved: Mask
     box: Array
     open_regions: Array
     message: str
@@ -127,11 +128,13 @@ class Equilibria(Result, Sequence[Equilibrium]):
         return rows | {"counts": self.counts, "equilibria": text_table(self.table(), 12)}
 
     def table(self) -> dict[str, Any]:
-        figures = {
+        figures: dict[str, Any] = {
             name: [getattr(item.stability, name) for item in self] for name in ("kind", "stable", "rate")
         }
-        figures |= {} if self.system.problem is None else {"fun": [item.fun for item in self]}
-        figures |= {} if self.complete else {"proved": self.proved}
+        if self.system.problem is not None:
+            figures["fun"] = [item.fun for item in self]
+        if not self.complete:
+            figures["proved"] = self.proved
         width = math.prod(self.system.shape) if self.system.extras == "velocities" else None
         names = (f"{name} (state)" if name in figures else name for name in self.system.state_names)
         return dict(zip(names, self.states.T[:width], strict=False)) | figures
@@ -194,9 +197,8 @@ def equilibria(
     found, others, regions, cause = search_box(system, whole, free, most, seconds)
     states = np.concatenate([found, others]).clip(*whole.T) + 0.0
     fractions, exponents = np.frexp(states)
-    order = np.lexsort(
-        np.ldexp(fractions.round(_TIE_DIGITS), exponents).T[::-1]
-    )  # so that rounding breaks no tie
+    rounded = np.ldexp(fractions.round(_TIE_DIGITS), exponents)  # so that rounding breaks no tie
+    order = np.lexsort(rounded.T[::-1])
     return Equilibria(
         system=system,
         states=states[order],

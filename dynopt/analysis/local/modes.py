@@ -6,8 +6,9 @@ import numpy as np
 
 from dynopt.analysis.local.resting import scales_of
 from dynopt.core.checks import Array
+from dynopt.numerics.newton import Rows
 from dynopt.numerics.scales import rounding
-from dynopt.numerics.spectrum import dense_eigenvalues
+from dynopt.numerics.spectrum import Complex, dense_eigenvalues
 from dynopt.systems.dynamics.base import Dynamics
 
 _COINCIDENT = 1e-7  # the share of a state's own scale within which its copies are at one place
@@ -30,7 +31,9 @@ class Modes(NamedTuple):
     difference: Any
 
 
-def labelled_eigenvalues(system: Dynamics, state: Any, matrix: Any) -> tuple[Any, tuple[str, ...]] | None:
+def labelled_eigenvalues(
+    system: Dynamics, state: Array, matrix: Array
+) -> tuple[Complex, tuple[str, ...]] | None:
     """The eigenvalues and the mode of each, or None unless the points coincide and move alike."""
     owned = system.states_of_each_point()
     if len(owned) == 1:
@@ -42,14 +45,14 @@ def labelled_eigenvalues(system: Dynamics, state: Any, matrix: Any) -> tuple[Any
     return np.concatenate([mean, difference]), ("mean",) * len(mean) + ("difference",) * len(difference)
 
 
-def _coincide(system: Dynamics, state: Array, owned: Any) -> bool:
+def _coincide(system: Dynamics, state: Array, owned: Rows) -> bool:
     gaps = np.ptp(state[owned], axis=0) - rounding(state[owned]).max(axis=0)
-    return bool(
-        (gaps <= 0).all() or (gaps <= _COINCIDENT * scales_of(system, state)[owned].max(axis=0)).all()
-    )
+    if (gaps <= 0).all():  # which spares the work for the scales
+        return True
+    return bool((gaps <= _COINCIDENT * scales_of(system, state)[owned].max(axis=0)).all())
 
 
-def split(matrix: Any, owned: Any) -> tuple[Modes, Any]:
+def split(matrix: Any, owned: Rows) -> tuple[Modes, Any]:
     """The two blocks of a numeric or symbolic Jacobian, and what leaks from the mean into the differences."""
     points, each = owned.shape
     blocks = matrix[np.ix_(owned.ravel(), owned.ravel())].reshape(points, each, points, each)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from dynopt.analysis.local.curvatures import hessian_at, on_curvatures, on_parabola
 from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
+from dynopt.core.types import ParameterValues
 from dynopt.numerics import rest
 from dynopt.numerics.kinks import at_kink
 from dynopt.numerics.newton import BATCH_ENTRIES, LARGEST_DENSE
@@ -23,7 +24,7 @@ _STILL = 1e-9  # the scale, beside its size or 1, of a state that has no other s
 _STAGES = 24  # in which an equilibrium is followed, so that none moves it far enough to change branch
 
 
-def as_dynamics(system: Any, analysis: str, params: Any = None) -> Dynamics:
+def as_dynamics(system: System, analysis: str, params: ParameterValues | None = None) -> Dynamics:
     """A flow or map with these parameters. A search has no equations, and is refused."""
     system = as_system(system)
     if not has_equations(system):

@@ -111,7 +111,7 @@ def sharpness(run: Trajectory, samples: int = 200) -> Sharpness:
 
 
 def _limits(system: Dynamics, times: Array) -> Array | None:
-    """With the coefficients held at their values of each time."""
+    """The least curvature on which the map is unstable, with its coefficients held at each time."""
     method = None if system.continuous else on_parabola(system)
     if method is None:
         return None

@@ -183,7 +183,7 @@ def stability(system: System | Trajectory, at: Place | None = None) -> Stability
         raise InputError("stability needs at: a run, or positions shaped like a start.")
     system = as_system(system, noisy=True)
     if not has_equations(system):
-        return conclude(system, system.linearize(at))
+        return _conclude(system, system.linearize(at))
     if system.is_noisy:
         found = stability(system.mean_field, at)
         return replace(found, system=system, measured_rate=None, reason=_sentences(_MEAN_FIELD, found.reason))
@@ -208,7 +208,7 @@ def _of_any_equations(system: Dynamics, at: Place) -> Stability:
             if found.stable is not None:
                 return replace(found, system=system, reason=_sentences(_IN_THE_LIMIT, found.reason))
             remark = f"Its limit for late times has no verdict here either ({found.kind})."
-    found = conclude(system, system.linearize(at))
+    found = _conclude(system, system.linearize(at))
     return replace(found, reason=_sentences(found.reason, remark))
 
 
@@ -220,12 +220,15 @@ def _of_equations(system: Dynamics, at: Place) -> Stability:
         with suppress(InputError):  # a root may be a divisor
             local = simpler.system.linearize(at)
             if not local.obstacle and simpler.holds(np.array([local.state]), system.params.vector)[0]:
-                return replace(conclude(simpler.system, local), system=system)
-    return conclude(system, system.linearize(at))
+                return replace(_conclude(simpler.system, local), system=system)
+    return _conclude(system, system.linearize(at))
 
 
 def _of_large_method(system: Dynamics, at: Place) -> Stability | None:
-    """The verdict from the ends of the Hessian's spectrum, for a method that allows it."""
+    """The verdict from the ends of the Hessian's spectrum, for a method that allows it.
+
+    Stability must hold for the widest curvatures that their errors allow, and instability for the mildest.
+    """
     local = hessian_at(system, at)
     if local is None:
         return None
@@ -248,14 +251,8 @@ def _of_large_method(system: Dynamics, at: Place) -> Stability | None:
     elif found.stable is False and verdict(local.mildest).stable is not False:
         changes |= {"stable": None, "kind": "non-hyperbolic", "reason": _WITHIN_ERROR, "max_step": None}
     if local.kind:
-        changes |= {
-            "stable": None,
-            "kind": local.kind,
-            "reason": local.obstacle,
-            "max_step": None,
-            "reached": None,
-        }
-        changes["rate"] = None if local.kind == "kink" else found.rate
+        changes |= {"stable": None, "kind": local.kind, "reason": local.obstacle}
+        changes |= {"max_step": None, "reached": None, "rate": None if local.kind == "kink" else found.rate}
     found = replace(found, **changes)
     return replace(
         found,
@@ -270,7 +267,7 @@ def _of_large_method(system: Dynamics, at: Place) -> Stability | None:
     )
 
 
-def conclude(system: System, local: Linearization) -> Stability:
+def _conclude(system: System, local: Linearization) -> Stability:
     """The verdict on a linearisation."""
     found, modes, sure = _spectrum(system, local)
     facts: dict[str, Any] = {
@@ -327,7 +324,10 @@ def _spectrum(system: System, local: Linearization) -> tuple[Spectrum, tuple[str
         )
     else:
         found = spectrum(matrix, 0.0 if local.uncertainty is None else local.uncertainty)
-        if has_equations(system) and (labelled := labelled_eigenvalues(system, local.state, matrix)):
+        labelled = None
+        if has_equations(system) and local.state is not None:
+            labelled = labelled_eigenvalues(system, local.state, matrix)
+        if labelled:
             values, modes = labelled
             found = found.taking(paired(values, found.values))
             found = Spectrum(values, found.errors + np.abs(found.values - values), found.vectors)

@@ -10,6 +10,7 @@ from dynopt.systems.dynamics.base import Dynamics
 
 _DOUBLINGS = 100  # of the system's own step, each way: further than any choice of units takes the limit
 _INSIDE = 1e-14  # a spectral radius nearer to 1 than this is 1, rounded
+_HOPELESS = 2  # a spectral radius that no longer step brings back below 1
 _LOCATED = 1e-13  # relative: the accuracy of the limit
 _BATCH_ENTRIES = 2000  # of the Jacobians that are tried together
 
@@ -66,8 +67,9 @@ class _Steps:
                 stable = verdicts_at(self.system, *self._cases(hopeful)).stable
                 if stable.any():
                     return float(hopeful[stable][0])
-            # The instability has sunk into rounding, or else has come out of it: no further step will do.
-            if abs(radii[-1] - 1) <= _INSIDE if factor < 1 else radii[-1] > 2:
+            if factor < 1 and abs(radii[-1] - 1) <= _INSIDE:  # shorter steps are lost in rounding
+                break
+            if factor > 1 and radii[-1] > _HOPELESS:
                 break
         return None
 

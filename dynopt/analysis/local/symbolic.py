@@ -28,6 +28,7 @@ from dynopt.formula.graph import Node
 from dynopt.formula.parse.reading import read_formula
 from dynopt.formula.parse.scope import Scope
 from dynopt.formula.symbolic.to_sympy import to_matrix
+from dynopt.numerics.newton import Rows
 from dynopt.systems.base import System, as_system
 from dynopt.systems.dynamics.base import Dynamics, has_equations
 from dynopt.systems.dynamics.linearize import given_state
@@ -159,8 +160,8 @@ def mode_matrices(system: Dynamics, at: Place | None = None) -> Modes:
         matrix = _jacobian_at(system, common.tolist(), system.sympy_symbols)
     else:
         matrix = _symbolic_jacobian(system, at)
-    modes, leak = split(np.array(matrix.tolist(), dtype=object), owned)
-    if any(sympy.expand(entry) != 0 for entry in leak.ravel()):
+    modes = _modes(matrix, owned)
+    if modes is None:
         raise InputError(
             "The motion splits into modes only where the points coincide and the landscape treats them alike."
         )
@@ -304,16 +305,19 @@ def _fraction(value: float, denominator: int, tolerance: float) -> Node:
     return whole if near.denominator == 1 else graph.make("div", (whole, graph.const(near.denominator)))
 
 
+def _modes(matrix: Any, owned: Rows) -> Modes | None:
+    """None unless the mean of the points leaves their differences alone."""
+    modes, leak = split(np.array(matrix.tolist(), dtype=object), owned)
+    return modes if all(sympy.expand(entry) == 0 for entry in leak.ravel()) else None
+
+
 def _block_polynomials(system: Dynamics, at: Any) -> list[Any]:
     """The polynomial of each mode where the points coincide, and otherwise of the whole Jacobian."""
     matrix = _symbolic_jacobian(system, at)
     taken = {*system.params, *system.state_names, *map(str, matrix.free_symbols)}
     variable, owned = sympy.Symbol(fresh_name("lambda", taken)), system.states_of_each_point()
-    blocks = [matrix]
-    if len(owned) > 1:
-        modes, leak = split(np.array(matrix.tolist(), dtype=object), owned)
-        if all(sympy.expand(entry) == 0 for entry in leak.ravel()):
-            blocks = [sympy.Matrix(block) for block in modes]
+    modes = _modes(matrix, owned) if len(owned) > 1 else None
+    blocks = [matrix] if modes is None else map(sympy.Matrix, modes)
     return [characteristic(block, variable) for block in blocks]
 
 

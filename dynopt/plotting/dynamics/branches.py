@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from dynopt.analysis.invariant.diagram import BifurcationDiagram
 from dynopt.analysis.invariant.results import Bifurcation, Continuation
 from dynopt.core.checks import Array
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.plotting import style
 from dynopt.plotting.layers.paths import thinned
 from dynopt.plotting.style import Panel
@@ -105,10 +106,9 @@ def _heights(result: Continuation, index: int) -> Array:
     return np.array([orbit.states[:, index] for orbit in result.orbits])
 
 
-def _stable_steps(result: Continuation) -> Array:
+def _stable_steps(result: Continuation) -> Mask:
     """A bifurcation is not itself stable, and the stretch that leads up to it still is."""
-    stable: Array = result.stable[:-1] | result.stable[1:]
-    return stable
+    return result.stable[:-1] | result.stable[1:]
 
 
 def _draw_lines(ax: Axes, result: Continuation, heights: Array, colour: str) -> None:

@@ -18,6 +18,7 @@ from dynopt.analysis.invariant.curves.family import Family, equilibrated
 from dynopt.core.checks import Array
 from dynopt.numerics.linear import Factors, Solver
 from dynopt.numerics.newton import newton
+from dynopt.numerics.spectrum import Complex
 
 # A state's scale counts as this share of a parameter's range. A step of 1% of the range may then move a
 # state by 5% of its scale, and a branch that runs off to infinity does so in a few hundred steps.
@@ -62,7 +63,7 @@ class Tests(NamedTuple):
         growth: of a cycle, the largest Floquet exponent. Its multiplier may be too small for a double.
     """
 
-    eigenvalues: Any
+    eigenvalues: Complex
     values: Array
     noise: float
     thresholds: Array | float = 0.0
@@ -156,13 +157,17 @@ class Curve(ABC):
         return place[None, : self.family.size]
 
     def outline(self, place: Array) -> Array:
-        """What tells this place from others, however it is written: see `outline_units`."""
+        """Numbers that tell this place from others, whatever its mesh or phase.
+
+        They are the mean of each state, its standard deviation, the logarithm of the period, and the
+        parameters. An equilibrium has zeros for the deviations and the period.
+        """
         size, count = self.family.size, len(self.family.names)
         return np.concatenate([place[:size], np.zeros(size + 1), place[len(place) - count :]])
 
     @property
     def outline_units(self) -> Array:
-        """Those of the mean of each state, its deviation, the logarithm of the period, and the parameters."""
+        """What counts as 1 for each number of `outline`."""
         own = np.concatenate([self.state_scales, self.state_scales, [1]]) / STATE_WEIGHT
         return np.concatenate([own, self.family.widths])
 
@@ -193,6 +198,11 @@ class Curve(ABC):
     def length(self, move: Array) -> float:
         scaled = move / self.units
         return float(np.sqrt(scaled @ scaled))
+
+    @property
+    def along_parameter(self) -> Array:
+        """The direction in which the last parameter alone changes."""
+        return np.eye(1, len(self.units), len(self.units) - 1).ravel()
 
     def normal(self, heading: Array) -> Array:
         """The linear form that gives the length of a move along `heading`."""

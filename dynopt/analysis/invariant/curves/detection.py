@@ -17,7 +17,7 @@ _SHARE_TOLERANCE = 1e-12
 _VANISHED = 1e-5  # of its change over the piece: a test this small has its zero at the same place
 # One real eigenvalue sets off several tests, and rounding parts their zeros by up to its own square root.
 _SAME_STEADY = 1e-6
-_STEADY = ("branch point", "fold")  # where both are found at one place, it is the first
+_STEADY = ("branch point", "fold")  # where both are found at one place, it is a branch point
 
 
 class Crossing(NamedTuple):
@@ -72,7 +72,7 @@ def distinct(found: list[Crossing]) -> list[Crossing]:
         twin = next((index for index, known in enumerate(kept) if is_same(known, crossing)), None)
         if twin is None:
             kept.append(crossing)
-        elif crossing.kind == _STEADY[0] != kept[twin].kind:
+        elif crossing.kind == "branch point" and kept[twin].kind == "fold":
             kept[twin] = crossing
     return kept
 

@@ -15,13 +15,8 @@ from dynopt.numerics.scales import own_scales, rounding
 from dynopt.systems.dynamics.base import Dynamics
 
 _DISTANCES = 2.0 ** np.arange(-70, 71)  # 1e-21 to 1e21: any units that are in use
-_SHARES = (
-    0.0137,
-    0.9781,
-)  # of a range: near its ends, and no round numbers, at which bifurcations tend to lie
-_SINGULAR_START = (
-    1e-2  # a scale shrinks to nothing at a bifurcation, and is kept above this share of the others
-)
+_SHARES = 0.0137, 0.9781  # of a range: near its ends, and not at round numbers, where bifurcations often lie
+_SINGULAR_START = 1e-2  # a scale vanishes at a bifurcation, and is kept above this share of those elsewhere
 _SAME_PERIOD = 1e-10  # periods of forcing that agree this well differ by rounding
 _STAND_IN = 1e-3  # the most by which the response shortens a scale: a still state's response is noise
 _AT_REST = 1e-9  # of the scales: the accuracy of a bifurcation
@@ -56,11 +51,10 @@ class Family:
         unit = graph.ONE
         if not core.autonomous:
             params += (core.time,)
-        if not core.autonomous and core.continuous:
-            unit = _forcing_period(system, ranges)
-            outputs = tuple(
-                unit * output for output in graph.substitute(outputs, {core.time: unit * core.time})
-            )
+            if core.continuous:
+                unit = _forcing_period(system, ranges)
+                rescaled = graph.substitute(outputs, {core.time: unit * core.time})
+                outputs = tuple(unit * output for output in rescaled)
         self.function = VectorFunction(variables, params, outputs)
         self._time_unit = VectorFunction(variables[self.size :], params[: len(others)], (unit,))
 
@@ -115,9 +109,8 @@ class Family:
 
     def third(self, place: Array, u: Array, v: Array) -> Array:
         """The Jacobian of B(u, v) at a place. Its product with w is the third derivative C(u, v, w)."""
-        return self._along_twice.jacobian(
-            place[None], np.concatenate([self.fixed, u, v]), limits=True
-        ).squeeze(0)
+        params = np.concatenate([self.fixed, u, v])
+        return self._along_twice.jacobian(place[None], params, limits=True).squeeze(0)
 
     def scales(self, place: Array) -> Array:
         """A length for each state near an equilibrium, also where that is singular."""

@@ -1,5 +1,7 @@
-"""Follow any curve by pseudo-arclength steps (Keller, "Numerical solution of bifurcation and nonlinear
-eigenvalue problems")."""
+"""Follow any curve by pseudo-arclength steps.
+
+See Keller, "Numerical solution of bifurcation and nonlinear eigenvalue problems".
+"""
 
 import math
 import time
@@ -24,7 +26,7 @@ _GROWTH = 2.0  # the most by which one step is longer than the last
 _FIRST_STEP = 1 / 16  # of the longest
 _SHORTEST_STEP = 1e-11
 _CORNER_STEP = 1e-8  # long enough to pass a corner that the shortest step has met
-_CORNER_TURN = 1e-3
+_CORNER_TURN = 1e-3  # radians: over so short a step, only a corner turns the tangent more
 _ROUNDINGS = 16  # in the shortest step that is more than noise
 _ON_CUBIC = 2e-3  # of a step: a hundred times the error of its cubic
 _PROJECTIONS = 5  # each brings a place on that cubic about ten times nearer to the one that is sought
@@ -99,9 +101,8 @@ def follow(start: Point, budget: Budget) -> Branch:
             break
         steps.append(reached)
         way = base.curve.length(reached.place - base.place)
-        trend = _Trend(
-            (reached.tests.values - base.tests.values) / way, (reached.tangent - base.tangent) / way
-        )
+        changes = reached.tests.values - base.tests.values, reached.tangent - base.tangent
+        trend = _Trend(*(change / way for change in changes))
         base = reached
     branch.ending = ending
     return _tidied(branch)
@@ -155,7 +156,10 @@ def _next_step(base: Point, length: float, trend: _Trend) -> tuple[Point, list[C
         if reached is not None and strain <= 1:
             with suppress(JumpError):
                 return reached, crossings(base, reached), length * _AIM / max(strain, _AIM / _GROWTH)
-        length *= max(_AIM / max(strain, 2 * _AIM), 1 / _GROWTH**2) if reached else 1 / _GROWTH
+        if reached is None:
+            length /= _GROWTH
+        else:  # as the strain asks, but to between a half and a quarter
+            length *= max(_AIM / max(strain, 2 * _AIM), 1 / _GROWTH**2)
     length = max(_CORNER_STEP, _ROUNDINGS * noise)
     for reached in _round_corner(base, length):
         with suppress(JumpError):
@@ -190,9 +194,8 @@ def _landed(base: Point, beyond: Array) -> tuple[Point | None, Array]:
     """The point on the first edge that the way to `beyond` crosses, and where the tangent meets that edge."""
     curve, count = base.curve, len(base.curve.bounds)
     edges = np.clip(beyond[-count:], *curve.bounds.T)
-    lengths = np.where(
-        edges == beyond[-count:], np.inf, (edges - base.place[-count:]) / base.tangent[-count:]
-    )
+    lengths = (edges - base.place[-count:]) / base.tangent[-count:]
+    lengths[edges == beyond[-count:]] = np.inf
     index = int(np.argmin(lengths)) - count
     guess = base.place + lengths[index] * base.tangent
     guess[index] = edges[index]

@@ -1,42 +1,41 @@
 """The tests for a change of stability, which equilibria and cycles share."""
 
-from typing import Any
-
 import numpy as np
 
 from dynopt.analysis.invariant.curves.curve import Point, Tests
 from dynopt.core.checks import Array
+from dynopt.numerics.spectrum import Complex
 
 FOLD, FLIP, GROWTH = range(3)  # the order of the tests. One of growth follows for each eigenvalue.
 _TURNING = 1e3  # an imaginary part that is this many times the noise is no split double eigenvalue
 
 
-def margins(eigenvalues: Any, continuous: bool) -> Array:
+def _margins(eigenvalues: Complex, continuous: bool) -> Array:
     """How far each eigenvalue is beyond the edge of stability. For a multiplier this lies in [−1, 1]."""
     beyond: Array = eigenvalues.real if continuous else 1 - 2 / (np.abs(eigenvalues) + 1)
     return beyond
 
 
-def spectral_tests(eigenvalues: Any, continuous: bool, noise: float) -> Tests:
+def spectral_tests(eigenvalues: Complex, continuous: bool, noise: float) -> Tests:
     """Tests for a real eigenvalue at 0 (a multiplier at 1), for a multiplier at −1, and for any growth."""
-    growth = margins(eigenvalues, continuous)
+    growth = _margins(eigenvalues, continuous)
     order = np.lexsort((-eigenvalues.imag, -(growth if continuous else np.abs(eigenvalues))))
     values = np.empty(GROWTH + len(eigenvalues))
     values[GROWTH:] = growth[order]
     if continuous:
-        values[FOLD] = signed_least(eigenvalues)
+        values[FOLD] = _signed_least(eigenvalues)
         values[FLIP] = 1
     else:
         sizes = np.abs(eigenvalues) + 1
-        values[FOLD] = signed_least((eigenvalues - 1) / sizes)
-        values[FLIP] = signed_least((eigenvalues + 1) / sizes)
+        values[FOLD] = _signed_least((eigenvalues - 1) / sizes)
+        values[FLIP] = _signed_least((eigenvalues + 1) / sizes)
     # Modes that are neutral all along a curve, as without friction, must not pass for growing.
     thresholds = np.full(len(values), noise)
     thresholds[:GROWTH] = 0
     return Tests(eigenvalues[order], values, noise, thresholds)
 
 
-def signed_least(factors: Any) -> float:
+def _signed_least(factors: Complex) -> float:
     """The size of the least factor, with the sign of their product. Complex ones come in conjugate pairs."""
     least = float(np.abs(factors).min())
     return -least if np.count_nonzero(factors.real < 0) % 2 else least
@@ -49,7 +48,7 @@ def is_stable(tests: Tests) -> bool:
 
 def critical(tests: Tests, continuous: bool) -> complex:
     """The eigenvalue that is nearest to the edge of stability, and of a pair the upper one."""
-    return complex(tests.eigenvalues[np.argmin(np.abs(margins(tests.eigenvalues, continuous)))])
+    return complex(tests.eigenvalues[np.argmin(np.abs(_margins(tests.eigenvalues, continuous)))])
 
 
 def spectral_kind(
@@ -64,10 +63,8 @@ def spectral_kind(
     if abs(eigenvalue.imag) > _TURNING * noise:
         return pair
     # Real eigenvalues that cross in an even number leave both of the first tests unchanged.
-    crossed = [end.tests.values[GROWTH:] > 0 for end in ends]
-    if (
-        np.count_nonzero(crossed[0] != crossed[1]) < 2
-        or min(end.tests.values[index] for end in ends) > -noise
-    ):
+    before, after = (end.tests.values[GROWTH:] > 0 for end in ends)
+    clearly_decayed = min(end.tests.values[index] for end in ends) <= -noise
+    if np.count_nonzero(before != after) < 2 or not clearly_decayed:
         return None
     return "period doubling" if not continuous and eigenvalue.real < 0 else "branch point"

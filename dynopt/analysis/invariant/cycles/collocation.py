@@ -21,9 +21,9 @@ _LONGEST_PIECE = 2.5  # in units of 1/|λ|: over such a piece, the growth of the
 _FORGOTTEN = 30.0  # a mode that decays by more than exp(−30) in a period need not be resolved
 _MESHES = 4  # the most new meshes at one point of a family
 _HOLD = 1e-2  # an end keeps its time, and not its place, where a piece moves less than the root of this
-_DISTRUST = 100.0  # a state's say in the gauge falls once its error exceeds 1% of its extent
+_DISTRUST = 100.0  # a state's weight in the phase conditions falls once its error exceeds 1% of its extent
 _SMALL = 0.3  # of the scales: a smaller cycle counts as slow, or its ends would slide all the while it grows
-_STALE = 0.3  # the change in the gauge, whose rows have the size 1, at which it is taken anew
+_STALE = 0.3  # the change in the phase conditions, whose rows have the size 1, at which they are renewed
 _DURATION_UNIT = 10.0  # a step of 1% of the parameter's range may change the durations by 10%
 
 
@@ -87,9 +87,10 @@ class CollocationCurve(CycleCurve):
             if moved is None:
                 break
             curve, point = finer, moved
-        return curve.regauged(point)
+        return curve.rephased(point)
 
-    def regauged(self, point: Point) -> Point:
+    def rephased(self, point: Point) -> Point:
+        """The same point with fresh phase conditions. On a mesh of fixed times there are none."""
         return point
 
     def heading_on(self, edges: Array, point: Point) -> Array:
@@ -129,15 +130,15 @@ class CollocationCurve(CycleCurve):
 class FlowCycleCurve(CollocationCurve):
     """Cycles of an autonomous flow. The logarithm of each piece's duration is an unknown.
 
-    So each end of a piece may slide along the cycle, and needs one more equation, its *gauge*: a change must
-    be square to that sliding. Where the cycle is fast this keeps the ends in their places, as a Poincaré
+    So each end of a piece may slide along the cycle, and needs a phase condition of its own: a change must
+    be orthogonal to that sliding. Where the cycle is fast this keeps the ends in their places, as a Poincaré
     section would, and where it is slow it keeps their times. The mesh thus moves with the jumps of a
     relaxation cycle, which a mesh in time would lose at every step.
     """
 
     def take_mesh(self, loop: Loop, values: Array) -> None:
         super().take_mesh(loop, values)
-        self._gauge = self._gauge_at(loop, values)
+        self._phase_conditions = self._phase_conditions_at(loop, values)
 
     def loop(self, place: Array) -> Loop:
         split = math.prod(self._shape)
@@ -162,14 +163,15 @@ class FlowCycleCurve(CollocationCurve):
         rates = self.family.function(*self._at_nodes(loop, place)).reshape(self._shape) / self.state_scales
         pieces, squares = self._pieces(loop, place, rates)
         divergence = float(np.einsum("kjii,j->", squares, INTEGRALS[-1]))
-        return pieces._replace(gauge=self._scaled(self._gauge), rates=rates[:, -1], divergence=divergence)
+        conditions = self._scaled(self._phase_conditions)
+        return pieces._replace(phase_conditions=conditions, rates=rates[:, -1], divergence=divergence)
 
-    def regauged(self, point: Point) -> Point:
-        gauge = self._gauge_at(self.loop(point.place), point.values)
-        if np.abs(self._scaled(gauge) - self._scaled(self._gauge)).max() < _STALE:
+    def rephased(self, point: Point) -> Point:
+        conditions = self._phase_conditions_at(self.loop(point.place), point.values)
+        if np.abs(self._scaled(conditions) - self._scaled(self._phase_conditions)).max() < _STALE:
             return point
         other = self.copy()
-        other._gauge = gauge
+        other._phase_conditions = conditions
         return other.point(point.place, point.tangent) or point
 
     def heading_on(self, edges: Array, point: Point) -> Array:
@@ -180,13 +182,13 @@ class FlowCycleCurve(CollocationCurve):
 
     def differences(self, place: Array) -> dict[End, float]:
         loop = self.loop(place)
-        amplitude = self.typical(loop, loop.states - loop.weights @ loop.states)
+        amplitude = self.root_mean_square(loop, loop.states - loop.weights @ loop.states)
         return {End.HOPF: amplitude} | super().differences(place)
 
     def may_halve(self, loop: Loop) -> bool:
         return self.family.size > 2  # a cycle in the plane cannot go round twice
 
-    def _gauge_at(self, loop: Loop, values: Array) -> Array:
+    def _phase_conditions_at(self, loop: Loop, values: Array) -> Array:
         rates = self.family.function(*self.family.arguments(loop.stages[:, -1], values, loop.edges[1:]))
         # A state that does not close on a guess will change much, which must not slide the ends about.
         lengths = np.maximum(self.swings(loop), _SMALL * self.state_scales)
@@ -195,8 +197,8 @@ class FlowCycleCurve(CollocationCurve):
         holds = _HOLD / loop.durations
         return np.column_stack([rates / lengths**2, holds, -np.roll(holds, -1)])
 
-    def _scaled(self, gauge: Array) -> Array:
-        rows = gauge * np.concatenate([self.state_scales, [1, 1]])
+    def _scaled(self, conditions: Array) -> Array:
+        rows = conditions * np.concatenate([self.state_scales, [1, 1]])
         scaled: Array = rows / np.abs(rows).max(axis=1, keepdims=True)
         return scaled
 

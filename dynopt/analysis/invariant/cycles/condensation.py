@@ -23,8 +23,8 @@ class Steps(Enum):
     """How a system is solved. Where cycles form a family it is singular, and plain steps would drift."""
 
     PLAIN = auto()
-    SHORTEST = auto()
-    HOLDING_START = auto()
+    SHORTEST = auto()  # the least change that solves it
+    HOLDING_START = auto()  # the same, with no change to the first state
 
 
 class Pieces(NamedTuple):
@@ -35,22 +35,23 @@ class Pieces(NamedTuple):
             to the free parameters, `(N, S, size + durations + parameters)`.
         inverses: of the Jacobians of each piece's equations by its own stages, `(N, S, S)`. None for a map.
         row_sizes: how much each of those equations changes when the unknowns move by their scales.
-        gauge: for free durations, `(N, size + 2)`: the equation that fixes each end's place along the
-            cycle, by its terms in that end, and in the durations before and after it.
+        phase_conditions: for free durations, `(N, size + 2)`: the equation that fixes each end's place along
+            the cycle, by its terms in that end, and in the durations before and after it.
         rates, divergence: for an autonomous flow, the rates at the ends, and the integral of the trace.
     """
 
     responses: Array
     inverses: Array | None
     row_sizes: Array
-    gauge: Array | None = None
+    phase_conditions: Array | None = None
     rates: Array | None = None
     divergence: float | None = None
 
 
 class Condensed(Linearized):
-    """The unknowns are the stages, any durations and the parameters. So are the equations, with the gauge
-    for the durations and the border for a parameter.
+    """The unknowns are the stages, any durations and the parameters.
+
+    The equations come in the same order: a phase condition for each duration, and the border for a parameter.
     """
 
     def __init__(
@@ -61,14 +62,14 @@ class Condensed(Linearized):
         self._scales = scales
         count, stages, width = pieces.responses.shape
         self._split = count * stages
-        timed = pieces.gauge is not None
+        timed = pieces.phase_conditions is not None
         self._parameters = width - size - timed
         self._inputs, cells, rows, pointers = _pattern(count, size, timed, self._parameters)
         order = count * (size + timed) + self._parameters
 
         entries = [np.ones(count * size), -pieces.responses[:, -size:].ravel()]
-        if pieces.gauge is not None:
-            entries.append(pieces.gauge.ravel())
+        if pieces.phase_conditions is not None:
+            entries.append(pieces.phase_conditions.ravel())
         self.row_sizes = np.ones((1, len(scales)))
         self.row_sizes[0, : self._split] = pieces.row_sizes.ravel() * scales[: self._split]
         if self._parameters:
@@ -105,20 +106,19 @@ class Condensed(Linearized):
 
     def determinant(self) -> tuple[float, float]:
         diagonal = self._factors.U.diagonal()
-        flips = np.count_nonzero(diagonal < 0) + _swaps(
-            self._factors.perm_r[np.argsort(self._factors.perm_c)]
-        )
+        permutation = self._factors.perm_r[np.argsort(self._factors.perm_c)]
+        flips = np.count_nonzero(diagonal < 0) + _swaps(permutation)
         return (-1.0) ** flips, float(np.log(np.abs(diagonal)).sum())
 
 
 class _Shortest:
     """Tikhonov's least squares, through the augmented system, which stays sparse."""
 
-    def __init__(self, matrix: Any, held: NDArray[np.intp], has_gauge: bool) -> None:
+    def __init__(self, matrix: Any, held: NDArray[np.intp], timed: bool) -> None:
         rows, columns = np.ones((2, matrix.shape[0]))
         columns[held] = 0
-        if len(held) and has_gauge:
-            rows[-1] = 0  # an end that is held needs no gauge
+        if len(held) and timed:
+            rows[-1] = 0  # an end that is held needs no phase condition
         matrix = diags(rows) @ matrix @ diags(columns)
         damping = _NEUTRAL * identity(len(rows))
         self._factors = _factors(bmat([[damping, matrix], [matrix.T, -damping]], format="csc"))

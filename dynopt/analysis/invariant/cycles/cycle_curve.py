@@ -112,13 +112,13 @@ class CycleCurve(Curve):
         loop = self.loop(place)
         if not self.may_halve(loop):
             return {}
-        return {End.DOUBLING: self.typical(loop, loop.change_after(0.5))}
+        return {End.DOUBLING: self.root_mean_square(loop, loop.change_after(0.5))}
 
     def may_halve(self, loop: Loop) -> bool:
         return round(loop.period / self.family.steps_of_forcing) % 2 == 0
 
-    def typical(self, loop: Loop, offsets: Array) -> float:
-        """The root mean square over a loop, in units of the scales."""
+    def root_mean_square(self, loop: Loop, offsets: Array) -> float:
+        """Over a loop, in units of the scales."""
         return math.sqrt(loop.weights @ ((offsets / self.state_scales) ** 2).sum(axis=1))
 
     def longest_step(self, point: Point) -> float:
@@ -136,7 +136,7 @@ class CycleCurve(Curve):
         return End.HOMOCLINIC if self._slows_down(points) else None
 
     def _slows_down(self, points: list[Point]) -> bool:
-        last, period = points[-1], 2 * self.family.size
+        last, period = points[-1], 2 * self.family.size  # the index of its logarithm in an outline
         for earlier in reversed(points):
             if np.abs(earlier.values - last.values) > _STILL_PARAMETER * self.family.widths:
                 return False

@@ -1,12 +1,11 @@
 """Floquet multipliers: the eigenvalues of a long product of matrices, also where they differ vastly."""
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import schur
 from scipy.linalg.lapack import dgeqrf, dorgqr
 
 from dynopt.core.checks import Array
+from dynopt.numerics.spectrum import Complex
 
 _RESOLVED = 1e-5  # a product gives those of its eigenvalues that exceed this share of the largest
 _SWEEPS = 3  # each brings the subspace of those nearer by their ratio to the rest
@@ -21,16 +20,14 @@ def across_flow(transitions: Array, rates: Array) -> Array:
     mirrors = rates / np.linalg.norm(rates, axis=1, keepdims=True)
     mirrors[:, 0] += np.copysign(1, mirrors[:, 0])
     # Householder's reflection takes the first axis along the flow, and so the other axes across it.
-    planes = (
-        np.eye(rates.shape[1])[:, 1:]
-        - mirrors[:, :, None] * (mirrors[:, 1:] / np.abs(mirrors[:, :1]))[:, None]
-    )
+    amounts = mirrors[:, 1:] / np.abs(mirrors[:, :1])
+    planes = np.eye(rates.shape[1])[:, 1:] - mirrors[:, :, None] * amounts[:, None]
     reduced: Array = planes.transpose(0, 2, 1) @ transitions @ np.roll(planes, 1, axis=0)
     return reduced
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def log_multipliers(factors: Array, least: float) -> tuple[Array, Any]:
+def log_multipliers(factors: Array, least: float) -> tuple[Array, Complex]:
     """The logarithms of the sizes, and the phases, of the eigenvalues of factors[-1] @ ... @ factors[0].
 
     The product hides eigenvalues that are far smaller than its largest. So the subspace of the large ones is

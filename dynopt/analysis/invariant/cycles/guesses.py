@@ -25,6 +25,7 @@ _SETTLING = 8  # periods, after which a stable orbit is near
 _CUTS = (0.5, 0.3, 0.15)  # the shares of a period for which runs that leave an unstable orbit are trusted
 _NEAR = 0.03  # of each state's extent: a return that is worth a try
 _TRUST = 10  # a return that is 10% off the guess of the period must be twice as close, to be preferred
+_RETURN_TIMES = 400  # at which a run is sampled for its closest return: 0.15% of the period apart
 _RETURNS = 4  # how many are tried in one run
 _STILL = 1e-7  # of a state's size: a smaller extent may be the run's own error
 
@@ -137,7 +138,7 @@ class Runner:
             return
         if not self.forcing:
             steps = path.t[np.abs(path.t) >= (1 - PERIOD_ERROR) * abs(period)]
-            times = np.concatenate([steps, period * np.linspace(1 - PERIOD_ERROR, reached, 400)])
+            times = np.concatenate([steps, period * np.linspace(1 - PERIOD_ERROR, reached, _RETURN_TIMES)])
             offsets = np.abs(path.curve()(times) - state) / path.extents
             # A state that only decays is far off at all these times, and must not drown the others.
             gaps = np.linalg.norm(offsets - offsets.min(axis=0), axis=1)
@@ -152,7 +153,7 @@ class Runner:
         reached = min(ahead.t[-1], -behind.t[0]) / period
         for cut in _CUTS:
             early, late = ahead.t < cut * period, behind.t > -cut * period
-            if cut < reached and early.sum() > 2 < late.sum():
+            if cut < reached and min(early.sum(), late.sum()) > 2:
                 t = np.concatenate([ahead.t[early], behind.t[late] + period])
                 path = Path(t, np.concatenate([ahead.states[early], behind.states[late]]))
                 even = np.linspace(0, period, 2 * _STEPS_PER_PIECE * FEWEST_PIECES)
@@ -168,14 +169,14 @@ class Runner:
         phases = np.linspace(0, 2 * math.pi, 2 * _STEPS_PER_PIECE * FEWEST_PIECES)[:, None]
         offsets = velocity * np.sin(phases) + acceleration / frequency * (1 - np.cos(phases))
         if np.isfinite(offsets).all():
-            yield self.loop(
-                Path(phases[:, 0] / frequency, state + offsets[:, : len(state)] / frequency), 0, period
-            )
+            states = state + offsets[:, : len(state)] / frequency
+            yield self.loop(Path(phases[:, 0] / frequency, states), 0, period)
 
 
 def _plane_returns(path: Path, extents: Array) -> tuple[Array, Array]:
     """The times at which a run met the plane across its end, the latest first, and how far from that end."""
     curve = path.curve()
+    # Four samples in each step, which stop just short of the end: the last one gives the direction there.
     times = np.interp(np.arange(0, len(path.t) - 1.1, 0.25), np.arange(len(path.t)), path.t)
     offsets = (curve(times) - path.states[-1]) / extents
     heights = offsets @ -offsets[-1]

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynopt.analysis.invariant.curves.curve import Tests
 from dynopt.analysis.invariant.curves.spectral_tests import GROWTH
@@ -15,6 +16,7 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.records import stored
 from dynopt.core.report import Result
+from dynopt.numerics.spectrum import Complex
 from dynopt.systems.base import System, positions_in
 from dynopt.systems.boxes import coordinate_names
 
@@ -42,7 +44,7 @@ class PeriodicOrbit(Result):
     period: float
     t: Array
     states: Array
-    multipliers: Any
+    multipliers: Complex
     stable: bool | None
     rate: float
 
@@ -65,9 +67,9 @@ class PeriodicOrbit(Result):
     @cached_property
     def extremes(self) -> Array:
         """The least and the greatest value of each state, `(2, size)`, also between the times `t`."""
-        return checks.frozen(self.loop().extremes())  # type: ignore[no-any-return]
+        return np.asarray(checks.frozen(self.loop().extremes()))
 
-    def at(self, t: Any) -> Array:
+    def at(self, t: ArrayLike) -> Array:
         """The states at any time or times, as accurate as `states`."""
         times = checks.array("t", t)
         if not self.system.continuous and (times % 1).any():

@@ -29,9 +29,7 @@ _LEAST_MULTIPLIER = 1e-30  # smaller ones are resolved by no mesh that suits the
 _SAME_TURN = 1e-6
 _SAME_STEPS = 1e-10
 _MOST_TURNS = 12  # of a flow's loop that is really a shorter one
-_STILL = (
-    1e9  # an extent within this many roundings, of a state or of what drives it, is too small for a scale
-)
+_STILL = 1e9  # an extent within this many roundings, of a state or of what drives it, is no scale
 _NO_PARAMETERS = np.empty(0)
 
 

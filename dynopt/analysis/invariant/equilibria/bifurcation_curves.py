@@ -190,9 +190,8 @@ class HopfCurve(CriticalCurve):
     def operator_slopes(self, square: Array, place: Array) -> Array:
         equilibrium, vector = self.equilibrium(place), self.vector(place)
         image, inner = square @ vector, self.family.second(equilibrium, vector)
-        slopes = (
-            self.family.second(equilibrium, image) + square @ inner + self._coefficients(place)[0] * inner
-        )
+        outer, linear = self.family.second(equilibrium, image), self._coefficients(place)[0]
+        slopes = outer + square @ inner + linear * inner
         return np.insert(slopes, -2, vector if self.family.continuous else -2 * (image + vector), axis=1)
 
     def _coefficients(self, place: Array) -> tuple[float, float]:
@@ -217,10 +216,9 @@ class HopfCurve(CriticalCurve):
     def tests(self, place: Array, linear: DenseLinearized) -> Tests:
         coefficient = np.nan
         if self.bounds[0, 0] < place[-3] < self.bounds[0, 1]:
-            terms = lyapunov_terms(
-                self.family, self.equilibrium(place), self.eigenvalue(place), self.state_scales
-            )
-            coefficient = terms.sum() / (1 + abs(terms.sum()))
+            equilibrium, eigenvalue = self.equilibrium(place), self.eigenvalue(place)
+            total = lyapunov_terms(self.family, equilibrium, eigenvalue, self.state_scales).sum()
+            coefficient = total / (1 + abs(total))  # bounded, since it has poles
         return self._tests(linear.matrix[: self.family.size, : self.family.size], [coefficient])
 
     def kind(self, index: int | None, point: Point, ends: tuple[Point, Point]) -> str | None:

@@ -3,18 +3,17 @@
 The formulas are Kuznetsov's, "Elements of Applied Bifurcation Theory", chapter 5.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dynopt.analysis.invariant.curves.family import Family
 from dynopt.core.checks import Array
 from dynopt.core.errors import LimitError
+from dynopt.numerics.spectrum import Complex
 
 _DEGENERATE = 1e-9  # a coefficient is zero but for rounding below this share of 1, or of its terms
 
 
-def eigenvectors(square: Array, eigenvalue: complex, scales: Array) -> tuple[Any, Any]:
+def eigenvectors(square: Array, eigenvalue: complex, scales: Array) -> tuple[Complex, Complex]:
     """The right one q, with the length 1 in units of `scales`, and the left one p with p·q = 1."""
     scaled = square * scales / scales[:, None] - eigenvalue * np.eye(len(square))
     lefts, _, rights = np.linalg.svd(scaled)

@@ -12,6 +12,7 @@ from dynopt.numerics.scales import EPSILON
 
 _EIGENVALUE_ERROR = 64 * EPSILON  # as a share of the size of the balanced Jacobian
 _ASIDE = 1e-4  # the length of a step off a start that is singular
+_NO_DIRECTION = "at is a kink or an edge of the domain, where the branch has no direction."
 
 
 class EquilibriumCurve(DenseCurve):
@@ -60,35 +61,30 @@ def first_equilibrium(family: Family, place: Array) -> Point:
     curve = EquilibriumCurve(family, family.scales(place))
     directions = curve.directions(place)
     if not len(directions):
-        raise InputError("at is a kink or an edge of the domain, where the branch has no direction.")
-    if (
-        len(directions) == 1
-        and (start := curve.point(place, directions[0]))
-        and _beside(start, start.tangent)
-    ):
+        raise InputError(_NO_DIRECTION)
+    start = curve.point(place, directions[0]) if len(directions) == 1 else None
+    if start and _beside(curve, place, start.tangent):
         return start
     # At a branch point there is a plane of directions. The one that is nearest to the parameter's is taken.
-    across = np.append(np.zeros(family.size), family.widths)
-    for heading in (directions[:, -1] @ directions, across, *directions):
-        start = curve.point(place, heading) if heading.any() else None
-        if start and (beside := _beside(start, heading / curve.length(heading))):
+    for heading in (directions[:, -1] @ directions, curve.along_parameter, *directions):
+        has_slope = heading.any() and curve.point(place, heading)
+        if has_slope and (beside := _beside(curve, place, heading / curve.length(heading))):
             return beside
     if len(directions) > 1:
         raise InputError("at lies on a continuum of equilibria, so there is no one branch to follow.")
-    if start := curve.point(place, directions[0]):
-        return start
-    raise InputError("at is a kink or an edge of the domain, where the branch has no direction.")
+    if start is None:
+        raise InputError(_NO_DIRECTION)
+    return start
 
 
-def _beside(start: Point, heading: Array) -> Point | None:
+def _beside(curve: EquilibriumCurve, start: Array, heading: Array) -> Point | None:
     """A regular point of a branch that leaves the start in about that direction, or the opposite one."""
-    curve = start.curve
     low, high = curve.bounds[0]
     for side in (_ASIDE, -_ASIDE):
-        guess = start.place + side * heading
+        guess = start + side * heading
         point = curve.corrected(guess, heading)
         if point is None or curve.length(point.place - guess) > _ASIDE or not low <= point.place[-1] <= high:
             continue
-        if len(EquilibriumCurve(curve.family, curve.state_scales).directions(point.place)) == 1:
+        if len(curve.directions(point.place)) == 1:
             return point
     return None
