@@ -13,11 +13,13 @@ from dynopt.core.checks import Array
 from dynopt.core.errors import InputError
 from dynopt.core.files import as_path, atomic_path
 from dynopt.core.types import FilePath
+from dynopt.numerics.newton import Rows
 from dynopt.plotting import style
+from dynopt.plotting.layers.backdrop import draw_backdrop
 from dynopt.plotting.layers.landscape import objective
 from dynopt.plotting.layers.paths import curve_of, path_in, view_of
 from dynopt.plotting.plot import axes_for
-from dynopt.plotting.runs.trajectories import clock, draw_backdrop, stroke
+from dynopt.plotting.runs.trajectories import stroke
 from dynopt.systems.results import Trajectory
 
 _MOST_FRAMES = 2000  # a GIF is held in memory until it is written
@@ -85,7 +87,7 @@ def _animation(run: Trajectory, ax: Axes, frames: int, fps: int, *, own_figure: 
             if tails is not None:
                 trail.set_data(*tails[: rows[frame] + 1, k].T)
         now = f"{times[frame]:.4g}" if system.continuous else f"{times[frame]:.0f}"
-        style.frame(ax, title=f"{system.name}, {clock(system)} {now}")
+        style.frame(ax, title=f"{system.name}, {style.clock(system)} {now}")
         return [link, *trails, *balls]
 
     show(0)
@@ -96,7 +98,7 @@ def _animation(run: Trajectory, ax: Axes, frames: int, fps: int, *, own_figure: 
     return FuncAnimation(figure, show, len(times), interval=1000 / fps)
 
 
-def _frames(t: Array, path: Array, frames: int) -> Any:
+def _frames(t: Array, path: Array, frames: int) -> Rows:
     """The rows to show, evenly spread in time. Each is a state of the run, and the last is its end."""
     rows = np.flatnonzero(~np.isnan(path).any(axis=(1, 2)))
     with np.errstate(all="ignore"):
@@ -111,7 +113,7 @@ def _set_scene(ax: Axes, run: Trajectory, t: Array, path: Array) -> None:
     view = view_of(run, path)
     if run.system.problem is None and path.shape[2] == 1:
         ax.set(xlim=(t.min(), t.max() if np.ptp(t) else t[0] + 1), ylim=(view[0][0], view[1][0]))
-        style.frame(ax, clock(run.system), run.system.variables[0])
+        style.frame(ax, style.clock(run.system), run.system.variables[0])
     else:
         draw_backdrop(ax, run.system, view, run.x)
 
@@ -122,6 +124,5 @@ def _in_plane(run: Trajectory, t: Array, positions: Array) -> Array:
         return positions[:, :, :2]
     if run.system.problem is None:
         return np.dstack([t[:, None], positions])
-    return np.dstack(
-        [positions, objective(run.system.problem, positions.reshape(-1, 1)).reshape(positions.shape)]
-    )
+    heights = objective(run.system.problem, positions.reshape(-1, 1))
+    return np.dstack([positions, heights.reshape(positions.shape)])

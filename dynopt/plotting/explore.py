@@ -76,9 +76,11 @@ def explore(
         value = system.params[name]
         if not low <= value <= high:
             system = system.with_params({name: (low + high) / 2})
-    return Explorer(
-        simulate(system, start, until, seed=0, max_steps=None if until else _MOST_STEPS), ranges, until
-    )
+    return Explorer(_run(system, start, until), ranges, until)
+
+
+def _run(system: System, start: Positions | None, until: float | None) -> Trajectory:
+    return simulate(system, start, until, seed=0, max_steps=None if until else _MOST_STEPS)
 
 
 class Explorer:
@@ -122,7 +124,7 @@ class Explorer:
             self.sliders[name] = slider
         self._draw_backdrop()
         self._moving = self._artists()
-        self._show(run, self._verdict(run))
+        self._show(run)
         self.figure.draw_without_rendering()
         self.figure.set_layout_engine("none")  # a layout that shifts would spoil the saved background
 
@@ -147,10 +149,9 @@ class Explorer:
             self._rerun(system, self._start)
 
     def _click(self, event: Event) -> None:
-        is_ours = (
-            isinstance(event, MouseEvent) and event.inaxes is self._paths and event.button == MouseButton.LEFT
-        )
-        if not isinstance(event, MouseEvent) or not is_ours or self.figure.canvas.widgetlock.locked():
+        if not isinstance(event, MouseEvent) or self.figure.canvas.widgetlock.locked():  # as while zooming
+            return
+        if event.inaxes is not self._paths or event.button != MouseButton.LEFT:
             return
         place = np.array([event.xdata, event.ydata] if self._is_plane else [event.ydata], dtype=float)
         start = self._start.copy()
@@ -168,20 +169,16 @@ class Explorer:
 
     def _rerun(self, system: System, start: Positions) -> None:
         try:
-            run = simulate(system, start, self._until, seed=0, max_steps=None if self._until else _MOST_STEPS)
+            run = _run(system, start, self._until)
         except InputError as error:  # such as a start beyond a barrier
             self._complain(error)
             return
         self._start = run.path[0, : len(self._start)].copy()
-        self._refresh(in_full=self._show(run, self._verdict(run)))
+        self._refresh(in_full=self._show(run))
 
     def _complain(self, error: InputError) -> None:
         self._captions[0].set_text(style.plain(error.cause[:70]))
         self._refresh(in_full=False)
-
-    @staticmethod
-    def _verdict(run: Trajectory) -> Stability | None:
-        return stability(run) if run.status in SOUND else None
 
     def _draw_backdrop(self) -> None:
         system, ax = self.run.system, self._paths
@@ -189,7 +186,7 @@ class Explorer:
         low, high = view = view_of(self.run, self.run.path)
         if not self._is_plane:
             ax.set(xlim=(self.run.t.min(), self.run.t.max() or 1), ylim=(low[0], high[0]))
-            style.frame(ax, "time" if system.continuous else "step", system.variables[0])
+            style.frame(ax, style.clock(system), system.variables[0])
             return
         if system.problem is not None:
             draw_landscape(ax, system.problem, view=view, through=self.run.x)
@@ -218,8 +215,9 @@ class Explorer:
         tracks = [slider.ax for slider in self.sliders.values()]
         return [*self._lines, self._starts, self._eigenvalues, *self._captions, *tracks]
 
-    def _show(self, run: Trajectory, verdict: Stability | None) -> bool:
+    def _show(self, run: Trajectory) -> bool:
         """Give the artists their data. Returns whether a view had to change."""
+        verdict = stability(run) if run.status in SOUND else None
         self.run, self.stability = run, verdict
         curve = curve_of(run)
         t, path = curve.t, path_in(run, curve)

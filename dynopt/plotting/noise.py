@@ -73,7 +73,7 @@ def _draw_bands(result: NoisyEnsemble, ax: Axes) -> None:
     ax.margins(x=0)
     among = f"{result.paths.shape[1]:,} runs" if is_running.all() else "those still running"
     title = f"median, 50% and 90% of {among}"
-    style.frame(ax, trajectories.clock(system), subject, title)
+    style.frame(ax, style.clock(system), subject, title)
     style.legend(ax)
 
 
@@ -87,7 +87,7 @@ def _draw_passages(result: NoisyEnsemble, ax: Axes) -> None:
     if len(times) == len(result):
         ax.axvline(times.mean(), color=style.colour(1), label=f"mean {style.short(times.mean())}")
     title = f"{result.system.name}: {len(times):,} of {len(result):,} runs arrived"
-    style.frame(ax, f"{trajectories.clock(result.system)} of arrival", "runs", title)
+    style.frame(ax, f"{style.clock(result.system)} of arrival", "runs", title)
     style.legend(ax)
 
 
@@ -156,7 +156,7 @@ def _draw_decay(result: Fluctuations, ax: Axes) -> None:
     rate, verdict = result.rate, {True: "stable", False: "unstable", None: "no verdict"}[result.stable]
     style.frame(
         ax,
-        trajectories.clock(result.system),
+        style.clock(result.system),
         "root mean square of a disturbance",
         f"{verdict} in mean square",
     )

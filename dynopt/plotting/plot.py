@@ -54,7 +54,15 @@ def _one(draw: Callable[[Any, Axes], object]) -> Panels:
     return lambda result: [partial(draw, result)]
 
 
-_PANELS: dict[type, Panels] = {
+def _run_panels(run: Trajectory) -> list[Panel]:
+    if isinstance(run.state, SearchState):
+        return [partial(searches.draw_search, run), partial(searches.draw_gap, run)]
+    return trajectories.run_panels(run)
+
+
+_PANELS: dict[type, Panels] = {  # a subclass comes before its base
+    NoisyTrajectory: noise.run_panels,
+    Trajectory: _run_panels,
     Problem: _one(functions.draw_problem),
     Landscape: _one(functions.draw_coupled),
     OptimizeResult: _one(functions.draw_optimum),
@@ -141,7 +149,7 @@ def plot(result: object, ax: Axes | Sequence[Axes] | None = None) -> Axes:
     return axes[0]
 
 
-def axes_for(ax: Any, count: int) -> list[Axes]:
+def axes_for(ax: Axes | Sequence[Axes] | None, count: int) -> list[Axes]:
     """The axes that the user gave, or `count` in a row on a new figure."""
     if ax is None:
         from matplotlib import pyplot
@@ -154,13 +162,7 @@ def axes_for(ax: Any, count: int) -> list[Axes]:
     return axes
 
 
-def _panels(result: Any) -> list[Panel]:
-    if isinstance(result, NoisyTrajectory):
-        return noise.run_panels(result)
-    if isinstance(result, Trajectory):
-        if isinstance(result.state, SearchState):
-            return [partial(searches.draw_search, result), partial(searches.draw_gap, result)]
-        return trajectories.run_panels(result)
+def _panels(result: object) -> list[Panel]:
     for kind, panels in _PANELS.items():
         if isinstance(result, kind):
             return panels(result)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap
@@ -13,6 +14,8 @@ from matplotlib.lines import Line2D
 
 from dynopt.core.checks import Array
 from dynopt.core.endings import Status
+from dynopt.formula.interval_arithmetic import Mask
+from dynopt.systems.base import System
 
 Panel = Callable[[Axes], object]  # draws one part of a plot
 Marks = dict[str, Any]  # keywords of Axes.plot
@@ -46,6 +49,9 @@ EQUILIBRIA: dict[str, Marks] = {
 # `plain` escapes for mathtext, so its labels are read that way whatever the global settings.
 _AS_TEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
 
+HUGE = 1e100  # values are cut off here, since Matplotlib multiplies coordinates
+_LEVEL = 1e-6  # values that agree this well differ by no more than the error of a run
+_TINY = 1e-7  # of the largest number in a label: a smaller one is that error, and is written as 0
 _LONGEST_LEGEND = 16
 _PANEL_WIDTH, _HANDLE_WIDTH = 70, 7  # in letters of a legend
 _LEGEND_PLACES: dict[str, dict[str, Any]] = {
@@ -62,6 +68,10 @@ def colour(index: int) -> str:
 def dots(count: int) -> Marks:
     """Marks that are not joined, the smaller the more there are."""
     return {"ls": "none", "marker": ".", "mew": 0, "ms": float(np.clip(90 / np.sqrt(count + 1), 1.5, 10))}
+
+
+def clock(system: System) -> str:
+    return "time" if system.continuous else "step"
 
 
 def is_3d(ax: Axes) -> bool:
@@ -90,7 +100,7 @@ def frame(ax: Axes, xlabel: object = None, ylabel: object = None, title: object 
         ax.set_title(plain(title), fontsize="medium", **_AS_TEXT)
 
 
-def legend(ax: Axes, extra: Iterable[Any] = (), *, place: str = "inside") -> None:
+def legend(ax: Axes, extra: Iterable[Artist] = (), *, place: str = "inside") -> None:
     """One entry for each label among the axes' artists and `extra`, unless there are too many to read."""
     entries = {str(handle.get_label()): handle for handle in [*ax.get_legend_handles_labels()[0], *extra]}
     if 0 < len(entries) <= _LONGEST_LEGEND:
@@ -122,7 +132,7 @@ def remark(ax: Axes, text: str) -> None:
 def hide_rounding(ax: Axes) -> None:
     """Widen a vertical axis that would magnify rounding error into a picture."""
     low, high = ax.get_ylim()
-    if high - low < 1e-6 * (size := max(1, abs(low))):
+    if high - low < _LEVEL * (size := max(1, abs(low))):
         ax.set_ylim(low - 0.1 * size, high + 0.1 * size)
 
 
@@ -131,16 +141,16 @@ def point_label(index: int, count: int) -> str | None:
     return f"point {ascii_lowercase[index]}" if 1 < count <= len(COLOURS) else None
 
 
-def lowest(values: Array) -> Any:
+def lowest(values: Array) -> Mask:
     """Which of these objectives are level with the least of them."""
     least = np.nanmin(values, initial=np.inf)
-    return values <= least + 1e-6 * max(1, abs(least))
+    return np.asarray(values <= least + _LEVEL * max(1, abs(least)))
 
 
 def short(values: Any, scale: float = 0) -> str:
     """A number, or a few in brackets, to four digits. What is tiny beside the rest, or `scale`, is 0."""
     numbers = np.ravel(values).astype(float)
     largest = np.abs(numbers).max(where=np.isfinite(numbers), initial=scale)
-    numbers = np.where(np.abs(numbers) <= 1e-7 * largest, 0.0, numbers)
+    numbers = np.where(np.abs(numbers) <= _TINY * largest, 0.0, numbers)
     words = [f"{number:.4g}".replace("-", "−") for number in numbers[:4]] + ["…"] * (len(numbers) > 4)
     return words[0] if len(words) == 1 else f"({', '.join(words)})"

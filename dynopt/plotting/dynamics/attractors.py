@@ -15,7 +15,6 @@ from dynopt.engines.recurrence import angle_turns, wrapped
 from dynopt.engines.settings import RunOptions, settings_for
 from dynopt.plotting import style
 from dynopt.plotting.layers.paths import smoothed, thinned
-from dynopt.plotting.runs.trajectories import clock
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.dynamics.base import has_equations
 
@@ -48,9 +47,8 @@ def outline(item: Attractor) -> tuple[Array, style.Marks]:
     # An angle is kept to the turn in which the attractor's states lie, with a break where it leaves that.
     middle = (item.states.min(axis=0) + item.states.max(axis=0)) / 2
     kept = wrapped(states, angle_turns(system.core, system.params.vector), middle)
-    leaps = np.flatnonzero(
-        (np.abs(np.diff(kept - states, axis=0)) > np.ptp(item.states, axis=0) / 2).any(axis=1)
-    )
+    changes_turn = np.abs(np.diff(kept - states, axis=0)) > np.ptp(item.states, axis=0) / 2
+    leaps = np.flatnonzero(changes_turn.any(axis=1))
     return np.insert(kept, leaps + 1, np.nan, axis=0), {"lw": 1.8 if item.period else 0.3}
 
 
@@ -91,10 +89,8 @@ def _draw_starts(result: Attractors, ax: Axes) -> None:
         places = np.column_stack([places, labels])
         ax.set_yticks([])
     for label in np.unique(labels):
-        colour = style.colour(label) if label >= 0 else style.FAINT
-        ax.plot(
-            *places[labels == label].T, ".", ms=4, color=colour, label=None if label >= 0 else "no attractor"
-        )
+        colour, name = (style.colour(label), None) if label >= 0 else (style.FAINT, "no attractor")
+        ax.plot(*places[labels == label].T, ".", ms=4, color=colour, label=name)
     across, *up = (f"start {name}" for name in result.axes[:2])
     style.frame(ax, across, up[0] if up else None, "where the starts lead")
     style.legend(ax, place="below")
@@ -104,26 +100,11 @@ def draw_orbit_diagram(result: OrbitDiagram, ax: Axes) -> None:
     values = np.repeat(result.values, result.counts)
     regular = np.repeat((result.periods > 0) | (result.counts == 1), result.counts)
     size = float(np.clip(40 / np.sqrt(len(result.values)), 1.5, 6))
-    cloud: style.Marks = {"ms": size / 1.5, "alpha": 0.45, "rasterized": True}
-    ax.plot(
-        values[regular],
-        result.visited[regular],
-        ".",
-        color=style.colour(0),
-        mew=0,
-        ms=1.3 * size,
-        label="at rest or periodic",
-    )
+    dots: style.Marks = {"color": style.colour(0), "mew": 0, "ms": 1.3 * size}
+    ax.plot(values[regular], result.visited[regular], ".", label="at rest or periodic", **dots)
     if not regular.all():
-        ax.plot(
-            values[~regular],
-            result.visited[~regular],
-            ".",
-            color=style.INK,
-            mew=0,
-            label="no period",
-            **cloud,
-        )
+        dots |= {"color": style.INK, "ms": size / 1.5, "alpha": 0.45, "rasterized": True}
+        ax.plot(values[~regular], result.visited[~regular], ".", label="no period", **dots)
     failed = result.values[[status not in SOUND for status in result.status]]
     if len(failed):
         marks: style.Marks = {"color": style.colour(1), "transform": ax.get_xaxis_transform()}
@@ -136,16 +117,15 @@ def draw_orbit_diagram(result: OrbitDiagram, ax: Axes) -> None:
 
 def draw_exponents(result: Lyapunov, ax: Axes) -> None:
     """The running estimates, which level off once the run is long enough."""
-    for index, (exponent, error) in enumerate(
-        zip(result.exponents[:_MOST_EXPONENTS], result.errors, strict=False)
-    ):
+    for index, exponent in enumerate(result.exponents[:_MOST_EXPONENTS]):
+        error = result.errors[index]
         label = _with_error(exponent, error) if len(result.exponents) <= len(style.COLOURS) else None
         marker = "o" if len(result.t) == 1 else None
         ax.plot(result.t, result.history[:, index], color=style.colour(index), marker=marker, label=label)
     ax.axhline(0, **style.GUIDE)
     unknown = np.isnan(result.exponents).any()
     finding = result.status if unknown else f"dimension {style.short(result.dimension)}"
-    style.frame(ax, clock(result.system), "Lyapunov exponent", f"{result.system.name}: {finding}")
+    style.frame(ax, style.clock(result.system), "Lyapunov exponent", f"{result.system.name}: {finding}")
     style.legend(ax)
 
 

@@ -1,18 +1,18 @@
 """The plot of all the equilibria in a box."""
 
 import math
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from dynopt.analysis.local.equilibria import Equilibria
+from dynopt.analysis.local.stability import Stability
 from dynopt.core.checks import Array
 from dynopt.plotting import style
+from dynopt.plotting.layers.backdrop import draw_backdrop
 from dynopt.plotting.layers.landscape import objective
 from dynopt.plotting.optimization.functions import draw_section
-from dynopt.plotting.runs.trajectories import draw_backdrop
 from dynopt.systems.dynamics.linearize import motion_of
 
 _OPEN = "#E69F00"
@@ -42,10 +42,12 @@ def draw_equilibria(result: Equilibria, ax: Axes) -> None:
     style.legend(ax, place="beside")
 
 
-def _kind(stability: Any) -> str:
+def _kind(stability: Stability) -> str:
     if stability.stable is None:
         return "undecided"
-    return "stable" if stability.stable else "saddle" if stability.kind == "saddle" else "unstable"
+    if stability.stable:
+        return "stable"
+    return "saddle" if stability.kind == "saddle" else "unstable"
 
 
 def _heights(result: Equilibria, ax: Axes) -> Array:
@@ -55,7 +57,7 @@ def _heights(result: Equilibria, ax: Axes) -> Array:
         return objective(system.problem, result.states[:, :1])
     x = np.linspace(*ax.get_xlim(), 801)[:, None]
     change = motion_of(system)(system.with_clock(x, 0), system.params.vector)
-    ax.plot(x, np.where(np.abs(change) < 1e100, change, np.nan), color=style.MUTED)
+    ax.plot(x, np.where(np.abs(change) < style.HUGE, change, np.nan), color=style.MUTED)
     ax.axhline(0, **style.GUIDE)
     style.frame(ax, ylabel="rate of change" if system.continuous else "change in one step")
     return np.zeros(len(result))

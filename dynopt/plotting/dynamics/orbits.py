@@ -36,9 +36,7 @@ def _draw_period(orbit: PeriodicOrbit, ax: Axes) -> None:
         ax.plot(t, states[:, index], color=style.colour(order), label=style.plain(names[index]), **look)
     if not orbit.system.continuous:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    style.frame(
-        ax, "t" if orbit.system.continuous else "step", "state", None if len(names) > 1 else _title(orbit)
-    )
+    style.frame(ax, style.clock(orbit.system), "state", None if len(names) > 1 else _title(orbit))
     style.legend(ax)
 
 

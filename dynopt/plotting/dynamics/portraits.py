@@ -37,6 +37,8 @@ _OFFSET = 1e-5  # of the view: how far from a saddle its manifolds begin
 _MANIFOLD_STEPS = 400
 _COBWEB_STEPS = 60
 _CURVE_SAMPLES = 1201
+_BULK = 0.05, 0.95  # the quantiles of a graph that set its height, so that a pole does not
+_ARROWS = 12
 _LEAP = 0.1  # of the view: a graph that rises more between two samples jumps
 
 
@@ -44,6 +46,8 @@ def system_panels(system: System) -> list[style.Panel]:
     dynamics = with_equations(system, "A phase portrait")
     if dynamics.is_noisy:
         dynamics = dynamics.mean_field.replaced(name=f"mean field of {system.name}")
+    if dynamics.size == 1 and not dynamics.core.autonomous:
+        raise InputError("The equation of this one state depends on time, so it has no portrait. Plot a run.")
     if dynamics.size > _LARGEST:
         raise InputError(
             f"A phase portrait shows up to {_LARGEST} states, not {dynamics.size:,}. Plot a run."
@@ -63,12 +67,10 @@ def _draw_portrait(system: Dynamics, ax: Axes) -> None:
     view = low, high
     points = _equilibria_in(system, view)
     points = points[((low <= points) & (points <= high)).all(axis=1)]
-    if system.size == 1:
-        if not system.core.autonomous:
-            raise InputError(
-                "The equation of this one state depends on time, so it has no portrait. Plot a run."
-            )
-        _draw_graph(ax, system, view, points, found)
+    if system.size == 1 and system.continuous:
+        _draw_phase_line(ax, system, view, points)
+    elif system.size == 1:
+        _draw_cobweb(ax, system, view, points, found)
     else:
         shown = 3 if style.is_3d(ax) and system.size > 2 else 2
         if is_planar_flow(system) and not style.is_3d(ax):
@@ -135,9 +137,8 @@ def _equilibria_in(
         return known
     guesses = low + (high - low) * np.random.default_rng(0).random((_GUESSES, system.size))
     ends = rest_near(system, guesses, np.tile(system.params.vector, (_GUESSES, 1)), 1.0, high - low)
-    return gather(ends[np.isfinite(ends).all(axis=1)], known, _SAME * (high - low) if same is None else same)[
-        1
-    ]
+    same = _SAME * (high - low) if same is None else same
+    return gather(ends[np.isfinite(ends).all(axis=1)], known, same)[1]
 
 
 def _attractors_in(system: Dynamics, view: View) -> Attractors:
@@ -198,31 +199,36 @@ def _mark_equilibria(ax: Axes, system: Dynamics, points: Array, places: Array) -
             ax.plot(*chosen.T, ls="none", ms=7 if len(points) < 50 else 2, label=kind, zorder=5, **marks)
 
 
-def _draw_graph(ax: Axes, system: Dynamics, view: View, points: Array, found: Attractors) -> None:
-    """The right-hand side against the one state: with arrows for a flow, and with a cobweb for a map."""
-    (name,), (low,), (high,) = system.state_names, *view
-    x = np.linspace(low, high, _CURVE_SAMPLES)
-    y = system.function(x[:, None], system.params.vector)[:, 0].clip(-1e100, 1e100)
-    height = (
-        np.ptp(np.nanquantile(y, [0.05, 0.95])) if system.continuous and np.isfinite(y).any() else high - low
-    )
+def _graph(system: Dynamics, view: View) -> tuple[Array, Array]:
+    """The right-hand side against the one state."""
+    x = np.linspace(view[0][0], view[1][0], _CURVE_SAMPLES)
+    return x, system.function(x[:, None], system.params.vector)[:, 0].clip(-style.HUGE, style.HUGE)
+
+
+def _draw_graph(ax: Axes, x: Array, y: Array, height: float) -> None:
+    """The line breaks where it jumps, in a view of this height."""
     leaps = 1 + np.flatnonzero(np.abs(np.diff(y)) > _LEAP * height)
     ax.plot(np.insert(x, leaps, np.nan), np.insert(y, leaps, np.nan), color=style.INK, lw=1.4, zorder=3)
-    ax.set_xlim(low, high)
-    if system.continuous:
-        ax.axhline(0, **style.GUIDE)
-        some = slice(_CURVE_SAMPLES // 24, None, _CURVE_SAMPLES // 12)
-        for marker, going in ((">", y[some] > 0), ("<", y[some] < 0)):
-            ax.plot(x[some][going], np.zeros(going.sum()), marker, color=style.MUTED, ms=5)
-        ax.set_ylim(
-            np.clip(
-                ax.get_ylim(),
-                *np.nanquantile(np.append(y, 0), [0.05, 0.95]) + (height or 1) * np.array([-2, 2]),
-            )
-        )
-        _mark_equilibria(ax, system, points, np.column_stack([points, np.zeros(len(points))]))
-        style.frame(ax, name, f"{name}′", system.name)
-        return
+    ax.set_xlim(x[0], x[-1])
+
+
+def _draw_phase_line(ax: Axes, system: Dynamics, view: View, points: Array) -> None:
+    (name,), (x, y) = system.state_names, _graph(system, view)
+    bottom, top = np.nanquantile(y, _BULK) if np.isfinite(y).any() else (0, 0)
+    _draw_graph(ax, x, y, top - bottom)
+    ax.axhline(0, **style.GUIDE)
+    some = slice(_CURVE_SAMPLES // (2 * _ARROWS), None, _CURVE_SAMPLES // _ARROWS)
+    for marker, going in ((">", y[some] > 0), ("<", y[some] < 0)):
+        ax.plot(x[some][going], np.zeros(going.sum()), marker, color=style.MUTED, ms=5)
+    room = 2 * (top - bottom or 1)
+    ax.set_ylim(*np.clip(ax.get_ylim(), min(bottom - room, 0), max(top + room, 0)))
+    _mark_equilibria(ax, system, points, np.column_stack([points, np.zeros(len(points))]))
+    style.frame(ax, name, f"{name}′", system.name)
+
+
+def _draw_cobweb(ax: Axes, system: Dynamics, view: View, points: Array, found: Attractors) -> None:
+    (name,), (low,), (high,) = system.state_names, *view
+    _draw_graph(ax, *_graph(system, view), high - low)
     ax.axline((low, low), slope=1, **style.GUIDE)
     ax.set_ylim(low, high)
     # A cobweb for each attractor, from a start that leads to it.

@@ -7,7 +7,9 @@ from matplotlib.patches import Patch
 from dynopt.analysis.certificates.regions.result import RegionOfAttraction
 from dynopt.analysis.certificates.regions.search import converging
 from dynopt.core.checks import Array
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.plotting import style
+from dynopt.plotting.layers.landscape import section
 
 _SIMULATED, _TESTED = 90, 400  # starts along each axis: a run costs far more than `contains`
 _BASIN, _PROVED = "#F3D9A4", "#7FB8D8"
@@ -38,14 +40,11 @@ def draw_region(result: RegionOfAttraction, ax: Axes) -> None:
 
 
 def _grid(result: RegionOfAttraction, count: int) -> tuple[list[Array], Array]:
-    axes = [np.linspace(low, high, count) for low, high in result.box[:2]]
-    states = np.tile(result.state, (count ** len(axes), 1))
-    for index, values in enumerate(np.meshgrid(*axes)):
-        states[:, index] = values.ravel()
-    return axes, states
+    low, high = result.box.T
+    return section((low, high), result.state, count, min(result.system.size, 2))
 
 
-def _fill(ax: Axes, axes: list[Array], inside: np.typing.NDArray[np.bool_], colour: str) -> None:
+def _fill(ax: Axes, axes: list[Array], inside: Mask, colour: str) -> None:
     if len(axes) == 1:
-        axes, inside = [axes[0], np.array([0.0, 1.0])], np.tile(inside, 2)
-    ax.contourf(*axes, inside.reshape(len(axes[1]), -1).astype(float), levels=[0.5, 1.5], colors=[colour])
+        axes, inside = [axes[0], np.array([0.0, 1.0])], np.repeat(inside, 2)
+    ax.contourf(*axes, inside.reshape(len(axes[0]), -1).T.astype(float), levels=[0.5, 1.5], colors=[colour])

@@ -7,19 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
 from dynopt.analysis.local.stability import Stability
+from dynopt.numerics.spectrum import Complex
 from dynopt.plotting import style
 
 _STABLE_SHADE = "#EAF2F8"
+_STIFF = 300  # a ratio of rates beyond which the slow modes would crowd onto the axis
 
 
 def draw_spectrum(result: Stability, ax: Axes) -> None:
     """The stable region is shaded: the left half-plane of a flow, or the unit disc of a map."""
     values = np.asarray(result.eigenvalues, dtype=complex)
     rates = {"rate": result.rate, "measured": result.measured_rate}
-    title = ", ".join(
-        [result.kind, *(f"{name} {style.short(x)}" for name, x in rates.items() if x is not None)]
-    )
-    style.frame(ax, "Re λ", "Im λ", title)
+    figures = [f"{name} {style.short(rate)}" for name, rate in rates.items() if rate is not None]
+    style.frame(ax, "Re λ", "Im λ", ", ".join([result.kind, *figures]))
     if not len(values):
         style.remark(ax, textwrap.fill(result.reason, 45))
         ax.set_axis_off()
@@ -42,13 +42,12 @@ def draw_spectrum(result: Stability, ax: Axes) -> None:
     style.legend(ax)
 
 
-def _shade_half_plane(ax: Axes, values: np.ndarray) -> None:
+def _shade_half_plane(ax: Axes, values: Complex) -> None:
     low, high = min(values.real.min(), 0), max(values.real.max(), 0)
     reach = (high - low) or np.abs(values).max() or 1
     left, right = low - 0.3 * reach, high + 0.3 * reach
     sizes = np.abs(values.real[np.abs(values.real) > 1e-12 * reach])
-    # A stiff system's slow modes would crowd onto the axis.
-    if len(sizes) and sizes.max() > 300 * sizes.min():
+    if len(sizes) and sizes.max() > _STIFF * sizes.min():
         slowest = 10 ** np.floor(np.log10(sizes.min()))
         ax.set_xscale("symlog", linthresh=slowest)
         left, right = min(3 * low, -slowest), max(3 * high, slowest)

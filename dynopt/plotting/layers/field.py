@@ -39,7 +39,7 @@ def draw_nullclines(ax: Axes, system: Dynamics, view: View) -> None:
 
 def _field(system: Dynamics, view: View, count: int) -> tuple[list[Array], Array]:
     grid, places = section(view, view[0], count, 2)
-    rates = system.function(places, system.params.vector).clip(-1e100, 1e100)
+    rates = system.function(places, system.params.vector).clip(-style.HUGE, style.HUGE)
     return grid, rates.T.reshape(2, count, count)
 
 

@@ -16,19 +16,20 @@ View = tuple[Array, Array]
 
 _SAMPLES = {1: 1201, 2: 241}  # along each axis, of a curve and of contours
 _OPERATIONS = 3e8  # about a second
-_ENTRIES = 2e7
+_ENTRIES = 2e7  # of the points of one grid
+_QUICKEST_CALL = 2e-4  # seconds: a black box counts as this slow at least, and so gets up to 5,000 calls
 _FACETS = 80  # along each side of a surface
-_HUGE = 1e150  # Matplotlib squares coordinates
+_QUANTILES = np.linspace(0, 1, 15) ** 1.7  # of the contours, which are closer where the minima are
 _SHADES = LinearSegmentedColormap.from_list("dynopt", ["#A9C4D9", "#DCE7EF", "#FFFFFF"])
 _SURFACE = LinearSegmentedColormap.from_list("surface", ["#8F9DA8", "#CBD3D9", "#F1EBDD"])  # paths stand out
 _FORBIDDEN = "#B2182B"
 
 
-def window(region: Problem, points: Any = None) -> View:
+def window(region: Problem, points: Array | None = None) -> View:
     """The lower and upper corner of a view that holds the bounds and `points`, `(..., n)`."""
     n = len(region.variables)
     seen = np.vstack([region.lower, region.upper, np.reshape([] if points is None else points, (-1, n))])
-    known = np.abs(seen) < _HUGE
+    known = np.abs(seen) < style.HUGE
     low = np.min(seen, axis=0, where=known, initial=np.inf)
     high = np.max(seen, axis=0, where=known, initial=-np.inf)
     low, high = np.where(known.any(axis=0), low, -2.5), np.where(known.any(axis=0), high, 2.5)
@@ -44,9 +45,9 @@ def window(region: Problem, points: Any = None) -> View:
 def draw_landscape(
     ax: Axes,
     problem: Problem,
-    points: Any = None,
+    points: Array | None = None,
     *,
-    through: Any = None,
+    through: Array | None = None,
     view: View | None = None,
     sideways: bool = False,
 ) -> View:
@@ -104,7 +105,7 @@ def draw_heights(ax: Axes, grid: Sequence[Array], heights: Array, sideways: bool
             ax.set(**{limits[1]: readable})
     elif style.is_3d(ax):
         _draw_surface(ax, grid, heights)
-    elif len(finite) and len(levels := np.unique(np.quantile(finite, np.linspace(0, 1, 15) ** 1.7))) > 1:
+    elif len(finite) and len(levels := np.unique(np.quantile(finite, _QUANTILES))) > 1:
         ax.contourf(*grid, heights.T, levels, colors=_SHADES(np.linspace(0, 1, len(levels) - 1)), zorder=0)
         if len(levels) > 2:
             lines: dict[str, Any] = {"colors": "#7F9DB5", "linewidths": 0.4, "linestyles": "solid"}
@@ -140,7 +141,7 @@ def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array, sideways
         excess = np.maximum(excess, np.nan_to_num(levels[:, ~equal], nan=1).max(axis=1, initial=-np.inf))
         for level in levels.T[equal]:
             _draw_zeros(ax, grid, _finite(level).reshape(shape), sideways)
-    excess = np.clip(excess, -1e100, 1e100).reshape(shape)
+    excess = np.clip(excess, -style.HUGE, style.HUGE).reshape(shape)
     if not (excess > 0).any():
         return
     shade: dict[str, Any] = {"alpha": 0.11, "zorder": 0.5}
@@ -150,7 +151,7 @@ def draw_forbidden(ax: Axes, problem: Problem, view: View, base: Array, sideways
             span = ax.axhspan if sideways else ax.axvspan
             span(grid[0][first], grid[0][after - 1], color=_FORBIDDEN, lw=0, **shade)
     else:
-        ax.contourf(*grid, excess.T, [1e-300, 2e100], colors=_FORBIDDEN, **shade)
+        ax.contourf(*grid, excess.T, [1e-300, 2 * style.HUGE], colors=_FORBIDDEN, **shade)
         if (excess < 0).any():
             ax.contour(*grid, excess.T, [0], colors=_FORBIDDEN, linewidths=0.9, zorder=1)
     ax.fill([], [], color=_FORBIDDEN, lw=0, label="infeasible", **shade)
@@ -177,10 +178,8 @@ def _without_poles(heights: Array) -> tuple[float, float] | None:
     bottom, top = np.quantile(heights, [0.03, 0.9])
     reach = 3 * (top - bottom)
     # A deep narrow well is what the reader is looking for, so the floor is cut far later than the top.
-    low, high = (
-        max(heights.min(), bottom - 1e3 * reach),
-        min(heights.max(), top + max(reach, top - heights.min())),
-    )
+    low = max(heights.min(), bottom - 1e3 * reach)
+    high = min(heights.max(), top + max(reach, top - heights.min()))
     cut = reach > 0 and (low > heights.min() or high < heights.max())
     return (low - 0.05 * (high - low), high) if cut else None
 
@@ -191,7 +190,7 @@ def _cost(problem: Problem, base: Array) -> float:
         return float(problem.function.values.kernel.cost)
     began = time.perf_counter()
     objective(problem, base[None])
-    return max(time.perf_counter() - began, 2e-4) * _OPERATIONS
+    return max(time.perf_counter() - began, _QUICKEST_CALL) * _OPERATIONS
 
 
 def _finite(values: Array) -> Array:

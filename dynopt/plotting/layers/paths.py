@@ -1,12 +1,13 @@
 """The path of a run, made fit to draw. No curve is drawn that the run did not follow."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.core.endings import Status
+from dynopt.numerics.newton import Rows
 from dynopt.plotting.layers.landscape import View, window
 from dynopt.problems.problem import Problem
 from dynopt.simulation.simulate import simulate
@@ -15,14 +16,14 @@ from dynopt.systems.dynamics.base import Dynamics, has_equations
 from dynopt.systems.results import Trajectory
 
 _PIECES = 12  # into which a step is cut
-_ENTRIES = 400_000
+_ENTRIES = 400_000  # of the states of one curve
 _ESCAPE = 10  # a diverging run leaves the picture at this many times the size of its start
 # These two are shares of a state's extent, that is, of the picture.
 _FAITHFUL = 5e-3  # the defect of a cubic whose error cannot be seen
 _STRAIGHT = 2e-2  # how far a run may stray from a chord that stands for it
 _INSTANT = 1e-13  # of the time: a change of state that takes no longer is an event's reset
 _MOST_FILLED = 40  # gaps between samples that are run again. More samples are drawn as dots.
-_PROBES = 6
+_PROBES = 6  # gaps that are run again to tell a stiff solver's steps from samples
 _STEPS_IN_A_GAP = 3000
 
 
@@ -104,9 +105,8 @@ class _Steps:
         insertions = {step: self._break(step) for step in np.flatnonzero(self.resets).tolist()}
         insertions |= {step: self._filling(step, again) for step, again in filled.items()}
         if insertions:
-            places = np.repeat(
-                np.cumsum(kept.sum(axis=1))[list(insertions)], [*map(len, insertions.values())]
-            )
+            ends_of_steps = np.cumsum(kept.sum(axis=1))
+            places = np.repeat(ends_of_steps[list(insertions)], [*map(len, insertions.values())])
             rows = np.insert(rows, places, np.vstack(list(insertions.values())), axis=0)
         return Curve(rows[:, 0], rows[:, 1:])
 
@@ -154,15 +154,16 @@ def view_of(run: Trajectory, path: Array) -> View:
     return window(region_of(run.system), path)
 
 
-def turning_points(values: Array) -> Any:
+def turning_points(values: Array) -> Rows:
     """The indices at which a series turns, leaving out ripples too small to see."""
     rows = np.flatnonzero(np.isfinite(values))
     changes = np.diff(values[rows])
     rows, changes = rows[1:][changes != 0], changes[changes != 0]
-    turns = rows[:-1][np.diff(np.sign(changes)) != 0]
+    turns: Rows = rows[:-1][np.diff(np.sign(changes)) != 0]
     if len(turns) < 2:
         return turns
-    return turns[1:][np.abs(np.diff(values[turns])) > _STRAIGHT * np.ptp(values[rows])]
+    visible = np.abs(np.diff(values[turns])) > _STRAIGHT * np.ptp(values[rows])
+    return np.asarray(turns[1:][visible])
 
 
 def thinned(count: int, most: int) -> slice:

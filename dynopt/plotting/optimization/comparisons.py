@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from dynopt.analysis.studies.compare import Comparison
 from dynopt.plotting import style
 
-_FEASIBLE = 1e-6
-_LARGEST_GAP = 1e100  # a run that has diverged further would overflow the axis
+_FEASIBLE = 1e-6  # the violation up to which a final objective may be the best
 _DECADES_BELOW, _DECADES_ABOVE = 24, 4  # of the first gap, that the axis shows
 _UNEQUAL = 50  # runs whose lengths differ by this factor get a logarithmic axis
 
@@ -31,7 +30,7 @@ def _draw_comparison(result: Comparison, clock: str, ax: Axes) -> None:
             continue
         with np.errstate(all="ignore"):
             gaps = np.abs(curve[:, 1] - best)
-        shown = (gaps > floor) & (gaps < _LARGEST_GAP)
+        shown = (gaps > floor) & (gaps < style.HUGE)
         rate = result.rates[index]
         label = name if np.isnan(rate) else f"{name}, rate {style.short(rate)}"
         ax.plot(curve[shown, 0], gaps[shown], color=style.colour(index), label=style.plain(label))

@@ -14,20 +14,16 @@ def sharpness_panels(result: Sharpness) -> list[style.Panel]:
     return [partial(_draw_sharpness, result), partial(_draw_values, result)]
 
 
-def _clock(result: Sharpness) -> str:
-    return "time" if result.system.continuous else "step"
-
-
 def _draw_sharpness(result: Sharpness, ax: Axes) -> None:
     ax.plot(result.t, result.values, color=style.colour(0), label="sharpness")
     if result.limit is not None and np.isfinite(result.limit).any():
         ax.plot(result.t, result.limit, "--", color=style.colour(1), label="limit of the step")
         style.legend(ax)
-    style.frame(ax, _clock(result), "largest eigenvalue of the Hessian")
+    style.frame(ax, style.clock(result.system), "largest eigenvalue of the Hessian")
 
 
 def _draw_values(result: Sharpness, ax: Axes) -> None:
     ax.plot(result.t, result.fun, color=style.colour(0))
     if (result.fun > 0).all():
         ax.set_yscale("log")
-    style.frame(ax, _clock(result), "objective")
+    style.frame(ax, style.clock(result.system), "objective")

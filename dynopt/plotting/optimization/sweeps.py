@@ -1,5 +1,6 @@
 """Plots over parameter values: sweeps and tuning."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from dynopt.analysis.studies.sweep import Sweep
 from dynopt.analysis.studies.tune import Tuning
 from dynopt.core.checks import Array
 from dynopt.core.endings import Status
+from dynopt.formula.interval_arithmetic import Mask
 from dynopt.plotting import style
 from dynopt.plotting.layers.paths import thinned
 from dynopt.systems.boxes import coordinate_names
@@ -54,8 +56,8 @@ def draw_tuning(result: Tuning, ax: Axes) -> None:
         stable = result.goal == "rate" and (scores > 0).any()
         shades, (across, up) = style.SCALE.with_extremes(under=style.FAINT), result.tried[order, :2].T
         dots = ax.scatter(across, up, c=scores[order], s=22, lw=0, cmap=shades, vmin=0 if stable else None)
-        unstable = stable and (scores < 0).any()
-        style.colour_bar(ax, dots, result.goal + " (grey: unstable)" * int(unstable))
+        has_grey = stable and (scores < 0).any()
+        style.colour_bar(ax, dots, f"{result.goal} (grey: unstable)" if has_grey else result.goal)
         ax.plot(*best[:2], label="best", **style.BEST)
         _scale(ax.set_yscale, result.tried[:, 1])
     found = ", ".join(f"{name} = {style.short(value)}" for name, value in result.params.items())
@@ -63,7 +65,7 @@ def draw_tuning(result: Tuning, ax: Axes) -> None:
     style.frame(ax, names[0], [*names, result.goal][1], title)
 
 
-def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
+def _draw_ends(result: Sweep, axis: int, sound: Mask, ax: Axes) -> None:
     values, (points, n) = _values_of(result, axis), result.points.shape[-2:]
     ends, names = result.points.reshape(len(values), -1), coordinate_names(result.system)
     resting, recurs = (result.status == Status.CONVERGED).ravel(), _recurs(result).ravel()
@@ -73,14 +75,9 @@ def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
         # Later points are smaller, so that points which coincide all stay in sight.
         size = (6.5 if len(values) <= 200 else 3) * (1 - 0.6 * (index // n) / max(points - 1, 1))
         marks: style.Marks = {"color": style.colour(index), "ms": size, "mew": 0.9}
-        named = points * n <= len(style.COLOURS) and points * n > 1 and index < len(names)
-        ax.plot(
-            values[resting],
-            ends[resting, index],
-            "o",
-            label=style.plain(names[index]) if named else None,
-            **marks,
-        )
+        is_named = 1 < points * n <= len(style.COLOURS) and index < len(names)
+        label = style.plain(names[index]) if is_named else None
+        ax.plot(values[resting], ends[resting, index], "o", label=label, **marks)
         ax.plot(values[passing], ends[passing, index], "o", mfc="none", **marks)
         if recurs.any():
             across = np.repeat(values[recurs], visited.shape[1])
@@ -89,33 +86,23 @@ def _draw_ends(result: Sweep, axis: int, sound: Any, ax: Axes) -> None:
         ax.plot([], [], ".", color=style.MUTED, label="visited again and again")
     if passing.any():
         ax.plot([], [], "o", mfc="none", color=style.MUTED, label=str(Status.UNSETTLED))
+    upright: style.Marks = {"transform": ax.get_xaxis_transform()}  # with heights from 0 to 1
     for status, marker in _WRONG.items():
         if len(wrong := values[(result.status == status).ravel()]):
-            along_the_top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "ms": 5}
-            ax.plot(
-                wrong,
-                np.ones(len(wrong)),
-                marker,
-                color=style.STATUS_COLOURS[status],
-                label=str(status),
-                **along_the_top,
-            )
-    if (lowest := _lowest(result, sound & ~_recurs(result)).ravel()).any() and not lowest.all():
-        band: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "lw": 3, "alpha": 0.35, "zorder": 0}
-        ax.vlines(
-            values[lowest], 0, 1, style.LOWEST, label=_lowest_label(result, sound & ~_recurs(result)), **band
-        )
+            marks = upright | {"color": style.STATUS_COLOURS[status], "clip_on": False, "ms": 5}
+            ax.plot(wrong, np.ones(len(wrong)), marker, label=str(status), **marks)
+    definite = sound & ~_recurs(result)
+    lowest = _lowest(result, definite).ravel()
+    if lowest.any() and not lowest.all():
+        band: style.Marks = upright | {"lw": 3, "alpha": 0.35, "zorder": 0}
+        ax.vlines(values[lowest], 0, 1, style.LOWEST, label=_lowest_label(result, definite), **band)
     _span(ax, values)
-    style.frame(
-        ax,
-        result.names[axis],
-        f"final {result.system.variables[0] if n == 1 else 'position'}",
-        result.system.name,
-    )
+    subject = result.system.variables[0] if n == 1 else "position"
+    style.frame(ax, result.names[axis], f"final {subject}", result.system.name)
     style.legend(ax)
 
 
-def _recurs(result: Sweep) -> Any:
+def _recurs(result: Sweep) -> Mask:
     """The runs that go on along a cycle or a chaotic set."""
     return np.isfinite(result.recurring[..., 0, 0, 0])
 
@@ -158,21 +145,18 @@ def _draw_map(result: Sweep, varying: list[int], name: str, figures: Array, ax: 
     style.legend(ax, entries, place="below")
 
 
-def _lowest(result: Sweep, sound: Any) -> Any:
+def _lowest(result: Sweep, sound: Mask) -> Mask:
     """The runs that reach the lowest objective, which are set apart since the runner-up may be very close."""
     problem = result.system.problem
-    # Objectives are no ranking when they belong to different problems, or may be infeasible.
-    if (
-        problem is None
-        or result.fun is None
-        or problem.constraints
-        or set(result.names) & set(problem.params)
-    ):
+    if problem is None or result.fun is None:
+        return np.zeros_like(sound)
+    # Objectives are no ranking when they may be infeasible, or belong to different problems.
+    if problem.constraints or set(result.names) & set(problem.params):
         return np.zeros_like(sound)
     return style.lowest(np.where(sound, result.fun, np.nan))
 
 
-def _lowest_label(result: Sweep, sound: Any) -> str:
+def _lowest_label(result: Sweep, sound: Mask) -> str:
     return f"lowest objective ({style.short(np.nanmin(np.asarray(result.fun)[sound]), scale=1)})"
 
 
@@ -201,10 +185,11 @@ def _span(ax: Axes, values: Array) -> None:
 
 
 def _is_geometric(values: Array) -> bool:
+    """Whether positive values span decades and crowd at the low end, and so need a logarithmic axis."""
     return bool(0 < 50 * values.min() < values.max() and np.median(values) < 0.2 * values.max())
 
 
-def _scale(set_scale: Any, values: Array) -> None:
+def _scale(set_scale: Callable[[str], object], values: Array) -> None:
     if _is_geometric(values):
         set_scale("log")
 

@@ -38,14 +38,8 @@ def draw_cycle(cycle: Cycle, ax: Axes) -> None:
     closed = np.vstack([cycle.points, cycle.points[:1]])
     ax.plot(*closed.T, "o-", color=style.colour(0), label="the cycle")
     downhill = -_ARROW * cycle.gradients / np.linalg.norm(cycle.gradients, axis=1).max()
-    arrows: style.Marks = {
-        "angles": "xy",
-        "scale_units": "xy",
-        "scale": 1,
-        "color": style.colour(1),
-        "zorder": 3,
-    }
-    ax.quiver(*cycle.points.T, *downhill.T, label="downhill", **arrows)
+    arrows: style.Marks = {"angles": "xy", "scale_units": "xy", "scale": 1, "zorder": 3}
+    ax.quiver(*cycle.points.T, *downhill.T, color=style.colour(1), label="downhill", **arrows)
     ax.plot(0, 0, label="the minimiser", **style.BEST)
     ax.set_aspect("equal", adjustable="datalim")
     style.frame(ax, title=f"a cycle of period {len(cycle.points)}")

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 
 from dynopt.core.endings import Status
 from dynopt.plotting import style
+from dynopt.plotting.layers.backdrop import draw_backdrop
 from dynopt.plotting.layers.landscape import window
 from dynopt.plotting.layers.paths import region_of, thinned
-from dynopt.plotting.runs.trajectories import draw_backdrop
 from dynopt.systems.boxes import coordinate_names
 from dynopt.systems.results import Ensemble
 

@@ -11,9 +11,8 @@ from dynopt.systems.results import Occurrences, Trajectory
 
 _FEWEST = 10  # firings that make a section
 _MOST_SECTIONS = 2
-_FIXED = (
-    3e-5  # of its size, or this squared of the widest range: the condition holds a state that varies less
-)
+# A state that varies by less than this share of its size, or its square of the widest range, is held fixed.
+_FIXED = 3e-5
 
 
 def section_panels(run: Trajectory) -> list[style.Panel]:

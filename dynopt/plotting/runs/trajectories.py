@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from dynopt.core.checks import Array
 from dynopt.core.endings import Status
 from dynopt.plotting import style
-from dynopt.plotting.layers.field import draw_streamlines, is_planar_flow
-from dynopt.plotting.layers.landscape import View, draw_forbidden, draw_landscape, objective
+from dynopt.plotting.layers.backdrop import draw_backdrop
+from dynopt.plotting.layers.landscape import draw_forbidden, draw_landscape, objective
 from dynopt.plotting.layers.paths import Curve, curve_of, path_in, thinned, turning_points, view_of
 from dynopt.plotting.runs.sections import section_panels
 from dynopt.problems.problem import Problem
@@ -38,10 +38,10 @@ def run_panels(run: Trajectory) -> list[style.Panel]:
         panels = [history] if problem is None else [history, partial(_draw_profile, run, problem, path)]
     elif n == 2:
         panels = [plane, history]
+    elif problem is None:
+        panels = [history, plane]
     else:
-        panels = (
-            [history, plane] if problem is None else [partial(_draw_descent, run, problem, curve), history]
-        )
+        panels = [partial(_draw_descent, run, problem, curve), history]
     if n > 1:
         panels[0] = partial(_flat_or_in_space, panels[0], plane)
     turns = max((turning_points(values) for values in path.reshape(len(path), -1).T[:8]), key=len)
@@ -55,23 +55,6 @@ def headline(run: Trajectory) -> str:
     when = f"t = {run.t[-1]:.5g}" if run.system.continuous else f"step {run.t[-1]:,.0f}"
     finding = f"period {run.period:.5g}" if run.period else run.status
     return f"{run.system.name}: {finding} at {when}"
-
-
-def clock(system: System) -> str:
-    return "time" if system.continuous else "step"
-
-
-def draw_backdrop(ax: Axes, system: System, view: View, through: Array) -> None:
-    """The objective, or for a user's own planar flow its streamlines."""
-    if system.problem is not None:
-        draw_landscape(ax, system.problem, view=view, through=through)
-        return
-    if is_planar_flow(system) and not style.is_3d(ax):
-        draw_streamlines(ax, system, view)
-    ax.set_xlim(view[0][0], view[1][0])
-    if len(system.variables) > 1:
-        ax.set_ylim(view[0][1], view[1][1])
-    style.frame(ax, *system.variables[:2])
 
 
 def stroke(system: System, length: int, *, joined: bool = True) -> style.Marks:
@@ -105,7 +88,8 @@ def _draw_history(run: Trajectory, curve: Curve, path: Array, ax: Axes) -> None:
     elif run.status == Status.DIVERGED:
         decades = np.log10(np.abs(path).max(where=np.isfinite(path), initial=1))
         ax.set_yscale("symlog", linscale=1 + decades / 6)  # room for the labels round zero
-    style.frame(ax, title=None if n > 1 and (n == 2 or system.problem) else headline(run))
+    is_main_panel = n == 1 or (n > 2 and system.problem is None)
+    style.frame(ax, title=headline(run) if is_main_panel else None)
     style.legend(ax)
 
 
@@ -134,7 +118,7 @@ def _draw_positions(ax: Axes, system: System, curve: Curve, path: Array) -> None
             marks |= {"color": style.colour(index % n), "lw": 0.7}
         _draw_series(ax, system, curve.t, columns[:, index], marks)
     ax.margins(x=0.01)
-    style.frame(ax, clock(system), system.variables[0] if n == 1 else "position")
+    style.frame(ax, style.clock(system), system.variables[0] if n == 1 else "position")
 
 
 def _draw_series(ax: Axes, system: System, t: Array, values: Array, marks: style.Marks) -> None:
@@ -145,9 +129,8 @@ def _draw_series(ax: Axes, system: System, t: Array, values: Array, marks: style
         marks = marks | style.dots(len(turns))
         if system.continuous:
             # Before the first turn and after the last it is an ordinary line.
-            calm = np.where(
-                (np.arange(len(t)) <= turns[0]) | (np.arange(len(t)) >= turns[-1]), values, np.nan
-            )
+            calm = values.copy()
+            calm[turns[0] + 1 : turns[-1]] = np.nan
             ax.plot(t, calm, color=marks["color"], lw=0.8)
             t, values = t[turns], values[turns]
             ax.text(
@@ -175,7 +158,7 @@ def _draw_plane(run: Trajectory, curve: Curve, path: Array, ax: Axes) -> None:
             heights = objective(system.problem, path.reshape(-1, n)).reshape(-1, points)
         else:
             heights = path[:, :, 2] if n > 2 else np.tile(curve.t[:, None], points)
-            style.label_height(ax, system.variables[2] if n > 2 else clock(system))
+            style.label_height(ax, system.variables[2] if n > 2 else style.clock(system))
         places = np.dstack([places, heights])
     marks = stroke(system, len(path), joined=curve.joined)
     if not system.continuous and len(turning_points(path[:, 0, 0])) > _MOST_DOTS:
@@ -200,7 +183,7 @@ def _draw_descent(run: Trajectory, problem: Problem, curve: Curve, ax: Axes) -> 
     known = values[np.isfinite(values)]
     if len(known) and 0 < _DECADES * known.min() < known.max():
         ax.set_yscale("log")
-    style.frame(ax, clock(run.system), "objective", headline(run))
+    style.frame(ax, style.clock(run.system), "objective", headline(run))
     style.legend(ax)
 
 
