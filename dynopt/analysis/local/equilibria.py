@@ -190,7 +190,12 @@ def equilibria(
             advice="Write each reset into the map, as in 'a if condition else b'.",
         )
     given = boxes.ranges(system, box)
-    free = [index for index in range(math.prod(system.shape), system.size) if index not in given]
+    velocities = set(system.core.outputs) if system.continuous else set()  # a state that is another's rate
+    free = [
+        index
+        for index, state in enumerate(system.core.states)
+        if index not in given and (index >= math.prod(system.shape) or state in velocities)
+    ]
     whole = np.array(
         [(-np.inf, np.inf) if i in free else boxes.range_of(system, given, i) for i in range(system.size)]
     )

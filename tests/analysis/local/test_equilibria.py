@@ -154,6 +154,12 @@ def test_a_kink_on_a_face_is_listed(objective, box):
     assert dy.equilibria(dy.gradient_flow(objective), [box]).states.tolist() == [[0]]
 
 
+def test_the_velocity_of_an_equation_of_second_order_needs_no_range():
+    found = dy.equilibria(dy.Flow({"x''": "-sin(x) - x'/2"}), {"x": (-1, 4)})
+    assert found.complete
+    np.testing.assert_allclose(found.states, [[0, 0], [np.pi, 0]], atol=1e-14)
+
+
 def test_a_continuum_is_covered_by_open_regions():
     found = dy.equilibria(dy.gradient_flow("(x^2 + y^2 - 1)^2"), SQUARE)
     assert not found.complete and "continuum" in found.message

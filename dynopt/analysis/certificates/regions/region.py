@@ -80,8 +80,7 @@ def region_of_attraction(
         found = search(dynamics, state, ends, deadline)
     if found is None:
         return dataclasses.replace(result, note=_why_not(dynamics, state))
-    is_late = time.monotonic() > deadline
-    note = "The time limit cut the search short. A longer one may prove more." if is_late else ""
+    note = "The time limit cut the search short. A longer one may prove more." if found.is_late else ""
     return dataclasses.replace(result, sublevel=found.region, share=found.share, note=note)
 
 

@@ -58,6 +58,7 @@ class Found(NamedTuple):
 
     region: SublevelSet | EnergyWell
     share: float | None
+    is_late: bool
 
 
 def search(system: Dynamics, centre: Array, box: Array, deadline: float) -> Found | None:
@@ -76,16 +77,17 @@ def search(system: Dynamics, centre: Array, box: Array, deadline: float) -> Foun
     plan = _PLANS.get(system.size, _ELLIPSOID_ONLY)
     window, runs = _zoomed(motion, ellipsoid, box, plan.runs, deadline)
     basin = runs.starts[runs.converges]
+    is_measured = bool((runs.converges | runs.fails).all())
     if not len(basin):
-        return Found(best, None)
+        return Found(best, None, not is_measured)
     share = best.contains(basin).mean()
     if share < _ENOUGH and plan.degrees:
         domain = _domain(centre, window, runs)
         starts = spread_over(domain, plan.runs, plan.runs)
         beyond = simulated(motion, ellipsoid, starts[~within(window, starts.T)], _part_of(deadline))
         best = _better(system, centre, domain, window, runs.joined(beyond), plan, share, deadline) or best
-    is_measured = (runs.converges | runs.fails).all()
-    return Found(best, float(best.contains(basin).mean()) if is_measured else None)
+    is_late = not is_measured or time.monotonic() > deadline
+    return Found(best, float(best.contains(basin).mean()) if is_measured else None, is_late)
 
 
 def converging(system: Dynamics, centre: Array, box: Array, starts: Array) -> Mask:
