@@ -99,3 +99,11 @@ def test_a_motion_below_the_tolerance_keeps_its_sign_beside_a_pole():
     run = dy.simulate(flow, [1, 0, 0.001], 60, engine="compiled", atol=1e-9, max_steps=2000)
     assert run.t[-1] == 60
     assert np.diff(run.events[0].t).min() > 1
+
+
+@pytest.mark.parametrize("place", [0.3, 1e6])
+@pytest.mark.parametrize(("rate", "area"), [("(x - c)^100", 2 / 101), ("((x - c)^2)^1.3", 2 / 3.6)])
+def test_a_run_passes_the_zero_of_a_base(place, rate, area):
+    flow = dy.Flow({"x": "1", "y": rate}, {"c": place})
+    run = dy.simulate(flow, [place - 1, 0], 2, engine="compiled", max_steps=300)
+    assert (run.t[-1], run.x[1]) == (2, pytest.approx(area, rel=1e-5))

@@ -12,6 +12,7 @@ from dynopt.engines.steppers.compiled.packs import Flags, Module, Pack
 from dynopt.engines.steppers.compiled.taylor import Expanded
 from dynopt.engines.steppers.compiled.workspace import (
     ALLOWANCE,
+    BEST_STEP,
     CEILING,
     ESCAPE,
     KEPT,
@@ -29,6 +30,9 @@ from dynopt.engines.steppers.compiled.workspace import (
 from dynopt.engines.steppers.schemes import MOST_GROWTH, next_step, too_small
 from dynopt.engines.steppers.segment import Scheme, StepResult
 
+# Of a run's longest step in a segment. A series whose steps shrink so far is closing in on a point that it
+# cannot pass, though the flow may: the zero of u in u^2.5, say.
+_CLOSING_IN = 1e-5
 _GOING = -1.0
 _ARRIVED, _PAUSED, _STALLED, _ESCAPED = map(float, StepResult)
 _CHANGING = {"t": T, "step": STEP, "allowance": ALLOWANCE, "nfev": NFEV}
@@ -115,7 +119,7 @@ def _load(at: Workspace, lane: Integer, run: Integer) -> None:
     control = at.control.lane(lane)
     for name, row in (_CHANGING | _FIXED).items():
         control[row] = at.array(name)[run]
-    control[CEILING] = DOUBLE(MOST_GROWTH)
+    control[CEILING], control[BEST_STEP] = DOUBLE(MOST_GROWTH), DOUBLE(0)
     blocks = {"states": at.y, "atol": at.atol, "rtol": at.rtol, "origin": at.origin, "travel": at.travel}
     columns = [(at.array(name), rows.lane(lane)) for name, rows in blocks.items()]
     for i in at.states():
@@ -159,9 +163,10 @@ def _taylor_step(at: Workspace, recorded: Variable) -> None:
     h = series.natural.at_most(series.unit * MOST_GROWTH).at_most(control[LONGEST])
     tried, arrives = _up_to_the_stop(at, h)
     good = (_poisoned(at, series.attempt(tried)) <= 1.0) & (control[RUN] >= 0.0)
-    good &= (series.natural > 0.0) & ~too_small(h, control[T], control[SHORTEST])
-    # Rounded up, since plots and events interpolate between the parts.
-    parts = (series.worth * tried / series.natural + 0.9).call("floor").at_least(1.0)
+    control[BEST_STEP] = control[STEP].at_most(control[LONGEST]).at_least(control[BEST_STEP])
+    good &= (series.natural > _CLOSING_IN * control[BEST_STEP]) & ~too_small(h, control[T], control[SHORTEST])
+    # No part is longer than those of a full step, since plots and events interpolate between them.
+    parts = (series.worth.call("ceil") * (tried / series.accurate)).call("ceil").at_least(1.0)
     parts = good.choose(parts.at_most(control[ALLOWANCE]), 0.0)
     with at.code.when(recorded.now < at.orders.room):
         _record_inside(at, series, tried, parts, recorded)

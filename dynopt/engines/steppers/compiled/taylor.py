@@ -21,7 +21,8 @@ class Expanded:
 
     Attributes:
         worth: how many steps of DOP853 one of its own stands for.
-        natural: the longest step for which the series is accurate. It is NaN where there is no series.
+        accurate: the step at which the last terms are as large as they may be. NaN where there is no series.
+        natural: that, or a shorter one if the swing of the functions' arguments asks for it.
     """
 
     def __init__(self, at: Workspace, step: Pack) -> None:
@@ -33,10 +34,13 @@ class Expanded:
         spare = at.k + at.width
         spare[0] = self.unit
         at.code.call(at.layout.second_routine, at.extra, at.k_new + at.width, spare, self._order)
-        self.natural = self.unit * self._reach()
+        self.accurate = self.unit * self._reach()
+        first, second = at.extra[self._block - 1], at.extra[self._block * 2 - 1]
+        swing = first.at_least(_rough_power(second, at.code.pack(0.5)))
+        self.natural = (self.unit / swing).at_most(self.accurate)
 
     def _reach(self) -> Pack:
-        """Where the last terms are as large as they may be. Two count, as either may vanish."""
+        """In units. The last two terms count, since either may vanish."""
         at, order, block = self._at, self._order, self._block
         last = at.extra + (order - 1) * block
         with at.code.variables(at.code.pack(), at.code.pack(), at.code.pack()) as (*sums, poison):
@@ -49,8 +53,7 @@ class Expanded:
         mean = at.width.inverse() * _LAST_TERMS**-2
         highest = _rough_power(sums[0].now * mean, order.inverse() * -0.5)
         before = _rough_power(sums[1].now * mean, (order - 1).inverse() * -0.5)
-        swing = at.extra[block - 1].at_least(_rough_power(at.extra[block * 2 - 1], at.code.pack(0.5)))
-        reach: Pack = highest.at_most(before).at_most(1.0 / swing) + poison.now
+        reach: Pack = highest.at_most(before) + poison.now
         return reach
 
     def _sum(self, i: Integer, h: Pack) -> tuple[Pack, Pack]:

@@ -10,8 +10,9 @@ from dynopt.engines.steppers.segment import Runs
 Number = TypeVar("Number", int, Integer)
 
 # The first rows of memory. RUN is the place of a lane's run among `rows`, or -1 when the lane is idle.
-CONTROL_ROWS = 13
-RUN, T, STOP, STEP, SHORTEST, LONGEST, ALLOWANCE, NFEV, ESCAPE, CEILING, OUTCOME, KEPT, KEPT_T = range(13)
+CONTROL_ROWS = 14
+RUN, T, STOP, STEP, SHORTEST, LONGEST, ALLOWANCE, NFEV, ESCAPE, OUTCOME = range(10)
+CEILING, BEST_STEP, KEPT, KEPT_T = range(10, CONTROL_ROWS)
 # Then come these blocks, each with a row for each state. The last is the first of the scheme's stages.
 BLOCKS = ("y", "y_new", "atol", "rtol", "origin", "travel", "k")
 _DATA = object.__basicsize__  # where an array keeps the address of its numbers, by NumPy's stable interface
