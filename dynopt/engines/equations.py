@@ -124,6 +124,14 @@ class Equations:
         return Surfaces.at(timed, (self.time,), self.params)
 
     @cached_property
+    def frequencies(self) -> VectorFunction | None:
+        """How fast time turns the phase of each sine and cosine, from the states and the time."""
+        waves = [node for node in graph.dependents(self.outputs, [self.time]) if node.op in ("sin", "cos")]
+        phases = tuple(entry for wave in waves for entry in nodes.entries(wave.args[0]))
+        rates = tuple(row[0] for row in derivatives.jacobian(phases, (self.time,)).dense())
+        return VectorFunction((*self.states, self.time), self.params, rates) if rates else None
+
+    @cached_property
     def pulses(self) -> Pulses | None:
         terms = in_time.pulsing_terms(self.outputs, self.time, self.states) if self.continuous else {}
         if not terms:

@@ -21,6 +21,7 @@ _FEWEST_STEPS = 8  # in a segment. The steps after an event that acts are lost, 
 _BRIEF_SHARE = 1e-10  # of the run so far: resets that are closer together count towards a pile-up
 _NEARLY_BRIEF_SHARE = 1e-3  # resets this close do too, if the motion between them is lost in rounding
 _ROUNDINGS = 100  # a time or a level that is within so many of its rounding errors has no digits to spare
+_WIDEST_PHASE = 1.0  # radians of a forcing in one step, over which a cubic still follows it
 _PILE = 4  # brief intervals in a row. One or two may be a coincidence of different events.
 _LONGEST_CHAIN = 100  # of events that set each other off at one moment
 
@@ -94,6 +95,7 @@ class EventHandler:
         """Take runs through a segment, or to the first event that acts. Return the steps that stand."""
         integrator, runs = self._integrator, self._integrator.runs
         starts, travel = self.places(rows), runs.travel[rows]
+        self._heed_waves(rows[integrator.stiff[rows]])
         steps = integrator.advance(rows, cancel, records=True)
         owners = np.concatenate([rows, steps[:, 0].astype(np.intp)])
         order = np.argsort(owners, kind="stable")
@@ -133,6 +135,13 @@ class EventHandler:
         owners, size = steps[:, 0].astype(np.intp), integrator.size
         np.maximum.at(runs.travel[:, :size], owners, np.abs(steps[:, 2:] - runs.origin[owners, :size]))
         return steps
+
+    def _heed_waves(self, rows: Rows) -> None:
+        """A stiff step can be right at its end over many periods of a forcing, and show none of them."""
+        runs = self._integrator.runs
+        if len(rows) and (frequencies := self._integrator.core.frequencies):
+            fastest = np.abs(frequencies(self.places(rows), rows_of(self._params, rows))).max(axis=1)
+            runs.longest[rows] = np.fmin(runs.longest[rows], _WIDEST_PHASE / fastest)
 
     def _found(self, owners: Rows, places: Array) -> tuple[_Firing, Crossings | None]:
         """The moments at which an event may fire: the crossings of a flow, and all the steps of a map."""

@@ -115,6 +115,12 @@ def test_events_of_a_stiff_flow(engine):
     np.testing.assert_allclose(run.events[0].t, np.array([1, 5, 7]) * math.pi / 3, rtol=1e-5)
 
 
+def test_no_stiff_step_hides_the_periods_of_its_forcing(engine):
+    flow = dy.Flow({"x": "-1e9*(x - cos(t)) - sin(t)"})
+    run = dy.simulate(flow, [1], 40, events="x == 0", engine=engine, rtol=1e-4)
+    np.testing.assert_allclose(run.events[0].t, (np.arange(13) + 0.5) * math.pi, rtol=1e-3)
+
+
 def test_doses_and_the_events_that_they_set_off(engine):
     decay, dose = dy.Flow({"c": "-c/24"}), Event("mod(t, 24) == 0", then={"c": "c + 1"})
     run = dy.simulate(decay, [0], 100, events=dose, engine=engine, t_eval=[23, 25, 100])
