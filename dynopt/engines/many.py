@@ -9,6 +9,7 @@ import numpy as np
 from dynopt.core import limits
 from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
+from dynopt.core.interrupts import keeping_ctrl_c
 from dynopt.engines.dispatch import Workers, dispatch, thread_count
 from dynopt.engines.driver import Callback, Ends, Job, drive, not_begun
 from dynopt.engines.equations import Equations
@@ -19,6 +20,7 @@ _PIECES_FOR_AN_EXECUTOR = 32
 _MOST_PIECES = 1000  # each costs some time, even one that a time limit skips
 
 
+@keeping_ctrl_c()
 def run_many(
     core: Equations,
     states: Array,

@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from dynopt.core.interrupts import keeping_ctrl_c
 from dynopt.core.types import ParameterValues, Pool, Seed
 from dynopt.engines.dispatch import Workers
 from dynopt.engines.settings import ATOL, ESCAPE, RTOL, RunOptions, Solver
@@ -12,6 +13,7 @@ from dynopt.systems.results import Ensemble
 
 
 @refusing_max_step
+@keeping_ctrl_c()
 def ensemble(
     system: System,
     starts: ArrayLike,

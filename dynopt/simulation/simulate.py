@@ -3,6 +3,7 @@
 from numpy.typing import ArrayLike
 
 from dynopt.core.endings import Interrupted
+from dynopt.core.interrupts import keeping_ctrl_c
 from dynopt.core.types import ParameterValues, Positions, Seed
 from dynopt.engines.settings import ATOL, ESCAPE, RTOL, RunOptions, Solver
 from dynopt.simulation.spelling import refusing_max_step
@@ -13,6 +14,7 @@ from dynopt.systems.search.state import SearchState
 
 
 @refusing_max_step
+@keeping_ctrl_c()
 def simulate(
     system: System,
     start: Positions | Trajectory | SearchState | None = None,

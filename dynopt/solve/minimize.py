@@ -14,6 +14,7 @@ from dynopt.core import checks
 from dynopt.core.checks import Array, entropy
 from dynopt.core.endings import Ending, Reason, Status
 from dynopt.core.errors import InputError, listing, suggestion
+from dynopt.core.interrupts import keeping_ctrl_c
 from dynopt.core.types import Formula, Positions, Seed
 from dynopt.numerics.newton import LARGEST_DENSE
 from dynopt.problems.landscapes.double_penalty import double_penalty
@@ -200,7 +201,7 @@ def _optimum(
         rng=np.random.default_rng(entropy(seed)),
     )
     posed = problem if sign > 0 else negated(problem)
-    with task.heeding_ctrl_c():
+    with keeping_ctrl_c():
         if isinstance(method, Method):
             solution = _by_method(method, posed, start, task, options)
         else:

@@ -1,11 +1,8 @@
 """What every route through `minimize` is given, and what it gives back."""
 
 import math
-import signal
-import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,7 +29,6 @@ class Task:
     deadline: float
     max_nfev: float
     rng: np.random.Generator
-    interrupted: threading.Event = field(default_factory=threading.Event)
 
     @property
     def tol(self) -> float:
@@ -50,27 +46,7 @@ class Task:
         state = SearchState(system=None, points=x[None], x=x, seed=entropy(self.rng))  # type: ignore[arg-type]
         return kind(problem, state, Budget(self.max_nfev, self.deadline))
 
-    @contextmanager
-    def heeding_ctrl_c(self) -> Iterator[None]:
-        """Remember Ctrl-C for `check_time`, since Python drops one that lands in a finalizer."""
-        on_main_thread = threading.current_thread() is threading.main_thread()
-        if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-
-        def interrupt(*_: object) -> None:
-            self.interrupted.set()
-            raise KeyboardInterrupt
-
-        signal.signal(signal.SIGINT, interrupt)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
     def check_time(self) -> None:
-        if self.interrupted.is_set():
-            raise Halt(INTERRUPTED)
         if time.monotonic() > self.deadline:
             raise Halt(OUT_OF_TIME)
 

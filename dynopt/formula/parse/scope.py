@@ -182,7 +182,7 @@ def sympy_parts(sources: Iterable[object]) -> Iterator[Any]:
     waiting: list[Any] = []
     for source in sources:
         if isinstance(source, sympy.MatrixBase):
-            waiting += source
+            waiting.extend(source)
         elif isinstance(source, sympy.Basic):
             waiting.append(source)
     waiting.reverse()
