@@ -186,7 +186,7 @@ class _Driver:
                 )
         self.looks += 1
         runs.stop[rows] = self.integrator.within_windows(rows, stop)
-        is_new = self.steps[rows] < _FIRST_SEGMENT
+        is_new = (self.steps[rows] < _FIRST_SEGMENT) & (self.log is None)  # a lone run has few steps to waste
         allowance = np.where(is_new, _FIRST_SEGMENT, _LONGEST_SEGMENT[self.settings.engine])
         allowance = np.minimum(allowance, np.minimum(*self._steps_left(rows)))
         allowance = np.minimum(allowance, max(_FEWEST_STEPS, _SEGMENT_ENTRIES // self.size))

@@ -81,8 +81,9 @@ def _piece_size(engine: str, count: int, first: int, width: int, threads: int | 
         return max(8, count // _MOST_PIECES)
     if engine == "numpy":
         return max(16, min(max(1024, math.ceil(count / 4)), 16_384 // width))
-    # For threads the pieces shrink as the work runs out, so that all finish together. They shrink
-    # quickly, since each costs about a millisecond of Python and idle lanes.
-    share = count / _PIECES_FOR_AN_EXECUTOR if threads is None else (count - first) / (1.4 * threads)
-    least = max(min(count / 32, 1024 / width), 64 if width < 20 else 16)
-    return 16 * math.ceil(min(max(share, least), max(65_536 / width, 256)) / 16)
+    share = count / _PIECES_FOR_AN_EXECUTOR
+    if threads is not None:
+        # The pieces shrink as the work runs out, so that all threads finish together. They stay large, since
+        # each costs two milliseconds of Python, in which a thread could take 400 short runs.
+        share = max((count - first) / (1.4 * threads), min(count / (3 * threads), 16_384 / width))
+    return 16 * math.ceil(min(max(share, 64 if width < 20 else 16), max(65_536 / width, 256)) / 16)
