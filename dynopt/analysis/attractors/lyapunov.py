@@ -207,9 +207,13 @@ def _recorded(
 
 
 def _is_precise(exponents: Array, errors: Array, steps_in_unit_time: float) -> bool:
-    """An exponent near zero is measured against the least that is not. If all are, there is no yardstick."""
+    """An exponent near zero is measured against the least that is not, once the first has a sign.
+
+    Until then the run may be weakly chaotic, however fast it contracts in other directions.
+    """
     sizes = np.abs(exponents)
-    yardstick = sizes.min(where=sizes > CLEAR * errors, initial=np.inf)
+    has_sign = sizes > CLEAR * errors
+    yardstick = sizes[has_sign].min() if has_sign[0] else 0
     return bool((errors <= _PRECISION * (sizes + yardstick) + _NEGLIGIBLE * steps_in_unit_time).all())
 
 

@@ -91,3 +91,10 @@ def test_a_reset_is_refused_and_a_recorded_event_is_not():
     with pytest.raises(dy.InputError, match="events"):
         dy.lyapunov(dy.Flow(ball, events=[dy.Event("x < 0", then={"v": "-v"})]), [1, 0])
     assert dy.lyapunov(dy.Flow(ball, events=["x < 0"]), [1, 0]).exponents == pytest.approx([-0.5, -0.5])
+
+
+def test_a_default_run_goes_on_until_weak_chaos_has_a_sign():
+    pytest.importorskip("llvmlite")  # the other engines have too small a budget
+    found = dy.lyapunov(dy.Flow({"x": "y", "y": "y*z - x", "z": "1 - y^2"}), [0, 5, 0])
+    assert found.exponents[0] > 3 * found.errors[0]
+    assert found.exponents[0] == pytest.approx(0.0138, abs=0.006)  # Sprott's, for Nosé and Hoover's flow
