@@ -4,6 +4,8 @@ Progress is judged by the length of Newton's own corrections, and never by the s
 units of the equations play no part (Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3).
 """
 
+import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -80,6 +82,7 @@ def newton_batch(
     reach: ArrayLike = np.inf,
     damped: bool = True,
     iterations: int = _ITERATIONS,
+    deadline: float = math.inf,
 ) -> Root:
     """Solve from each of the starts `(N, n)`. A singular or oblong Jacobian takes Gauss-Newton steps.
 
@@ -94,6 +97,7 @@ def newton_batch(
         damped: whether a step that brings no progress is shortened. Otherwise it ends that start's search,
             so that only the root to which the method goes straight is found.
         iterations: the most Jacobians for each start.
+        deadline: the reading of `time.monotonic` after which no step is taken.
     """
     x = np.array(starts, dtype=float)
     scales = np.full(x.shape, scale, dtype=float)
@@ -147,7 +151,7 @@ def newton_batch(
                 found.converged[rows[exact]] = True
                 found.error[rows[exact]] = 0
                 rows, values = rows[~exact], values[~exact]
-            if not len(rows):
+            if not len(rows) or time.monotonic() > deadline:
                 break
             rows, values = iterate(rows, values)
     return found

@@ -29,22 +29,36 @@ def by_automatic(problem: Problem, start: Array | None, task: Task) -> Solution:
     """The global minimum by the route that suits the problem."""
     if problem.is_black_box:
         return for_black_box(problem, start, task)
-    numeric, first = in_numbers(problem), None
     has_box = np.isfinite([problem.lower, problem.upper]).all()
     if problem.formula.holds_arrays and has_box and not problem.constraints:
-        first = by_descents(problem, start, task)  # it ends long before arrays are written out for a proof
-        if problem.expectation[1] and not first.stopped_early and is_convex(numeric.formula):
-            first = dataclasses.replace(first, lower_bound=tangent_bound(numeric, first.x))
-            if _is_proof(first, task):
+        return _by_descents_first(problem, start, task)
+    plain = for_a_proof(in_numbers(problem))
+    return by_descents(problem, start, task) if plain is None else _by_proof(problem, plain, start, task)
+
+
+def _by_descents_first(problem: Problem, start: Array | None, task: Task) -> Solution:
+    """On arrays, descents end long before a proof is set up. For a convex objective they are all it needs."""
+    numeric, first = in_numbers(problem), by_descents(problem, start, task)
+    if first.stopped_early:
+        return first
+    if problem.expectation[1] and is_convex(numeric.formula):
+        first = dataclasses.replace(first, lower_bound=tangent_bound(numeric, first.x))
+        if _is_proof(first, task):
+            return first
+    try:
+        with halting_at(task.deadline):
+            if (plain := for_a_proof(numeric)) is None:
                 return first
-    plain = for_a_proof(numeric)
-    if plain is None:
-        return first or by_descents(problem, start, task)
-    if first:
-        solution = _solved(plain, first.x, task)
-        solution = dataclasses.replace(solution, nfev=first.nfev + solution.nfev)
-    else:
-        solution = _solved(plain, start, task)
+            plain.value(first.x)  # a proof compiles this whatever the time
+    except Halt as stop:
+        return dataclasses.replace(first, ending=stop.ending)
+    solution = _by_proof(problem, plain, first.x, task)
+    return dataclasses.replace(solution, nfev=first.nfev + solution.nfev)
+
+
+def _by_proof(problem: Problem, plain: Problem, start: Array | None, task: Task) -> Solution:
+    """`plain` is the problem in numbers, with no arrays."""
+    solution = _solved(plain, start, task)
     if _is_proof(solution, task) and _leans_on_tolerance(plain, solution.x, task):
         solution = _solved_loosely(plain, solution, task)
     if _is_proof(solution, task):

@@ -1,6 +1,7 @@
 """The search behind `equilibria`: proofs by bisection, and then a look into the regions left open."""
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class Findings(NamedTuple):
 @np.errstate(all="ignore")
 def search_box(system: Dynamics, box: Array, free: list[int], max_boxes: float, seconds: float) -> Findings:
     """Search the ranges `(size, 2)`. The states that are `free` came without one."""
-    core = system.core
+    core, deadline = system.core, time.monotonic() + seconds
     values = dict(zip(core.params, map(graph.const, system.params.vector), strict=True))
     outputs = graph.substitute(core.outputs, values)
     unknown, equations = residuals(outputs, core.states, free, continuous=system.continuous)
@@ -54,9 +55,9 @@ def search_box(system: Dynamics, box: Array, free: list[int], max_boxes: float, 
     if system.core.slides:  # to rest on a jump takes both of its sides, also where it lies on a face
         beyond = np.nan_to_num(_BEYOND * (ends[1] - ends[0]) + rounding(ends), nan=0, posinf=0)
         ends = ends + [[-1], [1]] * beyond
-    search = Bisection(tests, ends, np.isin(unknown, free))
+    search = Bisection(tests, ends, np.isin(unknown, free), deadline)
     try:
-        cause = search.run(max_boxes, seconds)
+        cause = search.run(max_boxes)
     except KeyboardInterrupt:
         cause = "The search was interrupted."
     roots, regions, labels = _gathered(search)
@@ -107,7 +108,7 @@ def _unproved(
     if not len(labels):
         return np.empty((0, system.size))
     middles = leftovers.middles(regions)
-    ends = leftovers.approach(search.tests.function, middles, search.spans)
+    ends = leftovers.approach(search.tests.function, middles, search.spans, search.last_moment)
     margin = _MARGIN * search.spans + rounding(middles)
     regions = ia.pair(regions[0] - margin, regions[1] + margin)
     found: dict[int, Array] = {}

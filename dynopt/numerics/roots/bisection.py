@@ -25,6 +25,7 @@ _ROUNDOFFS = 100  # a root is located once its box is within this many rounding 
 _CUT = 0.49  # off the middle, where symmetric systems have their roots and kinks
 _MOST_PROOFS = 200_000  # more than anyone can use, and a sign of a box that is too large
 _PATIENCE = 40_000  # boxes without a new root, after which the search looks for a continuum
+_GRACE = 0.4  # seconds after the deadline, in which roots are still sought in the boxes left open
 _SAMPLE = 32  # waiting boxes that are asked about that
 
 
@@ -34,10 +35,12 @@ class Bisection:
     Attributes:
         roots: for each batch of proofs, narrow boxes that hold a root, and wider ones that hold no other.
         waiting, stuck: the boxes that are still to be tested, and those too small to divide.
+        last_moment: the reading of `time.monotonic` at which the work on the boxes left open must end too.
     """
 
-    def __init__(self, tests: Tests, box: Array, free: Mask) -> None:
+    def __init__(self, tests: Tests, box: Array, free: Mask, deadline: float) -> None:
         self.tests, self.free, self.tested = tests, free, 0
+        self._deadline, self.last_moment = deadline, deadline + _GRACE
         # Rounding must not decide whether a root on the edge is found.
         self.box = ia.outward(box.copy(), 16)
         self.spans = np.where(free | (box[0] == box[1]), 1, np.fmin(box[1] - box[0], ia.HUGE))
@@ -46,9 +49,9 @@ class Bisection:
         self._batch = max(16, _BATCH_OPERATIONS // tests.cost)
         self._proofs = self._since_last_root = 0
 
-    def run(self, max_boxes: float, seconds: float) -> str:
+    def run(self, max_boxes: float) -> str:
         """Test the largest boxes first. Returns why some are still waiting, if any are."""
-        deadline, held = time.monotonic() + seconds, 1
+        held = 1
         while self.waiting:
             if self._since_last_root > _PATIENCE and self._on_continuum():
                 return "They seem to follow a continuum of equilibria."
@@ -56,7 +59,7 @@ class Bisection:
                 return "There are too many to list; try a smaller box."
             if self.tested >= max_boxes or held * self.tests.size > _WAITING_ENTRIES:
                 return f"The search stopped after {self.tested:,} boxes; try a smaller box."
-            if time.monotonic() > deadline:
+            if time.monotonic() > self._deadline:
                 return "The time ran out; raise time_limit, or try a smaller box."
             boxes = self._next(int(min(self._batch, max_boxes - self.tested)))
             # The batch stays in the queue until its children are known, in case of Ctrl-C.
@@ -74,7 +77,7 @@ class Bisection:
         settled = np.zeros(boxes.shape[1], dtype=bool)
         for radius in _TRIAL_RADII:
             for rows in np.array_split(np.flatnonzero(~settled), 1 + len(settled) // self._batch):
-                if len(rows):
+                if len(rows) and time.monotonic() < self.last_moment:
                     wider = _widened(boxes[:, rows], radius * self._sizes(boxes[:, rows], _NEAR_ZERO))
                     image = self.tests.image(wider)
                     settled[rows] = self._kept(image, wider) | image.empty
@@ -84,7 +87,8 @@ class Bisection:
         """The distinct points to which Newton's method goes from a sample of the waiting boxes."""
         boxes = np.concatenate(self.waiting, axis=1)
         chosen = np.random.default_rng(0).permutation(boxes.shape[1])[:count]
-        points = leftovers.approach(self.tests.function, leftovers.middles(boxes[:, chosen]), self.spans)
+        starts = leftovers.middles(boxes[:, chosen])
+        points = leftovers.approach(self.tests.function, starts, self.spans, self.last_moment)
         return points[np.unique((points / self.spans).round(9), axis=0, return_index=True)[1]]
 
     def _on_continuum(self) -> bool:

@@ -69,8 +69,8 @@ def middles(boxes: Array) -> Array:
     return np.where(np.isfinite(boxes).all(axis=0), ia.midpoint(boxes), np.clip(0.0, *boxes))
 
 
-def approach(function: VectorFunction, points: Array, spans: Array) -> Array:
-    """As near to a root as Newton's method comes from each point."""
+def approach(function: VectorFunction, points: Array, spans: Array, deadline: float) -> Array:
+    """As near to a root as Newton's method comes from each point, by the deadline."""
 
     def residual(x: Array, _: Rows) -> Array:
         return function(x, _NO_PARAMS)
@@ -78,7 +78,7 @@ def approach(function: VectorFunction, points: Array, spans: Array) -> Array:
     def jacobian(x: Array, _: Rows) -> Array:
         return np.nan_to_num(function.jacobian(x, _NO_PARAMS), posinf=0, neginf=0)
 
-    return newton_batch(residual, jacobian, points, spans).x
+    return newton_batch(residual, jacobian, points, spans, deadline=deadline).x
 
 
 def contains(boxes: Array, points: Array) -> Mask:

@@ -19,7 +19,7 @@ _ACCURACY = 1e-9  # of a state's extent, anywhere on the orbit
 _TOLERANCE = 1e-9  # of Newton's last correction, which leaves about its square
 _ITERATIONS = 20
 _MESHES = 30  # a smooth cycle needs two or three. A kink gains a digit in two.
-_NEUTRAL_MESHES = 4
+_NEUTRAL_MESHES = 8
 _COLLAPSED = 1e-3  # a loop that shrinks to this share of its guess is on its way to an equilibrium
 _NEUTRAL = 1e-5  # a multiplier this near to 1 may belong to a family of cycles, as without friction
 _MAYBE_NEUTRAL = 0.1  # and so may one that is this near on a guess
@@ -62,13 +62,17 @@ def refined(family: Family, guess: Loop, *, stable: bool = False) -> Cycle | Non
 
 
 def _converged(curve: CycleCurve, place: Array, steps: Steps) -> Cycle | None:
-    family = curve.family
-    for mesh in range(_MESHES if steps is Steps.PLAIN else 2 * _NEUTRAL_MESHES):
-        if steps is Steps.HOLDING_START and mesh == _NEUTRAL_MESHES:
-            steps = Steps.SHORTEST  # no cycle passes through the start, so the nearest is meant
+    family, least_defect = curve.family, np.inf
+    for _ in range(_MESHES if steps is Steps.PLAIN else _NEUTRAL_MESHES):
         root = _solved(curve, place, steps)
+        if steps is Steps.HOLDING_START and not root.converged:
+            defect = np.abs(curve.residual(root.x) / curve.scales).sum()
+            if defect > least_defect / 2:  # no cycle passes through the start, so the nearest is meant
+                steps = Steps.SHORTEST
+                root = _solved(curve, root.x, steps)
+            least_defect = defect
         # A coarse mesh has a friction of its own, and so lacks the cycles of a family.
-        if not root.converged and steps is Steps.PLAIN:
+        if not root.converged and steps is not Steps.HOLDING_START:
             return None
         loop = curve.loop(root.x)
         is_free = family.continuous and family.system.core.autonomous
@@ -80,9 +84,9 @@ def _converged(curve: CycleCurve, place: Array, steps: Steps) -> Cycle | None:
             if len(demand) >= MOST_PIECES:
                 return None
             loop = Loop.through(loop.at, loop.mesh_for(demand))
-        elif root.converged or steps is not Steps.HOLDING_START:
+        elif root.converged:
             linear = curve.linearized(root.x, _NO_PARAMETERS)
-            if not (root.converged and np.isfinite(linear.transitions).all()):
+            if not np.isfinite(linear.transitions).all():
                 return None
             return Cycle(curve, root.x, curve.tests(root.x, linear, _LEAST_MULTIPLIER))
         scales = np.maximum(np.ptp(loop.states, axis=0), _COLLAPSED * curve.state_scales)
