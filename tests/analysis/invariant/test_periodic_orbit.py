@@ -105,6 +105,13 @@ def test_an_orbit_through_kinks():
     assert orbit.rate == pytest.approx(1 - 2 * inside, abs=2e-4)
 
 
+@pytest.mark.parametrize("eccentricity", [0, 0.5, 0.9])
+def test_keplers_orbit_is_the_one_through_the_start(eccentricity):
+    flow = dy.Flow({"x": "u", "y": "v", "u": "-x/(x^2 + y^2)^1.5", "v": "-y/(x^2 + y^2)^1.5"})
+    start = [1 - eccentricity, 0, 0, np.sqrt((1 + eccentricity) / (1 - eccentricity))]
+    assert dy.periodic_orbit(flow, start, 6).period == pytest.approx(2 * np.pi, rel=1e-7)
+
+
 def test_arenstorfs_orbit_among_its_family():
     define = {"earth": "(1 - m)/((x + m)^2 + y^2)^1.5", "moon": "m/((x + m - 1)^2 + y^2)^1.5"}
     equations = {"x''": "x + 2*y' - earth*(x + m) - moon*(x + m - 1)", "y''": "y - 2*x' - (earth + moon)*y"}

@@ -101,7 +101,9 @@ class Condensed(Linearized):
             condensed[-1] -= self._border[:split] @ own.ravel()
         solved = self._factors.solve(condensed)
         stages = own + pieces.responses @ solved[self._inputs][:, :, None]
-        whole: Array = np.concatenate([stages.ravel(), solved[len(own) * self._size :]])
+        ends, others = np.split(solved, [len(own) * self._size])
+        stages[:, -self._size :, 0] = ends.reshape(len(own), -1)  # so least squares move no end that is held
+        whole: Array = np.concatenate([stages.ravel(), others])
         return (whole * self._scales)[None]
 
     def determinant(self) -> tuple[float, float]:
