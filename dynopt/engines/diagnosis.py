@@ -11,7 +11,7 @@ from dynopt.core.checks import Array
 from dynopt.core.endings import Reason
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.numerics.linear import by_batch
-from dynopt.numerics.residual import Residual
+from dynopt.numerics.residual import Residual, generic_direction
 
 _POWER_ITERATIONS = 6
 _FURTHER_ON = (1, 1e2, 1e4)  # in tolerances
@@ -29,7 +29,7 @@ def largest(values: Array) -> Array:
 def spectral_radius(motion: Residual, states: Array, params: Array, tolerance: Array) -> Array:
     """An estimate for each state's Jacobian, by power iteration on differences as small as `tolerance`."""
     base, moved = motion(states, params), states.copy()
-    direction = tolerance * np.cos(1 + 2.4 * np.arange(motion.size) ** 1.3)  # in no special direction
+    direction = tolerance * generic_direction(motion.size)
     logs = []
     for _ in range(_POWER_ITERATIONS):
         offset = direction / (largest(direction / tolerance)[:, None] + 1e-300)

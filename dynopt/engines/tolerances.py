@@ -7,7 +7,7 @@ from dynopt.engines.diagnosis import largest, spectral_radius
 from dynopt.engines.settings import ATOL, TIGHTEST_RTOL, Settings
 from dynopt.engines.steppers.segment import Flags
 from dynopt.numerics.linear import by_batch
-from dynopt.numerics.residual import Residual
+from dynopt.numerics.residual import Residual, generic_direction
 from dynopt.numerics.scales import EPSILON
 
 # The default `atol` suits a state of this size or more. A smaller state gets a smaller one in proportion.
@@ -66,7 +66,7 @@ def unavoidable(
     noise = np.zeros_like(rounding)
     for phase in (1, 2):  # two moves in no special direction, since one might leave a rate as it is
         move = np.zeros_like(states)
-        move[:, :size] = _PROBE * rounding * np.cos(phase * (1 + 2.4 * np.arange(size) ** 1.3))
+        move[:, :size] = _PROBE * rounding * generic_direction(size, phase)
         rise, fall = motion(states + move, params) - rates, rates - motion(states - move, params)
         is_linear = np.abs(rise - fall) <= _BENT * np.abs(rise + fall)  # which it is not beside a pole
         noise = np.maximum(noise, np.where(is_linear, np.abs(rise) / _PROBE, 0))

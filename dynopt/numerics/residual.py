@@ -68,6 +68,6 @@ def finite_or_zero(values: Any) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def generic_direction(size: int) -> Array:
+def generic_direction(size: int, phase: int = 1) -> Array:
     """Shares of a move in no special direction. Equal ones would leave a difference of states as it was."""
-    return np.asarray(np.cos(1 + 2.4 * np.arange(size) ** 1.3))
+    return np.asarray(np.cos(phase * (1 + 2.4 * np.arange(size) ** 1.3)))

@@ -4,7 +4,6 @@ Convexity is read from how the formula is composed, as in Grant, Boyd and Ye, "D
 programming". The problem has neither parameters nor random names.
 """
 
-import math
 from enum import Flag, auto
 from functools import cache, reduce
 from operator import and_
@@ -14,9 +13,9 @@ import numpy as np
 
 from dynopt.core.checks import Array
 from dynopt.formula import derivatives, graph
-from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.graph import Node
-from dynopt.formula.interval.enclosure import IntervalProgram, enclose
+from dynopt.formula.interval.enclosure import IntervalProgram
+from dynopt.formula.interval.tangent_plane import lowest_on_plane
 from dynopt.formula.table import ARRAY_OPERATIONS, OPERATIONS
 from dynopt.numerics.newton import LARGEST_DENSE, newton
 from dynopt.problems.problem import Problem
@@ -47,13 +46,8 @@ def is_convex(formula: Node) -> bool:
 
 def tangent_bound(problem: Problem, near: Array) -> float:
     """A lower bound on a convex objective over its box. It is tight if `near` is near the minimum."""
-    point, function = _polished(problem, near)[None], problem.function
-    value, slope = (enclose(part, point, point, np.empty(0)) for part in (function.values, function.slopes))
-    if not (value.continuous.all() and slope.continuous.all()):
-        return -math.inf
-    offsets = ia.subtract(ia.pair(problem.lower, problem.upper), ia.pair(point[0], point[0]))
-    rises = ia.multiply(ia.pair(slope.lower[0], slope.upper[0]), offsets)
-    return float(ia.total(np.hstack([ia.pair(value.lower[0], value.upper[0]), rises]))[0])
+    box = np.array([problem.lower, problem.upper])
+    return lowest_on_plane(problem.function, _polished(problem, near), box, np.empty(0))
 
 
 def _polished(problem: Problem, x: Array) -> Array:

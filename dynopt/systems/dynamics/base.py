@@ -36,7 +36,13 @@ from dynopt.systems.base import Linearization, System
 from dynopt.systems.dynamics.linearize import linearize
 from dynopt.systems.dynamics.long_run import limits_in_time
 from dynopt.systems.dynamics.naming import scope_of
-from dynopt.systems.dynamics.noise.reading import Amplitudes, mean_field, read_laws, read_noise
+from dynopt.systems.dynamics.noise.reading import (
+    Amplitudes,
+    mean_field,
+    noise_in_the_limit,
+    read_laws,
+    read_noise,
+)
 from dynopt.systems.dynamics.noise.stepper import NoisyStepper
 from dynopt.systems.dynamics.recipe import Recipe
 from dynopt.systems.dynamics.stepper import EquationStepper
@@ -336,19 +342,8 @@ class Dynamics(System):
         outputs = limits_in_time(self.core.outputs, time, self.params)
         if outputs is None:
             return None
-        if noise:
-            drawn = limits_in_time(
-                [*noise.outputs, *(entry[2] for entry in noise.amplitudes)], time, self.params
-            )
-            if drawn is None:
-                return None
-            amplitudes = zip(noise.amplitudes, drawn[self.size :], strict=True)
-            noise = Noise(
-                tuple(drawn[: self.size]),
-                noise.draws,
-                noise.events,
-                tuple((*a[:2], b) for a, b in amplitudes),
-            )
+        if noise and (noise := noise_in_the_limit(noise, time, self.params)) is None:
+            return None
         recipe = self.recipe
         if recipe:
             final = limits_in_time(recipe.outputs, time, self.params)

@@ -21,6 +21,7 @@ from dynopt.core.records import stored
 from dynopt.formula import interval_arithmetic as ia
 from dynopt.formula.evaluate.function import VectorFunction
 from dynopt.formula.interval.enclosure import enclose
+from dynopt.formula.interval.tangent_plane import lowest_on_plane
 from dynopt.formula.interval_arithmetic import Mask
 from dynopt.numerics.contraction import contraction_rates, middle_and_radius, norm_bound
 from dynopt.numerics.descent import Objective, descend_from
@@ -157,10 +158,7 @@ def _least_value(landscape: Landscape, face: Array, near: Array) -> float:
     objective = Objective(landscape.value, lambda x, _: landscape.gradient(x), face[0], face[1])
     start = np.clip(near, face[0], face[1])
     lowest = descend_from(objective, start, landscape.value(start), _FACE_STEPS)[0]
-    point = ia.pair(lowest, lowest)
-    rises = ia.multiply(_enclosed(landscape, landscape.function.slopes, point), ia.subtract(face, point))
-    bound = ia.add(_enclosed(landscape, landscape.function.values, point), ia.total(rises)[:, None])[0, 0]
-    return float(bound) if np.isfinite(bound) else -math.inf
+    return lowest_on_plane(landscape.function, lowest, face, landscape.params.vector)
 
 
 def _enclosed(landscape: Landscape, function: VectorFunction, ends: Array) -> Array:

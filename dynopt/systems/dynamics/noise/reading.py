@@ -1,4 +1,4 @@
-"""The noise of a flow or map, from the user's arguments or from a sampled landscape."""
+"""The noise of a flow or map, from the user's arguments, and as time grows."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -17,6 +17,7 @@ from dynopt.formula.rewrite.distributions import Law
 from dynopt.formula.rewrite.expectation import expectation
 from dynopt.problems import arguments
 from dynopt.problems.landscapes.sampled import Draw
+from dynopt.systems.dynamics.long_run import limits_in_time
 
 Amplitudes: TypeAlias = Mapping[Any, Formula | Mapping[Any, Formula]]
 
@@ -87,6 +88,17 @@ def read_noise(
             for entry, amplitude in zip(entries, written_out(amplitudes), strict=True):
                 terms[states[entry]][label or f"of {entry}"] = amplitude
     return with_white_noise(Noise(core.outputs, (), core.events), terms) if any(terms) else None
+
+
+def noise_in_the_limit(noise: Noise, time: Node, params: Mapping[str, float]) -> Noise | None:
+    """What the noise tends to as time grows, or None if no limit can be shown."""
+    size, factors = len(noise.outputs), [factor for _, _, factor in noise.amplitudes]
+    final = limits_in_time([*noise.outputs, *factors], time, params)
+    if final is None:
+        return None
+    pairs = zip(noise.amplitudes, final[size:], strict=True)
+    amplitudes = tuple((white, row, factor) for (white, row, _), factor in pairs)
+    return Noise(tuple(final[:size]), noise.draws, noise.events, amplitudes)
 
 
 def with_white_noise(noise: Noise, terms: Sequence[Mapping[str, Node]]) -> Noise:

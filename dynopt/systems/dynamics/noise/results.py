@@ -78,8 +78,7 @@ class NoisyEnsemble(Ensemble):
     def summary(self) -> dict[str, Any]:
         rows, stopped = super().summary() | _stepping(self), self.reason == Reason.EVENT
         if stopped.any():
-            times = self.t[stopped]
-            rows["arrived"] = f"{len(times):,} of {len(self):,}"
+            rows["arrived"] = f"{np.count_nonzero(stopped):,} of {len(self):,}"
             # The mean of those that arrived would be too short.
             known = "" if stopped.all() else "at least "
             rows["mean time"] = f"{known}{self.t.mean():.5g} ± {self.t.std() / np.sqrt(len(self)):.2g}"
